@@ -1,0 +1,51 @@
+"""The surroundings of a call: cores, the active Dask client, settings, the log and progress bars."""
+
+import logging
+import os
+import sys
+from typing import Any
+
+log = logging.getLogger("fsqrppa_dask")
+
+_DEFAULTS = {"memory-limit": None, "worker-timeout": "60s", "wait-for-workers": "10 minutes"}
+
+
+def setting(name: str) -> Any:
+    """A value under `fsqr` in Dask's configuration."""
+    import dask
+
+    return dask.config.get(f"fsqr.{name}", _DEFAULTS[name])
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within its affinity mask and its SLURM allocation."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
+
+
+def active_client() -> Any:
+    """The current Dask client, if any. Inside a task there is none: waiting for other tasks could deadlock."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import Client, get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        try:
+            return Client.current()
+        except ValueError:
+            pass
+    return None
+
+
+def progress_bar(progress: bool | None, total: int, description: str, unit: str, *, long: bool = False) -> Any:
+    """A tqdm bar. With `progress` None it shows in a terminal or notebook, once the work has proved long."""
+    if "ipykernel" in sys.modules and "ipywidgets" in sys.modules:
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm  # type: ignore[assignment]
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress or long else 2, leave=False)

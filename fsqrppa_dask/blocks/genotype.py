@@ -1,0 +1,101 @@
+"""Genotypes in two bits each."""
+
+import numpy as np
+
+from .._types import Array, Floats, Indices
+from . import packed
+from .base import ColumnBlock
+from .buffers import aligned, append_rows
+from .panels import PackedPanel
+
+_CODES = np.array([0.0, 1.0, 2.0, 0.0])
+_OBSERVED = np.array([1.0, 1.0, 1.0, 0.0])
+
+
+class GenotypeBlock(ColumnBlock):
+    def __init__(self, columns: Array, n_rows: int) -> None:
+        self._columns = columns
+        self.n_rows, self.n_cols = n_rows, len(columns)
+
+    @classmethod
+    def from_calls(cls, calls: Array) -> "GenotypeBlock | None":
+        """Pack a samples × features int8 matrix with −1 for missing; None if it holds other values."""
+        columns = packed.allocate(*calls.shape)
+        return cls(columns, len(calls)) if packed.pack_calls(np.ascontiguousarray(calls.T), columns) else None
+
+    @classmethod
+    def from_numbers(cls, values: Array) -> "GenotypeBlock | None":
+        """Pack a matrix of floats if it holds only 0, 1, 2 and NaN."""
+        corner = values[:8, :8]
+        if not (np.isnan(corner) | (corner == 0) | (corner == 1) | (corner == 2)).all():
+            return None
+        calls = np.empty_like(values, dtype=np.int8)
+        in_memory_order = (values, calls) if calls.flags.c_contiguous else (values.T, calls.T)
+        return cls.from_calls(calls) if packed.numbers_to_calls(*in_memory_order) else None
+
+    @property
+    def nbytes(self) -> int:
+        return self.n_cols * self._columns.shape[1]
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        cols, lanes = np.arange(self.n_cols), self._in_lanes(weights)
+        w0, w1, w2 = (self._dot(cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3))
+        observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
+        return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
+
+    def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
+        return self._dot(cols, _tables(mean), self._in_lanes(vector))
+
+    def combine(self, cols: Indices, mean: Floats, coef: Floats) -> Floats:
+        out = np.zeros(self.n_rows)
+        lanes = self._in_lanes(out[:0])
+        packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes)
+        packed.add_from_lanes(lanes, out)
+        return out
+
+    def values(self, cols: Indices, mean: Floats, rows: Indices) -> Floats:
+        out = np.empty((len(cols), len(rows)))
+        packed.expand(self._columns, cols, _tables(mean), rows, out)
+        return out
+
+    def panel(self, cols: Indices, mean: Floats, rows: Indices) -> PackedPanel:
+        return PackedPanel(self._take_rows(cols, rows).view(np.uint32), _tables(mean).astype(np.float32))
+
+    def take(self, cols: Indices) -> "GenotypeBlock":
+        out = packed.allocate(self.n_rows, len(cols))
+        return GenotypeBlock(np.take(self._columns, cols, axis=0, out=out, mode="clip"), self.n_rows)
+
+    def take_rows(self, rows: Indices) -> "GenotypeBlock":
+        return GenotypeBlock(self._take_rows(np.arange(self.n_cols), rows), len(rows))
+
+    def reserve(self, n_cols: int) -> None:
+        """Make room for `n_cols` columns in all, so that `extend` need not move them."""
+        self._columns = append_rows(packed.allocate(self.n_rows, n_cols), 0, self._columns[: self.n_cols])
+
+    def extend(self, other: ColumnBlock) -> None:
+        assert isinstance(other, GenotypeBlock)
+        self._columns = append_rows(self._columns, self.n_cols, other._columns[: other.n_cols])
+        self.n_cols += other.n_cols
+
+    @property
+    def _words(self) -> Array:
+        return self._columns.view(np.uint64)
+
+    def _take_rows(self, cols: Indices, rows: Indices) -> Array:
+        out = packed.allocate(len(rows), len(cols))
+        packed.take_rows(self._words, cols, rows, out.view(np.uint64))
+        return out
+
+    def _in_lanes(self, vector: Floats) -> Floats:
+        lanes: Floats = aligned((1, 4 * self._columns.shape[1]), np.float64)[0]
+        packed.to_lanes(vector, lanes)
+        return lanes
+
+    def _dot(self, cols: Indices, tables: Floats, lanes: Floats) -> Floats:
+        out = np.empty(len(cols))
+        packed.dot(self._words, cols, tables, lanes, out)
+        return out
+
+
+def _tables(mean: Floats) -> Floats:
+    return _CODES - mean[:, None] * _OBSERVED

@@ -1,0 +1,174 @@
+"""Kernels for genotypes held in two bits: 0, 1 or 2 copies, and 3 for a missing call.
+
+A column is a row of bytes, four samples to a byte from the low end, padded with missing calls to a
+multiple of 64 bytes. A table of four values per column turns codes into numbers, which centres, scales
+and imputes at no cost. Kernels read a column as words as wide as their floats and take the same field of
+neighbouring words together, so their n-vectors are in *lane order* (see `to_lanes`).
+"""
+
+import numpy as np
+
+from .._types import Array, Indices
+from .buffers import aligned
+from .jit import kernel
+from .simd import WIDTH, add, extract_fields, load, load_table, lookup, multiply_add, next_field, prefetch, store, total, zeros
+
+
+def allocate(n_rows: int, n_cols: int) -> Array:
+    """Room for packed columns, aligned to cache lines and not initialised."""
+    return aligned((n_cols, -(-n_rows // 256) * 64), np.uint8)
+
+
+@kernel
+def to_lanes(vector: Array, out: Array) -> None:
+    """Write `vector` into `out` in lane order, with zeros for the padding."""
+    lanes, fields = WIDTH // out.itemsize, 4 * out.itemsize
+    for tile in range(0, len(out), lanes * fields):
+        for lane in range(lanes):
+            for field in range(fields):
+                i = tile + lane * fields + field
+                out[tile + field * lanes + lane] = vector[i] if i < len(vector) else 0
+
+
+@kernel
+def add_from_lanes(vector: Array, out: Array) -> None:
+    """Add the lane-ordered `vector` to `out`, which is in sample order."""
+    lanes, fields = WIDTH // vector.itemsize, 4 * vector.itemsize
+    for tile in range(0, len(vector), lanes * fields):
+        for lane in range(lanes):
+            for field in range(fields):
+                i = tile + lane * fields + field
+                if i < len(out):
+                    out[i] += vector[tile + field * lanes + lane]
+
+
+@kernel
+def pack_calls(calls: Array, out: Array) -> bool:
+    """Pack int8 columns (rows of `calls`, −1 missing). False if a value is no genotype."""
+    n = calls.shape[1]
+    for j in range(len(calls)):
+        column, packed = calls[j], out[j]
+        quads = column[: n // 4 * 4].view(np.uint32)
+        for i in range(len(quads)):
+            quad = quads[i] & np.uint32(0x03030303)
+            packed[i] = np.uint8(quad | quad >> 6 | quad >> 12 | quad >> 18)
+        packed[n // 4 :] = 0xFF
+        for i in range(n // 4 * 4, n):
+            packed[i // 4] ^= (~column[i] & 3) << 2 * (i % 4)
+        seen = np.uint8(0)
+        for i in range(n):
+            seen = np.uint8(seen | np.uint8(column[i] + 1))
+        if seen > 3:
+            return False
+    return True
+
+
+@kernel
+def numbers_to_calls(values: Array, out: Array) -> bool:
+    """Copy floats to int8 with −1 for NaN. False as soon as a value is not 0, 1, 2 or NaN."""
+    for i in range(values.shape[0]):
+        valid = True
+        for j in range(values.shape[1]):
+            x = values[i, j]
+            out[i, j] = (x == 0) + 2 * (x == 1) + 3 * (x == 2) - 1
+            valid &= (x == 0) | (x == 1) | (x == 2) | (x != x)
+        if not valid:
+            return False
+    return True
+
+
+@kernel
+def take_rows(words: Array, cols: Indices, rows: Indices, out: Array) -> None:
+    """Copy the ascending `rows` of `cols`; `words` and `out` are viewed as uint64."""
+    masks = np.zeros(words.shape[1], np.uint64)
+    widths = np.zeros(words.shape[1], np.uint64)
+    for i in rows:
+        masks[i >> 5] |= np.uint64(3) << np.uint64(2 * (i & 31))
+        widths[i >> 5] += np.uint64(2)
+    ones, one, last = ~np.uint64(0), np.uint64(1), np.uint64(63)
+    for j in range(len(cols)):
+        source, target = words[cols[j]], out[j]
+        pending, filled, written = np.uint64(0), np.uint64(0), 0
+        for w in range(len(masks)):
+            bits = extract_fields(source[w], masks[w])
+            pending |= bits << filled
+            if filled + widths[w] > last:
+                target[written] = pending
+                written += 1
+                pending = (bits >> one) >> (last - filled)
+            filled = (filled + widths[w]) & last
+        target[written:] = ones
+        if filled:
+            target[written] = pending | ones << filled
+
+
+@kernel
+def expand(packed: Array, cols: Indices, tables: Array, rows: Indices, out: Array) -> None:
+    """out[j, i] = the value of column cols[j] in sample rows[i]."""
+    for j in range(len(cols)):
+        column, table = packed[cols[j]], tables[j]
+        for i in range(len(rows)):
+            out[j, i] = table[(column[rows[i] >> 2] >> 2 * (rows[i] & 3)) & 3]
+
+
+@kernel
+def expand_lanes(words: Array, cols: Indices, tables: Array, out: Array) -> None:
+    """out[j] = column cols[j], in lane order."""
+    size, lanes, fields = words.shape[1], WIDTH // words.itemsize, 4 * words.itemsize
+    for j in range(len(cols)):
+        table = load_table(tables, 4 * j)
+        for tile in range(0, size, lanes):
+            w = load(words, cols[j] * size + tile)
+            for field in range(fields):
+                store(out, (j * size + tile) * fields + field * lanes, lookup(table, w))
+                w = next_field(w)
+
+
+@kernel
+def _prefetch_four(words: Array, cols: Indices, first: int, tile: int) -> None:
+    for j in range(first, min(first + 4, len(cols))):
+        prefetch(words, cols[j] * words.shape[1] + tile)
+
+
+@kernel
+def dot(words: Array, cols: Indices, tables: Array, vector: Array, out: Array) -> None:
+    """out[j] = column cols[j] · vector. Four columns share each load of the vector."""
+    size, lanes, fields = words.shape[1], WIDTH // words.itemsize, 4 * words.itemsize
+    end = len(cols) - 1
+    for a in range(0, len(cols), 4):
+        b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
+        ta, tb = load_table(tables, 4 * a), load_table(tables, 4 * b)
+        tc, td = load_table(tables, 4 * c), load_table(tables, 4 * d)
+        sa = sb = sc = sd = zeros(vector)
+        for tile in range(0, size, lanes):
+            wa, wb = load(words, cols[a] * size + tile), load(words, cols[b] * size + tile)
+            wc, wd = load(words, cols[c] * size + tile), load(words, cols[d] * size + tile)
+            _prefetch_four(words, cols, a + 4, tile)
+            for field in range(fields):
+                v = load(vector, tile * fields + field * lanes)
+                sa, sb = multiply_add(lookup(ta, wa), v, sa), multiply_add(lookup(tb, wb), v, sb)
+                sc, sd = multiply_add(lookup(tc, wc), v, sc), multiply_add(lookup(td, wd), v, sd)
+                wa, wb, wc, wd = next_field(wa), next_field(wb), next_field(wc), next_field(wd)
+        out[a], out[b], out[c], out[d] = total(sa), total(sb), total(sc), total(sd)
+
+
+@kernel
+def accumulate(words: Array, cols: Indices, tables: Array, out: Array) -> None:
+    """out += the sum of columns `cols`; their coefficients are in the tables."""
+    size, lanes, fields = words.shape[1], WIDTH // words.itemsize, 4 * words.itemsize
+    end = len(cols) - 1
+    for a in range(0, len(cols), 4):
+        b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
+        ta = load_table(tables, 4 * a)
+        tb = load_table(tables, 4 * b) if b > a else zeros(out)
+        tc = load_table(tables, 4 * c) if c > b else zeros(out)
+        td = load_table(tables, 4 * d) if d > c else zeros(out)
+        for tile in range(0, size, lanes):
+            wa, wb = load(words, cols[a] * size + tile), load(words, cols[b] * size + tile)
+            wc, wd = load(words, cols[c] * size + tile), load(words, cols[d] * size + tile)
+            _prefetch_four(words, cols, a + 4, tile)
+            for field in range(fields):
+                at = tile * fields + field * lanes
+                four = add(add(lookup(ta, wa), lookup(tb, wb)), add(lookup(tc, wc), lookup(td, wd)))
+                store(out, at, add(load(out, at), four))
+                wa, wb, wc, wd = next_field(wa), next_field(wb), next_field(wc), next_field(wd)

@@ -1,0 +1,23 @@
+"""The workers' side of a fit, and running it on threads or on Dask actors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._runtime import usable_cores
+from .._types import Indices
+from ..io.matrix import Piece
+from .calls import Engine, Needs
+
+
+def start_engine(
+    cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, client: Any, n_threads: int | None
+) -> Engine:
+    """Load `rows` of the pieces that `cut` gives for a number of threads; on `client`'s workers if there is one."""
+    if client is not None:
+        from .cluster import ClusterEngine
+
+        return ClusterEngine(client, cut, rows, needs, n_threads)
+    from .local import LocalEngine
+
+    n_threads = n_threads or usable_cores()
+    return LocalEngine(cut(n_threads), rows, needs, n_threads)

@@ -1,0 +1,80 @@
+"""The Dask actor that houses a `Worker`."""
+
+import asyncio
+import pickle
+import traceback
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from .._types import Indices
+from ..io.matrix import InMemory, Piece
+from .calls import Call, Needs, Reply
+from .worker import Worker
+
+
+class Host:
+    """Its methods are coroutines and its work runs on its own thread, because Dask gives all the actors of a
+    worker one thread between them. So fits do not queue behind each other, and pings are answered during long work.
+
+    Messages are pickled here, not by Dask, which hangs on what it cannot serialise.
+    """
+
+    def __init__(self, n_features: int, n_threads: int) -> None:
+        self._shape = n_features, n_threads
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor")
+        self._worker: Worker | None = None
+        self._limit: float | None = None
+        self.delivered: dict[int, Any] = {}
+        """Parts of a Dask array, by their first feature."""
+
+    async def call(self, message: bytes) -> bytes:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self._call, message)
+
+    async def close(self) -> None:
+        self.__del__()
+
+    def __del__(self) -> None:
+        """Dask drops the actor when its driver has gone."""
+        if self._worker is not None:
+            self._worker.close()
+        self._worker = None
+        self.delivered.clear()
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def _call(self, message: bytes) -> bytes:
+        try:
+            method, args = pickle.loads(message)
+            return pickle.dumps((getattr(self, method)(*args), None), protocol=5)
+        except Exception as error:
+            try:
+                pickle.loads(report := pickle.dumps((error, traceback.format_exc())))
+            except Exception:
+                report = pickle.dumps((RuntimeError(repr(error)), traceback.format_exc()))
+            return report
+
+    def begin(self, rows: Indices | None, limit: float | None) -> None:
+        self._worker, self._limit = Worker(self._shape[0], rows, self._shape[1]), limit
+
+    def adopt(self, pieces: Sequence[Piece], needs: Needs) -> float:
+        assert self._worker is not None
+        return self._worker.adopt(pieces, needs, self._limit)
+
+    def adopt_delivered(self, ranges: Sequence[tuple[int, int]], genotypes: bool, needs: Needs) -> float:
+        pieces = [Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start) for start, stop in ranges]
+        return self.adopt(pieces, needs)
+
+    def release(self, features: Indices) -> None:
+        assert self._worker is not None
+        self._worker.holdings.release(features)
+
+    def run(self, calls: Sequence[Call]) -> list[Reply]:
+        assert self._worker is not None
+        return self._worker.run(calls)
+
+
+def deliver(actor_key: str, start: int, values: Any) -> None:
+    """A task that hands part of a Dask array to the actor on its worker."""
+    from distributed import get_worker
+
+    get_worker().state.actors[actor_key].delivered[start] = values  # type: ignore[attr-defined]

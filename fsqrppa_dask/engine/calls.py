@@ -1,0 +1,98 @@
+"""What passes between the coordinator and the workers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array, Floats, Indices
+from ..io.matrix import Piece
+from .threads import Threads
+
+
+class Call(NamedTuple):
+    """A method of `Worker` to run wherever the features `columns` are held.
+
+    Each worker gets its own part of `columns` and of the arrays `by_column`, then all of `shared`.
+    A method `start…` begins the iteration that its first shared argument names, and a call without columns
+    goes on with it.
+    """
+
+    method: str
+    columns: Indices | None
+    by_column: tuple[Array, ...] = ()
+    shared: tuple[Any, ...] = ()
+
+    def part(self, positions: Indices) -> "Call":
+        assert self.columns is not None
+        return Call(self.method, self.columns[positions], tuple(a[positions] for a in self.by_column), self.shared)
+
+
+class Reply(NamedTuple):
+    """A result. Workers' replies merge: `by_column` is put together, `peak` is a maximum, the rest are sums."""
+
+    by_column: Any = None
+    vector: Any = None
+    sums: Any = None
+    peak: float = 0.0
+
+
+def reduce(replies: Sequence[Reply]) -> Reply:
+    """Merge everything but `by_column`."""
+    if len(replies) == 1:
+        return replies[0]
+    vectors = [reply.vector for reply in replies if reply.vector is not None]
+    sums = [reply.sums for reply in replies if reply.sums is not None]
+    return Reply(None, _total(vectors), _total(sums), max((reply.peak for reply in replies), default=0.0))
+
+
+def merge(replies: Sequence[Reply], positions: Sequence[Indices], n_columns: int) -> Reply:
+    """Merge the replies of those who held the columns at `positions` of a call."""
+    merged = reduce(replies)
+    if not replies or replies[0].by_column is None:
+        return merged
+    by_column: Floats = np.empty((n_columns, *replies[0].by_column.shape[1:]))
+    for reply, where in zip(replies, positions, strict=True):
+        by_column[where] = reply.by_column
+    return merged._replace(by_column=by_column)
+
+
+def _total(arrays: list[Array]) -> Array | None:
+    return sum(arrays[1:], arrays[0]) if arrays else None
+
+
+class Needs(Enum):
+    """How much of X a job must have at hand, which decides whether it can be streamed."""
+
+    ONE_PASS = auto()
+    WORKING_SET = auto()
+    ALL_COLUMNS = auto()
+
+
+class IterationLostError(Exception):
+    """The workers no longer hold this iteration, because blocks have moved. Start it again."""
+
+
+class Engine(ABC):
+    """Workers that hold the blocks of one X. Use it as a context manager: leaving frees their memory."""
+
+    pieces: Sequence[Piece]
+    threads: Threads
+    """For the coordinator's own work."""
+    column_limit: int
+    """How many columns the workers can keep at hand between passes."""
+
+    @abstractmethod
+    def run(self, calls: Sequence[Call]) -> Sequence[Reply | IterationLostError]:
+        """One round trip."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> "Engine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

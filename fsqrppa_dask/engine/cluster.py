@@ -1,0 +1,222 @@
+"""The engine on a Dask cluster: an actor per worker, and blocks that move when workers go or come.
+
+Only an iteration under way is state that cannot be read again. When blocks move, its next call is answered
+with `IterationLostError`, and the solver starts it again from its last exact point.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dask.utils import parse_timedelta
+
+from .._runtime import log, setting, usable_cores
+from .._types import Indices
+from ..io.matrix import DaskMatrix, Piece
+from .calls import Call, Engine, IterationLostError, Needs, Reply, merge
+from .link import Link, WorkerLostError, on_loop
+from .placement import place
+from .threads import Threads
+
+_LOOK_EVERY = 2.0
+"""Seconds between looks for workers that have joined."""
+_MOST_LOSSES = 8
+"""Of one block's owners with no round completed in between: then the block is what kills them."""
+
+Layout = list[tuple[Link, Indices]]
+"""The workers that hold a call's columns, and the places of those columns in the call."""
+
+
+class ClusterEngine(Engine):
+    def __init__(
+        self, client: Any, cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, n_threads: int | None
+    ) -> None:
+        """`cut` gives the pieces of X, given the number of threads that will share them."""
+        if client.status != "running" or client.asynchronous:
+            raise RuntimeError("The Dask client is closed or asynchronous. Use a running, synchronous Client, or none.")
+        self._client, self._rows, self._needs, self._n_threads = client, rows, needs, n_threads
+        self._links: dict[str, Link] = {}
+        self._shunned: dict[str, float] = {}
+        self._last_seen: dict[str, float] = {}
+        self._iterations: dict[int, tuple[Layout, int]] = {}
+        self._at_hand: dict[Link, float] = {}
+        self._losses: Counter[int] = Counter()
+        self._strikes: Counter[str] = Counter()
+        self._settled = False
+        self.threads = Threads(min(n_threads or usable_cores(), usable_cores()))
+        try:
+            self.pieces = cut(sum(n_threads or about["nthreads"] for about in self._await_workers().values()))
+            self._owners: list[Link | None] = [None] * len(self.pieces)
+            self._settle()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def column_limit(self) -> int:  # type: ignore[override]
+        return int(self.pieces[0].matrix.shape[1] * min(self._at_hand.values()))
+
+    def run(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
+        while True:
+            if not self._settled or (time.monotonic() > self._next_look and self._newcomers()):
+                self._settle()
+            layouts = [self._layout(call) for call in calls]
+            batches: dict[Link, list[Call]] = {}
+            for call, layout in zip(calls, layouts, strict=True):
+                for link, positions in layout[0] if layout else []:
+                    batches.setdefault(link, []).append(call if call.columns is None else call.part(positions))
+            answers = self._gather({link: link.send("run", batch) for link, batch in batches.items()})
+            if self._settled:
+                self._losses.clear()
+                replies = {link: iter(answer) for link, answer in answers.items()}
+                return [self._merge(call, layout, replies) for call, layout in zip(calls, layouts, strict=True)]
+
+    def close(self) -> None:
+        self.threads.close()
+        links, self._links = self._links, {}
+        self._owners, self._iterations, self._at_hand = [], {}, {}
+        if self._client.status == "running":
+            for unanswered in wait([link.close() for link in links.values()], timeout=2).not_done:
+                unanswered.cancel()
+
+    def _layout(self, call: Call) -> tuple[Layout, int] | None:
+        if call.columns is None:
+            return self._iterations.get(call.shared[0])
+        owners = self._owner_of[call.columns]
+        layout = [(link, np.flatnonzero(owners == i)) for i, link in enumerate(self._links.values())]
+        return [(link, positions) for link, positions in layout if len(positions)], len(call.columns)
+
+    def _merge(
+        self, call: Call, layout: tuple[Layout, int] | None, replies: Mapping[Link, Iterator[Reply]]
+    ) -> Reply | IterationLostError:
+        if layout is None:
+            return IterationLostError()
+        if call.method.startswith("start"):
+            self._iterations[call.shared[0]] = layout
+        return merge([next(replies[link]) for link, _ in layout[0]], [positions for _, positions in layout[0]], layout[1])
+
+    def _gather(self, futures: Mapping[Link, Future[Any]]) -> dict[Link, Any]:
+        answers = {}
+        for link, future in futures.items():
+            with self._surviving(link):
+                answers[link] = link.receive(future)
+        return answers
+
+    @contextmanager
+    def _surviving(self, link: Link) -> Iterator[None]:
+        """Drop the link if its worker turns out to be lost."""
+        try:
+            yield
+        except WorkerLostError as reason:
+            log.warning("%s is lost (%s); its blocks go to other workers.", link.name, reason)
+            self._links.pop(link.address, None)
+            self._at_hand.pop(link, None)
+            self._strikes[link.address] += 1
+            self._shunned[link.address] = time.monotonic() + 2 ** self._strikes[link.address] * link.timeout
+            self._settled = False
+            self._losses.update(block for block, owner in enumerate(self._owners) if owner is link)
+            if self._client.status == "running":
+                link.close()
+            if max(self._losses.values(), default=0) >= _MOST_LOSSES:
+                raise RuntimeError(
+                    f"{_MOST_LOSSES} workers in a row were lost while holding the same block; the last was "
+                    f"{link.address}. They may be running out of memory or time: see their logs."
+                ) from reason
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        """The scheduler's workers. One that we gave up on counts again after a while, if it is still heard from."""
+        self._next_look = time.monotonic() + _LOOK_EVERY
+        timeout = parse_timedelta(setting("worker-timeout"))
+        try:
+            if self._client.status != "running":
+                raise OSError("the client is closed")
+            about = on_loop(self._client, self._client.scheduler.identity(n_workers=-1)).result(timeout)["workers"]
+        except OSError as error:
+            raise ConnectionError(f"The Dask scheduler does not answer ({error!r}). Start the cluster again.") from error
+        seen_before, self._last_seen = self._last_seen, {address: worker["last_seen"] for address, worker in about.items()}
+        for address, until in list(self._shunned.items()):
+            if time.monotonic() < until:
+                self._last_seen.pop(address, None)
+            elif self._last_seen.get(address, 0) > seen_before.get(address, np.inf):
+                del self._shunned[address]
+        return {address: worker for address, worker in about.items() if address not in self._shunned and worker["status"] in ("running", "paused")}
+
+    def _newcomers(self) -> bool:
+        return len(self._links) < len(self.pieces) and not self._links.keys() >= self._workers().keys()
+
+    def _await_workers(self) -> dict[str, dict[str, Any]]:
+        patience, began, said = parse_timedelta(setting("wait-for-workers")), time.monotonic(), False
+        while not (workers := self._workers()) and not self._links:
+            waited = time.monotonic() - began
+            if waited > patience:
+                raise TimeoutError(
+                    f"The cluster has had no workers for {patience:g} s. Start some (cluster.scale), or wait longer "
+                    "with the Dask setting fsqr.wait-for-workers. A fit with checkpoint= resumes where it stopped."
+                )
+            if waited > 1 and not said:
+                log.warning("The cluster has no workers; waiting up to %g s for one.", patience)
+                said = True
+            time.sleep(0.1)
+        return workers
+
+    def _settle(self) -> None:
+        """Go on until every block is loaded on a living worker and every worker has its share."""
+        self._settled = False
+        while not self._settled:
+            self._connect(self._await_workers())
+            self._settled = bool(self._links)
+            if self._links:
+                self._move_blocks()
+        self._iterations.clear()
+        self._owner_of = np.full(self.pieces[0].matrix.shape[1], -1, np.int32)
+        numbers = {link: i for i, link in enumerate(self._links.values())}
+        for piece, owner in zip(self.pieces, self._owners, strict=True):
+            assert owner is not None
+            self._owner_of[piece.start : piece.stop] = numbers[owner]
+
+    def _connect(self, workers: dict[str, dict[str, Any]]) -> None:
+        fresh = [Link(self._client, address, about, self._n_threads) for address, about in workers.items() if address not in self._links]
+        fresh = fresh[: len(self.pieces) - len(self._links)]
+        self._links |= {link.address: link for link in fresh}
+        for step in Link.greet, lambda link: link.launch(self.pieces[0].matrix.shape[1]), Link.ready:
+            for link in fresh:
+                if link.address in self._links:
+                    with self._surviving(link):
+                        step(link)
+        self._gather({link: link.send("begin", self._rows, link.memory_limit) for link in fresh if link.address in self._links})
+
+    def _move_blocks(self) -> None:
+        before, after = self._owners, place(self._owners, {link: link.n_threads for link in self._links.values()})
+        arriving: dict[Link, list[Piece]] = {}
+        leaving: dict[Link, list[Indices]] = {}
+        for piece, old, new in zip(self.pieces, before, after, strict=True):
+            if old is not new:
+                arriving.setdefault(new, []).append(piece)
+                if old is not None and self._links.get(old.address) is old:
+                    leaving.setdefault(old, []).append(piece.features)
+        self._owners = list(after)
+        self._gather({link: link.send("release", np.concatenate(features)) for link, features in leaving.items()})
+        while arriving := {link: pieces for link, pieces in arriving.items() if pieces and link.address in self._links}:
+            self._at_hand |= self._gather(self._load_some(arriving))
+        log.debug("Blocks per worker: %s", Counter(owner.address for owner in after))
+
+    def _load_some(self, arriving: dict[Link, list[Piece]]) -> dict[Link, Future[Any]]:
+        """Start loading, and take off `arriving` what was started: all that is on disk, else a piece per thread."""
+        matrix, batches = self.pieces[0].matrix, {}
+        for link, pieces in arriving.items():
+            count = len(pieces) if matrix.on_disk else link.n_threads
+            batches[link], pieces[:count] = pieces[:count], []
+        if not isinstance(matrix, DaskMatrix):
+            return {link: link.send("adopt", [piece.portable() for piece in batch], self._needs) for link, batch in batches.items()}
+        tasks = {link: [link.deliver(p.start, matrix.array[:, p.start : p.stop]) for p in batch] for link, batch in batches.items()}
+        futures = {}
+        for link, batch in batches.items():
+            with self._surviving(link):
+                for task in tasks[link]:
+                    link.finish(task)
+                futures[link] = link.send("adopt_delivered", [(p.start, p.stop) for p in batch], matrix.genotypes, self._needs)
+        return futures

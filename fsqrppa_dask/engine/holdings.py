@@ -1,0 +1,175 @@
+"""The columns that one worker owns: where each lies, and bringing those not at hand."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._types import Indices
+from ..blocks import Block, ColumnBlock, GenotypeBlock
+from ..io.matrix import Piece
+from .threads import WORTH_A_THREAD, Threads
+
+T = TypeVar("T")
+
+
+class Share(NamedTuple):
+    """Some of the columns that were asked for, all in one block."""
+
+    block: ColumnBlock
+    slots: Indices
+    """Their places in the block."""
+    positions: Indices
+    """Their places in the request."""
+
+
+@dataclass
+class _Shelf:
+    """Columns `features`. A pass gets them from `scan`; those at hand are in `block`."""
+
+    features: Indices
+    scan: Callable[[], Block]
+    block: ColumnBlock | None
+    partial: bool
+    """Whether `block` is only a cache: the others are streamed, or lie in a row-major matrix."""
+
+
+def _resident(features: Indices, block: Block) -> _Shelf:
+    at_hand = block if isinstance(block, ColumnBlock) else None
+    return _Shelf(features, lambda: block, at_hand, at_hand is None)
+
+
+class Holdings:
+    def __init__(self, n_features: int, rows: Indices | None, threads: Threads) -> None:
+        self._rows, self._threads = rows, threads
+        self._shelves: list[_Shelf] = []
+        self._shelf_of = np.full(n_features, -1, np.int32)
+        self._slot = np.full(n_features, -1, np.intp)
+        self._last_used = np.zeros(n_features, np.int64)
+        self._clock = 0
+        self._column_bytes = 1.0
+        self.cache_limit = n_features
+        """Columns of streamed pieces to keep."""
+        self.n_streamed = 0
+
+    def load(self, pieces: Sequence[Piece]) -> None:
+        """Read pieces and keep them."""
+        size = max(-(-len(pieces) // (4 * self._threads.count)), 1)
+        for shelves in self._threads.map(self._read, [pieces[i : i + size] for i in range(0, len(pieces), size)]):
+            for shelf in shelves:
+                self._add(shelf)
+
+    def stream(self, pieces: Sequence[Piece]) -> None:
+        """Take pieces on, to be read again at every pass."""
+        for piece in pieces:
+            self._add(_Shelf(piece.features, partial(piece.block, self._rows), None, True))
+            self.n_streamed += len(piece.features)
+
+    def release(self, features: Indices) -> None:
+        """Give up the features of some whole pieces."""
+        shelves, self._shelves = self._shelves, []
+        while shelves:
+            shelf = shelves.pop(0)
+            kept = np.flatnonzero(~np.isin(shelf.features, features))
+            if len(kept) == len(shelf.features):
+                self._shelf_of[shelf.features] = len(self._shelves)
+                self._shelves.append(shelf)
+            elif len(kept):
+                self._add(_resident(shelf.features[kept], shelf.scan().take(kept)))
+            elif shelf.partial:
+                self.n_streamed -= len(shelf.features)
+
+    @property
+    def n_columns(self) -> int:
+        return sum(len(shelf.features) for shelf in self._shelves)
+
+    def scan(self, columns: Indices, function: Callable[[Block, Indices], T]) -> list[tuple[T, Indices]]:
+        """A pass: `function` of each block and the places of its columns in `columns`, which are all we own."""
+
+        def visit(shelf: _Shelf) -> tuple[T, Indices]:
+            positions = np.searchsorted(columns, shelf.features)
+            return function(shelf.scan(), positions), positions
+
+        return self._threads.map(visit, self._shelves, np.inf if self.n_streamed else self.cost(columns))
+
+    def cost(self, columns: Indices) -> float:
+        """Roughly the bytes that a product with `columns` reads."""
+        return len(columns) * self._column_bytes
+
+    def shares(self, columns: Indices, split: bool = True) -> list[Share]:
+        """`columns` by block, in the order given; if `split`, in jobs small enough to keep all threads busy."""
+        shelf_of = self._shelf_of[columns]
+        order = np.argsort(shelf_of, kind="stable")
+        cuts = np.flatnonzero(np.diff(shelf_of[order])) + 1
+        most = len(columns)
+        if split and self._threads.count > 1:
+            most = int(max(len(columns) / (2 * self._threads.count), WORTH_A_THREAD / self._column_bytes)) + 1
+        shares = []
+        for start, stop in zip([0, *cuts], [*cuts, len(columns)], strict=True):
+            for first in range(start, stop, most or 1):
+                positions = order[first : min(first + most, stop)]
+                block = self._shelves[shelf_of[positions[0]]].block
+                assert block is not None
+                shares.append(Share(block, self._slot[columns[positions]], positions))
+        return shares
+
+    def fetch(self, columns: Indices) -> None:
+        """Bring `columns` to hand, dropping the least recently used when the cache is full."""
+        self._clock += 1
+        self._last_used[columns] = self._clock
+        absent = columns[self._slot[columns] < 0]
+        if not len(absent):
+            return
+        absent = np.unique(absent)
+        self._evict(len(absent))
+        shelf_of = self._shelf_of[absent]
+        self._threads.map(lambda s: self._bring(self._shelves[s], absent[shelf_of == s]), list(np.unique(shelf_of)))
+
+    def _bring(self, shelf: _Shelf, features: Indices) -> None:
+        block = shelf.scan().take(np.searchsorted(shelf.features, features))
+        if shelf.block is None:
+            shelf.block = block
+        else:
+            shelf.block.extend(block)
+        self._slot[features] = np.arange(shelf.block.n_cols - len(features), shelf.block.n_cols)
+        self._column_bytes = max(self._column_bytes, block.nbytes / block.n_cols)
+
+    def _evict(self, incoming: int) -> None:
+        caches = [shelf for shelf in self._shelves if shelf.partial and shelf.block is not None]
+        cached = np.concatenate([shelf.features[self._slot[shelf.features] >= 0] for shelf in caches] or [[]]).astype(int)
+        idle = cached[self._last_used[cached] < self._clock]
+        excess = len(cached) + incoming - self.cache_limit
+        if excess <= 0:
+            return
+        self._slot[idle[np.argsort(self._last_used[idle], kind="stable")[:excess]]] = -1
+        for shelf in caches:
+            assert shelf.block is not None
+            kept = shelf.features[self._slot[shelf.features] >= 0]
+            shelf.block = shelf.block.take(self._slot[kept])
+            self._slot[kept] = np.arange(len(kept))
+
+    def _read(self, pieces: Sequence[Piece]) -> list[_Shelf]:
+        """Packed pieces are small, so they share a shelf and with it the cost of each call."""
+        shelves: list[_Shelf] = []
+        shared = None
+        for piece in pieces:
+            block = piece.block(self._rows)
+            if shared is not None and isinstance(block, GenotypeBlock):
+                assert shared.block is not None
+                shared.block.extend(block)
+                shared.features = np.concatenate([shared.features, piece.features])
+                continue
+            shelves.append(_resident(piece.features, block))
+            if isinstance(block, GenotypeBlock):
+                block.reserve(sum(len(piece.features) for piece in pieces))
+                shared = shelves[-1]
+        for shelf in shelves:
+            self._column_bytes = max(self._column_bytes, shelf.scan().nbytes / len(shelf.features))
+        return shelves
+
+    def _add(self, shelf: _Shelf) -> None:
+        self._shelf_of[shelf.features] = len(self._shelves)
+        self._slot[shelf.features] = -1 if shelf.partial else np.arange(len(shelf.features))
+        self._shelves.append(shelf)

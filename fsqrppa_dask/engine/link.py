@@ -1,0 +1,159 @@
+"""The driver's line to one worker's actor. No wait is without a deadline, yet long work is never cut short:
+what must arrive in time is the answer to a ping.
+"""
+
+import asyncio
+import pickle
+import time
+import uuid
+from concurrent.futures import Future, wait
+from typing import Any
+
+import cloudpickle
+from dask.utils import parse_timedelta
+from distributed.actor import ProxyRPC
+
+from .._runtime import log, setting
+from .._version import __version__
+from .actor import Host, deliver
+
+_POLL = 0.25
+_DIRECT_TIMEOUT = 5
+
+
+class WorkerLostError(Exception):
+    pass
+
+
+def on_loop(client: Any, coroutine: Any) -> Future[Any]:
+    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+
+
+def _version_probe() -> Any:
+    """A nested function is pickled by value, so it runs on a worker that lacks this package."""
+
+    def installed() -> str:
+        try:
+            return f"version {__import__('fsqrppa_dask').__version__}"
+        except Exception as error:
+            return f"no working copy ({error!r})"
+
+    return installed
+
+
+class Link:
+    def __init__(self, client: Any, address: str, about: dict[str, Any], n_threads: int | None) -> None:
+        self._client, self.address = client, address
+        self.n_threads: int = n_threads or about["nthreads"]
+        self.memory_limit: float | None = about["memory_limit"] or None
+        self.name = f"Worker {address}" if about["name"] == address else f"Worker {about['name']} at {address}"
+        self.timeout: float = parse_timedelta(setting("worker-timeout"))
+        self._key = f"fsqr-host-{uuid.uuid4().hex}"
+        self._actor: Any = None
+        self._rpc: Any = ProxyRPC(client.scheduler, address)
+        self._ping: tuple[Future[Any], float] | None = None
+        self._open: set[Future[Any]] = set()
+
+    def greet(self) -> None:
+        """Find the way to the worker, and check its copy of the package."""
+        if self._client.direct_to_workers is not False:
+            self._go_direct()
+        request = self._rpc.run(function=cloudpickle.dumps(_version_probe()), args=pickle.dumps(()), kwargs=pickle.dumps({}), wait=True)
+        found = self._within(on_loop(self._client, request), self.timeout)["result"]
+        if found != f"version {__version__}":
+            raise RuntimeError(
+                f"{self.name} has {found} of fsqrppa-dask, and this process has version {__version__}. "
+                "Install the same version for every worker."
+            )
+
+    def launch(self, n_features: int) -> None:
+        """Ask for the actor; `ready` waits for it."""
+        self._actor = self._client.submit(
+            Host, n_features, self.n_threads, actor=True, key=self._key, workers=[self.address], priority=100
+        )
+
+    def ready(self) -> None:
+        self.finish(self._actor, deadline=parse_timedelta(setting("wait-for-workers")))
+
+    def _go_direct(self) -> None:
+        """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
+        direct = self._client.rpc(self.address)
+        try:
+            self._within(on_loop(self._client, direct.echo(data=None)), min(_DIRECT_TIMEOUT, self.timeout))
+            self._rpc = direct
+        except WorkerLostError:
+            log.info("%s cannot be reached directly; going through the scheduler.", self.name)
+
+    def send(self, method: str, *args: Any) -> Future[Any]:
+        """Start a method of the `Host`; `receive` gives its result."""
+        return self._execute("call", pickle.dumps((method, args), protocol=5))
+
+    def receive(self, future: Future[Any]) -> Any:
+        while not wait([future], _POLL).done:
+            self._check_pulse()
+        self._ping = None
+        reply = self._within(future, 0)
+        if reply["status"] != "OK":
+            raise WorkerLostError(repr(reply["exception"]))
+        result, remote_traceback = pickle.loads(reply["result"])
+        if remote_traceback is None:
+            return result
+        if isinstance(result, FileNotFoundError):
+            result = FileNotFoundError(f"{self.name} cannot see the store, which must be at the same path on every node: {result}")
+        elif isinstance(result, MemoryError):
+            result = MemoryError(f"{self.name}: {result}")
+        result.add_note(f"{self.name} said:\n{remote_traceback}")
+        raise result
+
+    def deliver(self, start: int, part: Any) -> Any:
+        """Have the cluster compute part of a Dask array for the actor; `finish` waits for that."""
+        computed = self._client.compute(part, workers=[self.address], allow_other_workers=True)
+        return self._client.submit(deliver, self._key, start, computed, workers=[self.address], pure=False)
+
+    def finish(self, task: Any, deadline: float = float("inf")) -> None:
+        """Wait for a Dask task that is pinned to this worker."""
+        began = time.monotonic()
+        while not task.done():
+            time.sleep(min(0.002 + (waited := time.monotonic() - began) / 20, _POLL))
+            if waited > deadline:
+                raise WorkerLostError(f"it started no task for {deadline:g} s; it may be paused for lack of memory")
+            if waited > _POLL:
+                self._check_pulse()
+        self._ping = None
+        if task.status == "error":
+            self._within(on_loop(self._client, self._rpc.echo(data=None)), self.timeout)
+            raise task.exception(timeout=self.timeout)
+        if task.status != "finished":
+            raise WorkerLostError(f"its task was {task.status}")
+
+    def close(self) -> Future[Any]:
+        """Tell the actor to free its memory, and let Dask forget it."""
+        for future in list(self._open):
+            future.cancel()
+        closing = self._execute("close")
+        self._actor = None
+        return closing
+
+    def _execute(self, function: str, *args: bytes) -> Future[Any]:
+        future = on_loop(self._client, self._rpc.actor_execute(function=function, actor=self._key, args=args))
+        self._open.add(future)
+        future.add_done_callback(self._open.discard)
+        return future
+
+    def _check_pulse(self) -> None:
+        if self._ping is not None and self._ping[0].done():
+            self._within(self._ping[0], 0)
+            self._ping = None
+        if self._ping is None:
+            self._ping = on_loop(self._client, self._rpc.echo(data=None)), time.monotonic()
+        elif time.monotonic() - self._ping[1] > self.timeout:
+            self._ping[0].cancel()
+            raise WorkerLostError(f"no answer for {self.timeout:g} s")
+
+    @staticmethod
+    def _within(future: Future[Any], seconds: float) -> Any:
+        try:
+            return future.result(seconds)
+        except Exception as error:  # the actor's own errors come as results, so this is the line or the process
+            future.cancel()
+            raise WorkerLostError(f"no answer for {seconds:g} s" if isinstance(error, TimeoutError) else repr(error)) from error

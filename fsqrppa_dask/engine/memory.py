@@ -1,0 +1,78 @@
+"""Decide, before anything is read, what a worker keeps in memory and what it streams."""
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._runtime import setting
+from ..io.matrix import Piece
+
+_SAFE_SHARE = 0.8
+"""Of a memory limit. Dask pauses a worker there and kills it at 95%."""
+_COMPILER = 120e6
+_READ_PEAK = 3
+"""A read holds the compressed bytes, the decoded ones and the block."""
+_RESIDENT, _RESIDENT_IF_STREAMING, _CACHE = 0.8, 0.25, 0.35
+"""Shares of the room. The rest is for the iteration's panels, and for the cache while it moves."""
+_FEWEST_COLUMNS = 32
+
+
+class Plan(NamedTuple):
+    n_resident: int
+    """So many of the pieces are kept; the others are read again at every pass."""
+    cache_columns: int
+    """How many columns of those others stay at hand."""
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
+
+
+def process_limit() -> float:
+    """What this process may use: the least of the `memory-limit` setting, its cgroup, its SLURM job and the machine."""
+    import psutil
+    from dask.utils import parse_bytes
+    from distributed.system import memory_limit
+
+    limits = [memory_limit(), psutil.virtual_memory().available + psutil.Process().memory_info().rss]
+    if chosen := setting("memory-limit"):
+        limits.append(parse_bytes(chosen))
+    per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))
+    if job := float(os.environ.get("SLURM_MEM_PER_NODE", per_cpu)):
+        limits.append(job * 2**20)
+    return float(min(limits))
+
+
+def overhead(piece: Piece, n_threads: int) -> float:
+    """Memory that a worker needs besides its columns, over what it has at the start."""
+    matrix = piece.matrix
+    return _COMPILER + _READ_PEAK * n_threads * matrix.shape[0] * (piece.stop - piece.start) * matrix.dtype.itemsize
+
+
+def limit_to_hold(size: float, besides: float) -> float:
+    """The memory limit under which `size` bytes of columns stay resident."""
+    return (size / _RESIDENT + besides) / _SAFE_SHARE
+
+
+def plan(pieces: Sequence[Piece], n_rows: int, n_threads: int, limit: float, in_use: float, held: float, all_at_once: bool) -> Plan:
+    """For a worker that used `in_use` bytes before it held anything, and now holds `held`."""
+    column = pieces[0].matrix.column_bytes(n_rows)
+    besides = in_use + overhead(pieces[0], min(n_threads, len(pieces)))
+    room = _SAFE_SHARE * limit - besides
+    size = column * sum(piece.stop - piece.start for piece in pieces)
+    if held + size <= _RESIDENT * room:
+        return Plan(len(pieces), 0)
+    cache = min(_CACHE * room, (room - held) / 2)
+    if all_at_once or not pieces[0].matrix.on_disk or cache < _FEWEST_COLUMNS * column:
+        if all_at_once:
+            why = "this fit works on all features at once (ridge, alpha=0 or solver='ppa-plain')"
+        elif not pieces[0].matrix.on_disk:
+            why = "only a store (see write_store) can be streamed from disk"
+        else:
+            why = f"streaming it needs {gigabytes((besides + held + _FEWEST_COLUMNS * column / _CACHE) / _SAFE_SHARE)}"
+        raise MemoryError(
+            f"A memory limit of {gigabytes(limit)} is too small: holding this share of X needs "
+            f"{gigabytes(limit_to_hold(held + size, besides))}, and {why}. Give it more memory or add workers."
+        )
+    spare = max(_RESIDENT_IF_STREAMING * room - held, 0)
+    return Plan(int(spare / size * len(pieces)), int(cache / column))

@@ -1,0 +1,31 @@
+"""Which worker owns which block."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeVar
+
+W = TypeVar("W", bound=Hashable)
+
+
+def place(owners: Sequence[W | None], power: Mapping[W, int]) -> list[W]:
+    """Owners for all blocks, in proportion to the workers' `power`, moving few of those that have one.
+
+    Neighbouring blocks go to different workers, because the features that matter tend to cluster.
+    """
+    placed = [owner if owner in power else None for owner in owners]
+    load = {worker: placed.count(worker) for worker in power}
+
+    def least_loaded() -> W:
+        return min(power, key=lambda worker: (load[worker] + 1) / power[worker])
+
+    for block, owner in enumerate(placed):
+        if owner is None:
+            placed[block] = taker = least_loaded()
+            load[taker] += 1
+    for block in sorted(range(len(placed)), key=lambda block: block * 0.6180339887 % 1):
+        owner, taker = placed[block], least_loaded()
+        assert owner is not None
+        if (load[taker] + 1) / power[taker] < load[owner] / power[owner]:
+            placed[block] = taker
+            load[owner] -= 1
+            load[taker] += 1
+    return [owner for owner in placed if owner is not None]

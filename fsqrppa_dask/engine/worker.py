@@ -1,0 +1,184 @@
+"""The worker: it holds blocks of X and the coefficients that belong to them. Threads and Dask run this same class."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array, Floats, Indices
+from ..blocks import Block, panels
+from ..io.matrix import Piece
+from ..penalties import Penalty
+from . import memory
+from .calls import Call, Needs, Reply, merge, reduce
+from .holdings import Holdings, Share
+from .plain import PlainPart
+from .primal import RUN, Columns, PrimalPart
+from .threads import WORTH_A_THREAD, Threads
+
+_PASSES = {"moments", "correlate", "predict"}
+
+
+class _Iteration(NamedTuple):
+    parts: list[Any]
+    positions: list[Indices]
+    cost: float
+
+
+class Worker:
+    """Each public method answers a `Call`; `mean` holds the centres of the call's columns.
+
+    Arguments may be shared with the caller and are never changed, and no reply is reused.
+    """
+
+    def __init__(self, n_features: int, rows: Indices | None, n_threads: int) -> None:
+        self.threads = Threads(n_threads)
+        self.holdings = Holdings(n_features, rows, self.threads)
+        self._rows = rows
+        self._iterations: dict[int, _Iteration] = {}
+        self._in_use: float | None = None
+
+    def adopt(self, pieces: Sequence[Piece], needs: Needs, limit: float | None) -> float:
+        """Take on pieces within a memory limit. Returns the share of our columns that can be at hand at once."""
+        holdings, n_resident = self.holdings, 0 if needs is Needs.ONE_PASS else len(pieces)
+        if limit is not None and needs is not Needs.ONE_PASS:
+            import psutil
+
+            self._in_use = self._in_use or psutil.Process().memory_info().rss
+            n_rows = pieces[0].matrix.shape[0] if self._rows is None else len(self._rows)
+            held = (holdings.n_columns - holdings.n_streamed) * pieces[0].matrix.column_bytes(n_rows)
+            n_resident, cache = memory.plan(pieces, n_rows, self.threads.count, limit, self._in_use, held, needs is Needs.ALL_COLUMNS)
+            holdings.cache_limit = cache or holdings.cache_limit
+        holdings.load(pieces[:n_resident])
+        holdings.stream(pieces[n_resident:])
+        return min(holdings.cache_limit / max(holdings.n_streamed, 1), 1.0)
+
+    def run(self, calls: Sequence[Call]) -> list[Reply]:
+        wanted = [call.columns for call in calls if call.columns is not None and call.method not in _PASSES]
+        if wanted:
+            self.holdings.fetch(np.concatenate(wanted))
+        if len(calls) < 2 * self.threads.count:
+            return [self._answer(call) for call in calls]
+        return self.threads.map(self._answer, calls)
+
+    def close(self) -> None:
+        self.threads.close()
+        self._iterations.clear()
+        del self.holdings
+
+    def _answer(self, call: Call) -> Reply:
+        method: Callable[..., Reply] = getattr(self, call.method)
+        return method(*call.shared) if call.columns is None else method(call.columns, *call.by_column, *call.shared)
+
+    def moments(self, columns: Indices, weights: Floats, probes: Floats) -> Reply:
+        """For each row of `weights`: means, variances, and products with `probes` on the rows in use."""
+
+        def summarise(block: Block, _: Indices) -> Floats:
+            out = np.empty((block.n_cols, len(weights), 2 + len(probes)))
+            for s, w in enumerate(weights):
+                out[:, s, 0], out[:, s, 1] = mean, _ = block.moments(w)  # type: ignore[assignment]
+                out[:, s, 2:] = block.correlate(probes * (w > 0), np.tile(mean, (len(probes), 1))).T
+            return out
+
+        return self._scan(columns, summarise)
+
+    def correlate(self, columns: Indices, means: Floats, vectors: Floats, centring: Indices) -> Reply:
+        """Xᵀ vectors, each with the column `centring` of `means`."""
+        return self._scan(columns, lambda block, at: block.correlate(vectors, np.ascontiguousarray(means[at].T[centring])).T)
+
+    def predict(self, columns: Indices, mean: Floats, coef: Floats) -> Reply:
+        """X coef for each column of `coef`, in one pass that keeps nothing."""
+        total, lock = [0.0], threading.Lock()
+
+        def multiply(block: Block, at: Indices) -> None:
+            used = np.flatnonzero(coef[at].any(axis=1))
+            part, slots = block.take(used), np.arange(len(used))
+            fit = np.array([part.combine(slots, mean[at[used]], np.ascontiguousarray(c)) for c in coef[at[used]].T])
+            with lock:
+                total[0] = total[0] + fit
+
+        self.holdings.scan(columns, multiply)
+        return Reply(None, total[0])
+
+    def products(self, columns: Indices, mean: Floats, coef: Floats, vector: Floats | None) -> Reply:
+        """Xᵀ vector, if one is given, and X coef."""
+
+        def multiply(share: Share) -> Reply:
+            block, slots, at = share
+            used = np.flatnonzero(coef[at])
+            fit = block.combine(slots[used], mean[at[used]], coef[at[used]]) if len(used) else None
+            return Reply(None if vector is None else block.dot(slots, mean[at], vector), fit)
+
+        return self._over_shares(columns, multiply)
+
+    def values(self, columns: Indices, mean: Floats, rows: Indices) -> Reply:
+        """X[rows]ᵀ, dense."""
+        return self._over_shares(columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)))
+
+    def start(self, columns: Indices, mean: Floats, table: Floats, name: int, rows: Indices, weights: Floats) -> Reply:
+        """Set up the Halpern iteration on X[rows]; the columns of `table` are the fields of `Columns`."""
+        self._iterations.pop(name, None)
+        by_type: dict[type, list[Share]] = {}
+        for share in self.holdings.shares(columns, split=False):
+            by_type.setdefault(type(share.block), []).append(share)
+        cost = self.holdings.cost(columns) * len(rows) / max(rows[-1], 1) / 4
+        count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
+        positions = [
+            part
+            for shares in by_type.values()
+            for part in _split_runs(np.concatenate([share.positions for share in shares]), count)
+        ]
+
+        def build(at: Indices) -> PrimalPart:
+            shares = self.holdings.shares(columns[at], split=False)
+            panel = panels.join([s.block.panel(s.slots, mean[at[s.positions]], rows) for s in shares])
+            return PrimalPart(panel, Columns(*np.ascontiguousarray(table[at].T)), weights)
+
+        self._iterations[name] = _Iteration(self.threads.map(build, positions, cost), positions, cost)
+        return Reply()
+
+    def step(self, name: int, theta_change: Array, mix: float, stiffness: float) -> Reply:
+        """One proximal step: the only work of a round of the iteration."""
+        parts, _, cost = self._iterations[name]
+        return reduce(self.threads.map(lambda part: part.step(theta_change, mix, stiffness), parts, cost))
+
+    def start_plain(self, columns: Indices, mean: Floats, table: Floats, name: int, mu: float) -> Reply:
+        """Set up Algorithm 1; the columns of `table` are block number, scale, shift, β, l1 and l2."""
+
+        def build(at: Indices) -> PlainPart:
+            _, scale, shift, beta, l1, l2 = table[at].T
+            (block, slots, _), centre = self.holdings.shares(columns[at], split=False)[0], mean[at]
+            return PlainPart(
+                lambda b: block.combine(slots, centre, b * scale) + shift @ b,
+                lambda theta: block.dot(slots, centre, theta) * scale + shift * theta.sum(),
+                beta, Penalty(l1, l2), mu,
+            )  # fmt: skip
+
+        positions = [np.flatnonzero(table[:, 0] == number) for number in np.unique(table[:, 0])]
+        self._iterations[name] = _Iteration([build(at) for at in positions], positions, self.holdings.cost(columns))
+        return Reply()
+
+    def step_plain(self, name: int, theta: Floats) -> Reply:
+        parts, _, cost = self._iterations[name]
+        return reduce(self.threads.map(lambda part: Reply(None, part.step(theta)), parts, cost))
+
+    def coefficients(self, name: int) -> Reply:
+        """β of the columns that the iteration was started on."""
+        parts, positions, _ = self._iterations[name]
+        return merge([Reply(part.beta) for part in parts], positions, sum(map(len, positions)))
+
+    def _scan(self, columns: Indices, function: Callable[[Block, Indices], Floats]) -> Reply:
+        results, positions = zip(*self.holdings.scan(columns, function), strict=True)
+        return merge([Reply(result) for result in results], positions, len(columns))
+
+    def _over_shares(self, columns: Indices, function: Callable[[Share], Reply]) -> Reply:
+        shares = self.holdings.shares(columns)
+        replies = self.threads.map(function, shares, self.holdings.cost(columns))
+        return merge(replies, [share.positions for share in shares], len(columns))
+
+
+def _split_runs(positions: Indices, count: int) -> list[Indices]:
+    """At most `count` parts of whole runs."""
+    size = -(-len(positions) // (count * RUN)) * RUN
+    return [positions[first : first + size] for first in range(0, len(positions), size)]

@@ -1,0 +1,266 @@
+"""The estimator."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._runtime import active_client
+from .._types import Floats
+from ..io.cohort import Cohort, examples
+from ..io.covariates import encode
+from ..io.inputs import as_cohort, as_covariates
+from .fitting import Resources, fit_paths
+from .predicting import centred_product
+from .results import coefficient_rows, path_dataset, warn_about
+from .settings import check_settings
+from .training import prepare, response, sample_weights
+
+
+class DaskFSQR(RegressorMixin, BaseEstimator):
+    """Penalized quantile regression, solved to a certified duality gap on threads or on a Dask cluster.
+
+    Minimises ``mean_w ρ_τ(y − b0 − Cγ − Xβ) + α Σ_j f_j (r |β_j| + (1 − r) β_j² / 2)`` with sample weights
+    w, unpenalized covariates C, penalty factors f and ``l1_ratio`` r. Missing values of X get their column's
+    training mean.
+
+    Parameters
+    ----------
+    tau
+        A level in (0, 1). With a sequence, fitted attributes gain a leading axis and `predict` a column per level.
+    alpha
+        None: a grid of `n_alphas` values, then selection. A number (0 allowed): that fit. A sequence: exactly
+        that path, then selection.
+    n_alphas
+        Length of the automatic grid. The path ends early once the score has clearly turned.
+    penalty
+        "lasso", "elasticnet", "scad" or "mcp". SCAD and MCP compare |β| with α, and the ridge term is
+        quadratic in β, so these depend on the units of y.
+    l1_ratio
+        The lasso's share of the elastic net; 0 is ridge.
+    a
+        Concavity of SCAD (default 3.7) or MCP (3).
+    lla_steps
+        Reweighted lasso fits after the first, for SCAD and MCP.
+    penalty_factor
+        A weight of at least 0 for each feature; 0 leaves it unpenalized.
+    selection
+        "hbic" or "validation". "auto" is validation when `fit` is given rows for it, and otherwise HBIC.
+    solver
+        "auto": simplex while the working set is small, else the distributed iteration. "ppa": always the
+        iteration. "ppa-plain": the paper's Algorithm 1.
+    mu
+        The augmentation parameter of "ppa-plain"; by default 1 / (n × the median absolute deviation of y).
+    tol
+        Bound on the relative duality gap, over all features.
+    max_iter
+        Most iterations and simplex pivots for one α.
+    standardize
+        Penalize the coefficients of columns with unit variance. Results are on the original scale either way.
+    fit_intercept
+        Whether to fit b0.
+    n_blocks
+        Cut X into this many blocks of columns. By default a store's chunks are the blocks.
+    n_threads
+        Threads of this process, or of each Dask worker. By default all that it has.
+    client
+        A `dask.distributed.Client`. None uses the active one, or local threads if there is none.
+    progress
+        Show a progress bar. None shows it on long work in a terminal or notebook.
+    random_state
+        Seeds the draw of validation rows. The solver itself is deterministic.
+
+    Attributes
+    ----------
+    coef_, intercept_, covariate_coef_
+        The selected model, on the original scale. `covariate_names_` names the encoded covariates.
+    alpha_
+        The selected α.
+    dual_gap_, converged_
+        The relative duality gap, and whether it is at most `tol`. For SCAD and MCP it is that of the last
+        weighted lasso.
+    dual_coef_
+        The feasible θ behind the gap, one per training row: in [τ − 1, τ] times the row's weight over the mean weight.
+    n_samples_, dropped_
+        Training rows used, and how many rows were left out for each reason.
+    n_iter_, n_passes_
+        Iterations and pivots, and passes over X, along the whole path.
+    """
+
+    def __init__(
+        self,
+        tau: float | Sequence[float] = 0.5,
+        *,
+        alpha: float | ArrayLike | None = None,
+        n_alphas: int = 50,
+        penalty: str = "lasso",
+        l1_ratio: float = 0.5,
+        a: float | None = None,
+        lla_steps: int = 1,
+        penalty_factor: ArrayLike | None = None,
+        selection: str = "auto",
+        solver: str = "auto",
+        mu: float | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        n_blocks: int | None = None,
+        n_threads: int | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.tau = tau
+        self.alpha = alpha
+        self.n_alphas = n_alphas
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.a = a
+        self.lla_steps = lla_steps
+        self.penalty_factor = penalty_factor
+        self.selection = selection
+        self.solver = solver
+        self.mu = mu
+        self.tol = tol
+        self.max_iter = max_iter
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.n_blocks = n_blocks
+        self.n_threads = n_threads
+        self.client = client
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None) -> Self:
+        """Fit the path, select α and certify the result.
+
+        Parameters
+        ----------
+        X
+            A Zarr path or URL, or a NumPy, pandas, SciPy sparse, Dask, xarray or Zarr matrix.
+        y
+            Values, a Series indexed by sample ID, the name of a column of the store, or None for the store's
+            response. Rows where it is NaN are dropped.
+        covariates
+            Values, a DataFrame, names of columns of the store, or None for the store's own; ``[]`` for none.
+        sample_weight
+            Relative weights of at least 0.
+        validation
+            Rows to hold out: a fraction, or a boolean mask.
+        """
+        settings = check_settings(self.get_params(deep=False), validation is not None)
+        cohort = as_cohort(X)
+        training = prepare(cohort, y, covariates, sample_weight, validation, settings.fit_intercept, self.random_state)
+        fitted = fit_paths(cohort, training, settings, self._resources())
+        self._taus = settings.taus if np.ndim(self.tau) else float(settings.taus[0])
+        self._paths, self._selection = [path.fits for path in fitted.paths], settings.selection
+        self._means, self._codings = fitted.feature_means, training.codings
+        self._describe_features(X, cohort)
+        self._adopt([path.selected for path in fitted.paths], settings.tol)
+        self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
+        self.n_passes_ = max(path.n_passes for path in fitted.paths)
+        self.n_samples_, self.dropped_ = int(np.count_nonzero(~training.held_out)), training.dropped
+        for tau, path in zip(settings.taus, fitted.paths, strict=True):
+            warn_about(path, tau, settings, fitted.n_usable)
+        return self
+
+    def predict(self, X: Any, covariates: Any = None) -> Floats:
+        """The fitted quantiles: one value per row, or a column per level. A store is multiplied on the workers."""
+        check_is_fitted(self)
+        cohort = as_cohort(X, self._genotypes)
+        self._check_features(cohort)
+        coef = np.atleast_2d(self.coef_).T
+        support = np.flatnonzero(coef.any(axis=1))
+        prediction = self.intercept_ + self._means[support] @ coef[support]
+        prediction = prediction + self._covariates(cohort, covariates) @ np.atleast_2d(self.covariate_coef_).T
+        prediction += centred_product(cohort.matrix, support, self._means[support], coef[support], self._resources())
+        return prediction if np.ndim(self._taus) else prediction[:, 0]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None) -> float:
+        """D²: the share of the best constant's pinball loss that the model removes, averaged over levels."""
+        from sklearn.metrics import d2_pinball_score
+
+        cohort = as_cohort(X, self._genotypes)
+        values, weights = response(cohort, y), sample_weights(cohort, sample_weight)
+        known = ~np.isnan(values)
+        predictions = self.predict(cohort, covariates).reshape(len(values), -1)[known]
+        levels = zip(np.atleast_1d(self._taus), predictions.T, strict=True)
+        return float(np.mean([d2_pinball_score(values[known], q, sample_weight=weights[known], alpha=tau) for tau, q in levels]))
+
+    @property
+    def path_(self) -> Any:
+        """An `xarray.Dataset` of `objective`, `gap`, `support_size`, `score` and `n_iter` along `alpha`."""
+        check_is_fitted(self)
+        return path_dataset(self._paths, self._taus, self._selection)
+
+    def coef_path(self) -> Any:
+        """Coefficients in decreasing α, as a sparse n_alphas × p array; a list of them for several levels."""
+        check_is_fitted(self)
+        paths = [coefficient_rows(fits, self.n_features_in_) for fits in self._paths]
+        return paths if np.ndim(self._taus) else paths[0]
+
+    def intercept_path(self) -> Any:
+        """Intercepts in decreasing α; a list of vectors for several levels."""
+        check_is_fitted(self)
+        paths = [np.array([fit.intercept for fit in fits]) for fits in self._paths]
+        return paths if np.ndim(self._taus) else paths[0]
+
+    def _resources(self) -> Resources:
+        return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress)
+
+    def _per_level(self, values: list[Any]) -> Any:
+        return np.array(values) if np.ndim(self._taus) else values[0]
+
+    def _adopt(self, selected: list[int], tol: float) -> None:
+        """Set the attributes of the selected fits."""
+        chosen = [fits[i] for fits, i in zip(self._paths, selected, strict=True)]
+        self.coef_ = self._per_level(list(coefficient_rows(chosen, self.n_features_in_).toarray()))
+        self.intercept_ = self._per_level([fit.intercept for fit in chosen])
+        self.covariate_coef_ = self._per_level([fit.covariate_coef for fit in chosen])
+        self.covariate_names_ = [term for coding in self._codings for term in coding.terms]
+        self.alpha_ = self._per_level([fit.alpha for fit in chosen])
+        self.dual_gap_ = self._per_level([fit.gap for fit in chosen])
+        self.converged_ = self._per_level([fit.gap <= tol for fit in chosen])
+        self.n_iter_ = self._per_level([max(sum(fit.n_iter for fit in fits), 1) for fits in self._paths])
+
+    def _describe_features(self, X: Any, cohort: Cohort) -> None:
+        self.n_features_in_ = cohort.matrix.shape[1]
+        self._features, self._genotypes = cohort.features, cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None
+        vars(self).pop("feature_names_in_", None)
+        if "feature_id" in cohort.features and not (isinstance(X, pd.DataFrame) and X.columns.inferred_type != "string"):
+            self.feature_names_in_ = cohort.features["feature_id"].to_numpy(object)
+
+    def _check_features(self, cohort: Cohort) -> None:
+        if cohort.matrix.shape[1] != self.n_features_in_:
+            raise ValueError(f"X has {cohort.matrix.shape[1]} features, but DaskFSQR is expecting {self.n_features_in_} features as input.")
+
+    def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
+        """The training covariates for new samples: by name, or by position if they come without names."""
+        names = [coding.name for coding in self._codings]
+        if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
+            raise ValueError(f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates.")
+        frame = as_covariates(cohort, names if covariates is None else covariates)
+        if not set(names) <= set(frame) or (len(frame.columns) and not names):
+            unnamed = [f"covariate_{i}" for i in range(len(names))]
+            if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
+                raise ValueError(f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}].")
+            frame.columns = pd.Index(names)
+        return encode(frame, self._codings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A client is a live connection, so it stays behind."""
+        return {**super().__getstate__(), "client": None}
+
+    def __sklearn_clone__(self) -> Self:
+        return BaseEstimator.__sklearn_clone__(copy.copy(self)).set_params(client=self.client)  # type: ignore[no-any-return]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags

@@ -1,0 +1,102 @@
+"""Which rows a fit uses, and their response, covariates and weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from .._runtime import log
+from .._types import Floats, Indices, Mask
+from ..io.cohort import Cohort
+from ..io.covariates import Coding, encode, learn_codings
+from ..io.inputs import as_covariates, as_vector
+from .settings import is_number
+
+
+@dataclass(frozen=True)
+class Training:
+    """Everything but `rows` and `dropped` has an entry for each row in use."""
+
+    rows: Indices
+    y: Floats
+    covariates: Floats
+    weights: Floats
+    held_out: Mask
+    codings: list[Coding]
+    dropped: dict[str, int]
+    """How many rows are not in use, by reason."""
+
+
+def response(cohort: Cohort, y: Any) -> Floats:
+    if y is None and cohort.response is None:
+        if cohort.origin is None:
+            raise ValueError("DaskFSQR requires y to be passed, but the target y is None. Only a store can supply its own response.")
+        names = f" or one of its columns ({', '.join(map(repr, cohort.phenotypes.columns[:20]))})" * bool(len(cohort.phenotypes.columns))
+        raise ValueError(f"{cohort.origin} has no response. Pass y as values{names}, or write the store with a response.")
+    return as_vector(cohort, cohort.response if y is None else y, "y")
+
+
+def sample_weights(cohort: Cohort, sample_weight: Any) -> Floats:
+    if sample_weight is None or is_number(sample_weight):
+        sample_weight = np.full(cohort.matrix.shape[0], 1.0 if sample_weight is None else sample_weight)
+    weights = as_vector(cohort, sample_weight, "sample_weight")
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight is negative in row {np.argmax(weights < 0)}. Weights must be at least 0.")
+    if not (weights > 0).any():
+        raise ValueError("Every sample_weight is zero or missing. At least one must be positive.")
+    return weights
+
+
+def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[Indices, dict[str, int]]:
+    """The rows that can be fitted, and a count of the others by their first fault."""
+    if np.isnan(weights[~np.isnan(y)]).any():
+        raise ValueError(f"sample_weight is missing in row {np.argmax(np.isnan(weights) & ~np.isnan(y))}. Use 0 to leave a row out.")
+    faults = {
+        "missing response": np.isnan(y),
+        "missing covariate": covariates.isna().to_numpy().any(axis=1),
+        "zero weight": weights == 0,
+    }
+    kept, dropped = np.ones(len(y), bool), {}
+    for reason, faulty in faults.items():
+        if count := int(np.count_nonzero(kept & faulty)):
+            dropped[reason] = count
+            log.info("Dropped %d of %d samples: %s.", count, len(y), reason)
+        kept &= ~faulty
+    if not kept.any():
+        reasons = ", ".join(f"{count} with a {reason}" for reason, count in dropped.items())
+        raise ValueError(f"No sample is left to fit: {reasons} (NaN). Check y and the covariates.")
+    return np.flatnonzero(kept), dropped
+
+
+def choose_rows(cohort: Cohort, rows: Indices, choice: Any, name: str, random_state: Any) -> Mask:
+    """Which of `rows` a fraction (drawn at random) or a boolean mask over all samples picks."""
+    if choice is None:
+        return np.zeros(len(rows), bool)
+    if np.ndim(choice) == 0 and not isinstance(choice, str):
+        if not is_number(choice) or not 0 < choice < 1:
+            raise ValueError(f"{name} must be a fraction between 0 and 1 or a boolean mask, not {choice!r}.")
+        chosen = check_random_state(random_state).permutation(len(rows)) < max(round(choice * len(rows)), 1)
+    else:
+        flags = np.nan_to_num(as_vector(cohort, choice, name))
+        if not np.isin(flags, (0, 1)).all():
+            raise ValueError(f"{name} must be a fraction or a boolean mask with one entry for each sample, not row numbers.")
+        chosen = flags[rows] == 1
+    if chosen.all() or not chosen.any():
+        raise ValueError(f"{name} takes {chosen.sum()} of the {len(rows)} usable samples. It must take some and leave some.")
+    return chosen  # type: ignore[no-any-return]
+
+
+def prepare(
+    cohort: Cohort, y: Any, covariates: Any, sample_weight: Any, validation: Any, fit_intercept: bool, random_state: Any
+) -> Training:
+    values, frame, weights = response(cohort, y), as_covariates(cohort, covariates), sample_weights(cohort, sample_weight)
+    name = cohort.response if y is None else y
+    if isinstance(name, str) and name in frame:
+        raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
+    rows, dropped = usable_rows(values, frame, weights)
+    held_out = choose_rows(cohort, rows, validation, "validation", random_state)
+    frame = frame.iloc[rows]
+    codings = learn_codings(frame, fit_intercept)
+    return Training(rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), held_out, codings, dropped)

@@ -1,0 +1,1 @@
+"""Files and in-memory inputs: the store, genotype formats, tables, models and exports."""

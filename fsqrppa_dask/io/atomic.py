@@ -1,0 +1,89 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fsspec.core import url_to_fs
+
+
+@contextmanager
+def new_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that is flushed and moved to `path` if the block succeeds."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if target.exists() and not target.is_file() and not target.is_dir():  # a pipe or a device
+        yield target
+        return
+    check_writable(target)
+    partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Fail now, not after the long work, if no file can be made at `path`."""
+    target = Path(path).expanduser().absolute()
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Give the name of a file to write.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, or write elsewhere.")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise PermissionError(f"{target} cannot be written. Write elsewhere.")
+
+
+def check_vacant(url: str, overwrite: bool) -> None:
+    """Only an empty folder is ever replaced, and with `overwrite` a Zarr store."""
+    filesystem, path = url_to_fs(url)
+    filesystem.invalidate_cache()
+    if not filesystem.exists(path) or (filesystem.isdir(path) and not filesystem.ls(path)):
+        return
+    if not any(filesystem.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup", ".zarray")):
+        raise FileExistsError(f"{url} exists and is not a Zarr store, so it is never overwritten. Choose another path.")
+    if not overwrite:
+        raise FileExistsError(f"{url} exists. Choose another path, or replace it with overwrite=True (--overwrite).")
+
+
+@contextmanager
+def new_store(url: str, overwrite: bool) -> Iterator[str]:
+    """A temporary URL beside `url` that takes its place if the block succeeds."""
+    check_vacant(url, overwrite)
+    url = url if "://" in url else os.path.realpath(url)
+    partial = f"{url}.partial-{uuid.uuid4().hex[:8]}"
+    filesystem, partial_path = url_to_fs(partial)
+    try:
+        yield partial
+        check_vacant(url, overwrite)
+    except BaseException:
+        with suppress(OSError):
+            filesystem.rm(partial_path, recursive=True)
+        raise
+    (_publish_objects if "://" in url else _publish_folder)(partial, url)
+
+
+def _publish_folder(partial: str, path: str) -> None:
+    replaced = f"{partial}.replaced"
+    with suppress(FileNotFoundError):
+        os.rename(path, replaced)
+    os.rename(partial, path)
+    shutil.rmtree(replaced, ignore_errors=True)
+
+
+def _publish_objects(partial: str, url: str) -> None:
+    """Object stores cannot rename, so the root metadata, without which nothing opens, goes first and comes last."""
+    (filesystem, source), (_, target) = url_to_fs(partial), url_to_fs(url)
+    if filesystem.exists(target):
+        with suppress(FileNotFoundError):
+            filesystem.rm(f"{target}/zarr.json")
+        filesystem.rm(target, recursive=True)
+    names = [name for path in filesystem.find(source) if (name := path.removeprefix(source)) != "/zarr.json"]
+    for batch in names, ["/zarr.json"]:
+        filesystem.copy([source + name for name in batch], [target + name for name in batch])
+    filesystem.rm(source, recursive=True)

@@ -1,0 +1,67 @@
+"""A matrix together with what is known of its rows and columns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Indices
+from .matrix import Matrix
+
+FEATURE_FIELDS = ("feature_id", "chromosome", "position", "allele", "other_allele")
+"""`allele` is the one that X counts."""
+SAMPLE_FIELDS = ("sample_id", "family_id")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The frames have a row per sample or feature, in the matrix's order, and only the columns that are known."""
+
+    matrix: Matrix
+    samples: pd.DataFrame = field(default_factory=pd.DataFrame)
+    features: pd.DataFrame = field(default_factory=pd.DataFrame)
+    phenotypes: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Traits and covariates: floats with NaN for missing, or categories."""
+    response: str | None = None
+    covariates: tuple[str, ...] = ()
+    origin: str | None = None
+    """The file it came from."""
+
+    def phenotype(self, name: str) -> pd.Series:
+        if name not in self.phenotypes:
+            known = f"Its columns are {examples(self.phenotypes.columns, 30)}" if len(self.phenotypes.columns) else "It has none"
+            raise ValueError(f"{self.origin or 'X'} has no phenotype column {name!r}. {known}; pass one of those, or values.")
+        return self.phenotypes[name]
+
+
+def examples(values: Iterable[Any], most: int = 5) -> str:
+    """A few of `values`, for a message."""
+    shown = [repr(str(value)) for value in islice(values, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def as_text(labels: pd.Index) -> pd.Index:
+    """IDs are compared as text. Whole floats, which is what a missing value turns integers into, lose their '.0'."""
+    if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
+        labels = labels.astype(np.int64)
+    return labels.astype(str)
+
+
+def match_ids(wanted: pd.Index, given: pd.Index, what: str) -> Indices:
+    """For each sample ID in `wanted`, its place in `given` or −1."""
+    for ids, owner in (given, what), (wanted, "X"):
+        if ids.has_duplicates:
+            raise ValueError(
+                f"The sample IDs of {owner} repeat ({examples(ids[ids.duplicated()].unique())}), so {what} cannot be "
+                "joined to X by ID. Keep one row for each sample."
+            )
+    places: Indices = given.get_indexer(wanted)
+    if (places < 0).all():
+        raise ValueError(
+            f"No sample ID of {what} ({examples(given)}) is among those of X ({examples(wanted)}). "
+            "IDs are compared as text, so 007 is not 7. Check that both use the same IDs."
+        )
+    return places

@@ -1,0 +1,78 @@
+"""Covariates as numbers: a category becomes an indicator for each level but its first."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._types import Floats
+from .cohort import examples
+
+
+class Coding(NamedTuple):
+    """How one covariate was encoded for training."""
+
+    name: str
+    levels: list[str] | None
+    means: list[float]
+    """Of its encoded columns. They stand in for a missing value at prediction."""
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
+
+
+def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
+    """From rows without missing values. With no intercept, the first category takes its place and keeps every level."""
+    codings = []
+    for name in frame:
+        levels = None
+        if frame[name].dtype == "category":
+            levels = sorted(map(str, frame[name].unique()))
+            if len(levels) > max(len(frame) / 2, 2):
+                raise ValueError(
+                    f"Covariate {name!r} has {len(levels)} levels ({examples(levels)}) in {len(frame)} samples, so it "
+                    "looks like an ID or a number read as text. Drop it or make it numeric."
+                )
+            levels, fit_intercept = levels if fit_intercept else ["", *levels], True
+        coding = Coding(name, levels, [])
+        codings.append(coding._replace(means=_encode(frame[name], coding).mean(axis=0).tolist()))
+    return codings
+
+
+def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
+    parts = [np.empty((len(frame), 0))]
+    for coding in codings:
+        column = frame[coding.name]
+        parts.append(_encode(column, coding))
+        if (missing := column.isna().to_numpy()).any():
+            warnings.warn(f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.", stacklevel=2)
+            parts[-1][missing] = coding.means
+    return np.hstack(parts)
+
+
+def _encode(column: pd.Series, coding: Coding) -> Floats:
+    if coding.levels is None:
+        if column.dtype == "category":
+            try:
+                column = pd.to_numeric(column.astype(object))
+            except ValueError as error:
+                raise ValueError(f"Covariate {coding.name!r} was numeric in training but is text here ({error}).") from error
+        return np.array(column, dtype=float)[:, None]
+    observed = column.notna().to_numpy()
+    labels = pd.Index(column[observed].astype(object) if column.dtype == "category" else column[observed].map(_label))
+    codes = pd.Index(coding.levels).get_indexer(labels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"Covariate {coding.name!r} has levels that training did not see: {examples(labels[codes < 0].unique())}. "
+            f"It knows {examples(filter(None, coding.levels), 20)}. Recode them, or mark them as missing."
+        )
+    indicators = np.zeros((len(column), len(coding.levels)))
+    indicators[observed, codes] = 1
+    return indicators[:, 1:]
+
+
+def _label(number: float) -> str:
+    return str(int(number)) if number == int(number) else str(number)

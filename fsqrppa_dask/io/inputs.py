@@ -1,0 +1,205 @@
+"""Whatever a user passes as X, y or covariates, brought to one form."""
+
+import os
+import sys
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._types import Floats, Indices
+from .cohort import Cohort, as_text, examples, match_ids
+from .matrix import DaskMatrix, InMemory, Matrix
+
+
+def _is(value: Any, module: str, name: str) -> bool:
+    """`isinstance` that imports nothing: a value cannot come from a module that is not loaded."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
+    """`genotypes` says whether int8 values are calls with −1 for missing; None looks at the values."""
+    if isinstance(X, Cohort):
+        return X
+    if isinstance(X, str | os.PathLike):
+        from .store import open_zarr
+
+        return open_zarr(X, genotypes)
+    if _is(X, "xarray", "Dataset") or _is(X, "xarray", "DataArray"):
+        return _from_xarray(X, genotypes)
+    if _is(X, "dask.dataframe", "DataFrame"):
+        return Cohort(_as_matrix(X.to_dask_array(lengths=True), genotypes), features=_ids("feature_id", X.columns))
+    if isinstance(X, pd.DataFrame):
+        _check_numeric(X)
+        return Cohort(_as_matrix(X, genotypes), _ids("sample_id", X.index), _ids("feature_id", X.columns))
+    return Cohort(_as_matrix(X, genotypes))
+
+
+def _ids(name: str, labels: pd.Index) -> pd.DataFrame:
+    """Labels that merely count the rows or columns are no IDs."""
+    if isinstance(labels, pd.MultiIndex) or _counts(labels):
+        return pd.DataFrame()
+    return pd.DataFrame({name: as_text(labels).to_numpy(object)})
+
+
+def _counts(labels: pd.Index) -> bool:
+    return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
+
+
+def _check_numeric(frame: pd.DataFrame) -> None:
+    for position in np.flatnonzero([kind.kind not in "biufc" for kind in frame.dtypes]):
+        try:
+            pd.to_numeric(frame.iloc[:, position].astype(object))
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"Column {frame.columns[position]!r} of X is not numeric ({error}). Drop it, make it the index if it "
+                "holds sample IDs, or pass it among the covariates, where text is encoded."
+            ) from error
+
+
+def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
+    if _is(X, "zarr", "Array"):
+        from .store import ZarrMatrix, locate
+
+        local = type(X.store).__name__ == "LocalStore"
+        return ZarrMatrix(X, locate(X.store.root / X.path) if local else None, genotypes)
+    if _is(X, "dask.array", "Array"):
+        if X.ndim != 2 or X.dtype.kind not in "biuf" or 0 in X.shape:
+            raise ValueError(f"X has shape {X.shape} and type {X.dtype}; it must be samples × features, and numeric.")
+        return DaskMatrix(X, genotypes)
+    if np.ma.isMaskedArray(X):
+        X = X.astype(float).filled(np.nan)
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return InMemory(X, genotypes)
+    from sklearn.utils import check_array
+
+    X = np.asarray(X) if isinstance(X, np.matrix) else X
+    values = check_array(X, accept_sparse="csc", ensure_all_finite=False, input_name="X")
+    if not sp.issparse(values) and values.dtype.kind not in "biuf":
+        values = values.astype(float)
+    return InMemory(values, genotypes)
+
+
+def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
+    from .store import FORMAT, annotated
+
+    if not _is(data, "xarray", "Dataset"):
+        array = data
+    elif "X" in data:
+        array = data["X"]
+    else:
+        raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
+    if array.ndim == 2 and (array.dims[0] in ("feature", "variant", "variants") or array.dims[1] in ("sample", "samples")):
+        array = array.T
+    matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
+    if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
+        return annotated(matrix, {name: data[name].values for name in data.attrs["annotations"] if name in data}, data.attrs, None)
+    samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
+    return Cohort(matrix, _ids("sample_id", samples), _ids("feature_id", features))
+
+
+def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
+    """Where each sample is in a labelled Series or DataFrame (−1: absent); None if rows go by position.
+
+    Against an X in memory, labels only reorder: as in scikit-learn, unrelated labels are ignored.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame) or "sample_id" not in cohort.samples:
+        return None
+    wanted, given = pd.Index(cohort.samples["sample_id"]), as_text(values.index.get_level_values(-1))
+    same_length = len(wanted) == len(given)
+    if same_length and (_counts(values.index) or (wanted == given).all()):
+        return None
+    if same_length and cohort.origin is None and not given.isin(wanted).any():
+        return None
+    return match_ids(wanted, given, what)
+
+
+def _aligned(cohort: Cohort, values: Any, what: str) -> Any:
+    """`values` with one row for each sample of X, in X's order."""
+    if (places := _places(cohort, values, what)) is not None:
+        return values.reset_index(drop=True).reindex(places).reset_index(drop=True)
+    if len(values) != cohort.matrix.shape[0]:
+        raise ValueError(
+            f"Inconsistent numbers of samples: X has {cohort.matrix.shape[0]} rows but {what} has {len(values)}. "
+            "Give one value for each row, or a pandas object indexed by the sample IDs of X."
+        )
+    return values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values
+
+
+def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
+    """One number for each sample, NaN where it is missing; from values or the name of a phenotype."""
+    if isinstance(values, str):
+        what, values = f"{what} ({values!r})", cohort.phenotype(values)
+    if _is(values, "xarray", "DataArray") and values.ndim == 1:
+        values = values.to_series().rename_axis(None)
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        from sklearn.exceptions import DataConversionWarning
+
+        message = f"A column-vector {what} was passed when a 1d array was expected; its one column is used."
+        warnings.warn(message, DataConversionWarning, stacklevel=2)
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(f"{what} should be a 1d array with one value for each sample, but has shape {values.shape}.")
+    return _numbers(pd.Series(_aligned(cohort, values, what)), what)
+
+
+def _numbers(column: pd.Series, what: str) -> Floats:
+    if column.dtype.kind in "cmM":
+        raise ValueError(f"{what} has type {column.dtype}. Complex data not supported, nor dates: convert it to real numbers.")
+    try:
+        numbers: Floats = pd.to_numeric(column if column.dtype.kind in "biuf" else column.astype(object)).to_numpy(float, na_value=np.nan)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{what} must be numeric, but is not ({error}). Use NaN for missing values.") from error
+    if np.isinf(numbers).any():
+        raise ValueError(f"{what} holds an infinite value in row {np.argmax(np.isinf(numbers))}. Use NaN for missing values.")
+    return numbers
+
+
+def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
+    """A frame of floats and categories with a row for each sample; from values or names of phenotypes."""
+    covariates = cohort.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
+    n = cohort.matrix.shape[0]
+    if isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates):
+        if len(covariates) != n or all(name in cohort.phenotypes for name in covariates):
+            return pd.DataFrame({name: cohort.phenotype(name) for name in covariates}, index=pd.RangeIndex(n))
+    if not isinstance(covariates, pd.Series | pd.DataFrame):
+        covariates = covariates.toarray() if sp.issparse(covariates) else covariates
+        covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)
+    frame = _aligned(cohort, pd.DataFrame(covariates), "covariates").infer_objects()
+    if _counts(frame.columns):
+        frame = frame.add_prefix("covariate_")
+    if frame.columns.has_duplicates:
+        raise ValueError(f"Covariate names repeat: {examples(frame.columns[frame.columns.duplicated()])}. Rename or drop them.")
+    return pd.DataFrame({str(name): _covariate(frame[name]) for name in frame}, index=pd.RangeIndex(n))
+
+
+def _covariate(column: pd.Series) -> Any:
+    """Text becomes categories, and so do categories, with their levels as text."""
+    if column.dtype == "category":
+        return column.cat.rename_categories(as_text(column.cat.categories))
+    if column.dtype.kind in "OUS":
+        words = column.dropna().map(lambda value: isinstance(value, str))
+        if words.all() and len(words):
+            return column.astype("category")
+    return _numbers(column, f"Covariate {column.name!r}")
+
+
+def with_phenotypes(cohort: Cohort, y: Any, covariates: Any) -> Cohort:
+    """The cohort with `y` as its response and `covariates` as its covariates, where they are given."""
+    columns = dict(cohort.phenotypes.items())
+    if covariates is not None:
+        frame = as_covariates(cohort, covariates)
+        columns |= dict(frame.items())
+        cohort = replace(cohort, covariates=tuple(frame))
+    if y is not None:
+        name = y if isinstance(y, str) else str(getattr(y, "name", None) or "y") if isinstance(y, pd.Series) else "y"
+        if name in cohort.covariates:
+            raise ValueError(f"The response and a covariate are both called {name!r}. Rename or drop one of them.")
+        columns[name] = as_vector(cohort, y, "y")
+        cohort = replace(cohort, response=name)
+    return replace(cohort, phenotypes=pd.DataFrame(columns))

@@ -1,0 +1,151 @@
+"""Any X as something whose column ranges can be read, wherever a worker runs."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Array, Indices
+from ..blocks import Block, GenotypeBlock, RowMajorBlock, make_block
+
+BLOCK_BYTES = 2**25
+"""The default size of a block as it is read."""
+
+
+class Matrix(ABC):
+    """Samples × features. It pickles small unless the data are in memory."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    genotypes: bool = False
+    """Whether `read` gives int8 calls with −1 for missing."""
+    on_disk: bool = False
+    """Whether a worker can read it by itself, as often as it likes."""
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Array | sp.sparray:
+        """All rows of a range of columns."""
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        return make_block(self.read(start, stop), rows, genotypes=self.genotypes)
+
+    def width(self, n_threads: int) -> int:
+        """Columns in a block, unless the user says otherwise."""
+        n, p = self.shape
+        return max(min(BLOCK_BYTES // (n * self.dtype.itemsize), -(-p // n_threads)), 1)
+
+    def column_bytes(self, n_rows: int) -> float:
+        """At most what a column takes in a block."""
+        return -(-n_rows // 256) * 64 if self.genotypes else n_rows * (4 if np.can_cast(self.dtype, np.float32) else 8)
+
+    def narrowed(self, start: int, stop: int) -> tuple["Matrix", int]:
+        """What a worker needs to read a range of columns, and the column that this matrix then starts at."""
+        return self, 0
+
+    def pieces(self, n_blocks: int | None, n_threads: int) -> list["Piece"]:
+        p = self.shape[1]
+        if n_blocks is None:
+            edges = [*range(0, p, self.width(n_threads)), p]
+        else:
+            edges = np.linspace(0, p, min(n_blocks, p) + 1).round().astype(int).tolist()
+        return [Piece(self, start, stop) for start, stop in pairwise(edges)]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A block that has not been read yet: features `start` to `stop`, in a `matrix` that begins at `offset`."""
+
+    matrix: Matrix
+    start: int
+    stop: int
+    offset: int = 0
+
+    @property
+    def features(self) -> Indices:
+        return np.arange(self.start, self.stop)
+
+    def block(self, rows: Indices | None) -> Block:
+        return self.matrix.block(self.start - self.offset, self.stop - self.offset, rows)
+
+    def portable(self) -> "Piece":
+        """The same, without the other pieces' data."""
+        matrix, offset = self.matrix.narrowed(self.start, self.stop)
+        return Piece(matrix, self.start, self.stop, offset)
+
+
+def holds_genotypes(values: Array) -> bool:
+    """Whether an array is int8 calls: 0, 1, 2, and −1 for missing."""
+    if values.dtype != np.int8 or not values.size:
+        return False
+    low, high = values.min(), values.max()
+    if low == -1 and high < 2:
+        warnings.warn(
+            "X is int8 with -1 but no 2, so it is read as markers coded -1/0/1, not as genotypes with -1 for "
+            "missing. Convert it to float32 (with NaN for missing) to say which you mean.",
+            stacklevel=2,
+        )
+        return False
+    return bool(low >= -1 and high <= 2)
+
+
+class InMemory(Matrix):
+    """A NumPy or SciPy sparse matrix. On threads a contiguous float array is used without a copy."""
+
+    def __init__(self, values: Array | sp.sparray, genotypes: bool | None = None) -> None:
+        self._values = sp.csc_array(values) if sp.issparse(values) else values
+        self.shape, self.dtype = values.shape, values.dtype
+        dense = isinstance(values, np.ndarray)
+        self.genotypes = dense and (holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8)
+        self._row_major = dense and values.dtype in (np.float32, np.float64) and values.flags.c_contiguous and values.shape[1] >= 64
+
+    def read(self, start: int, stop: int) -> Array | sp.sparray:
+        return self._values[:, start:stop]
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        if self._row_major and rows is None:
+            return GenotypeBlock.from_numbers(self.read(start, stop)) or RowMajorBlock(self._values, start, stop)
+        return super().block(start, stop, rows)
+
+    def width(self, n_threads: int) -> int:
+        even = -(-self.shape[1] // n_threads)
+        if sp.issparse(self._values):
+            return even
+        return min(even, 2048) if self._row_major else super().width(n_threads)
+
+    def column_bytes(self, n_rows: int) -> float:
+        if isinstance(self._values, np.ndarray):
+            return super().column_bytes(n_rows)
+        return float(16 + 12 * self._values.nnz / self.shape[1])
+
+    def narrowed(self, start: int, stop: int) -> tuple[Matrix, int]:
+        part = InMemory(self.read(start, stop), self.genotypes)
+        part._row_major = False
+        return part, start
+
+
+class DaskMatrix(Matrix):
+    """A Dask array. On a cluster its pieces are computed by the workers that will hold them."""
+
+    def __init__(self, array: Any, genotypes: bool | None = None) -> None:
+        self.array = array.compute_chunk_sizes() if np.isnan(array.shape).any() else array
+        self.shape, self.dtype = self.array.shape, array.dtype
+        if array.dtype == np.int8:
+            self.genotypes = holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
+
+    def read(self, start: int, stop: int) -> Array | sp.sparray:
+        return self.array[:, start:stop].compute()
+
+    def width(self, n_threads: int) -> int:
+        return whole_chunks(self, max(self.array.chunks[1]), super().width(n_threads), n_threads)
+
+
+def whole_chunks(matrix: Matrix, chunk: int, wanted: int, n_threads: int) -> int:
+    """A block width near `wanted` that decodes the chunks of a foreign array as few times as memory allows."""
+    if wanted >= chunk:
+        return wanted // chunk * chunk
+    n, p = matrix.shape
+    return max(min(chunk, -(-p // n_threads), 8 * BLOCK_BYTES // (n * matrix.dtype.itemsize)), 1)

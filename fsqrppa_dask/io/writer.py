@@ -1,0 +1,134 @@
+"""Write a cohort as a store. Every source format ends here."""
+
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
+
+from .._runtime import active_client, progress_bar, usable_cores
+from .._types import Array
+from ..blocks import as_floats
+from .atomic import new_store
+from .cohort import Cohort
+from .matrix import BLOCK_BYTES, Matrix, Piece
+from .store import FORMAT, FORMAT_VERSION, open_node
+
+_LARGEST_CHUNK = 8 * BLOCK_BYTES
+_MOST_THREADS = 8
+_WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "F"}
+
+
+def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool, progress: bool | None) -> None:
+    if n_blocks is not None and (not isinstance(n_blocks, int | np.integer) or n_blocks < 1):
+        raise ValueError(f"n_blocks must be a positive integer or None, not {n_blocks!r}.")
+    with new_store(url, overwrite) as partial, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        group = zarr.create_group(partial, attributes={"format": FORMAT, "format_version": FORMAT_VERSION})
+        about = _write_annotations(group, cohort)
+        array = _create_matrix(group, cohort.matrix, n_blocks)
+        width, p = (array.shards or array.chunks)[1], array.shape[1]
+        pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
+        with progress_bar(progress, len(pieces), "writing", "block") as bar:
+            for _ in _write_pieces(pieces, f"{partial}/X"):
+                bar.update()
+        group.attrs.update(about)
+        zarr.consolidate_metadata(partial)
+
+
+def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
+    """A chunk is a block. A block too large for the compressor becomes a shard of several chunks."""
+    n, p = matrix.shape
+    dtype = np.dtype(np.int8) if matrix.genotypes else as_floats(np.empty(0, matrix.dtype)).dtype
+    comfortable = max(BLOCK_BYTES // (n * dtype.itemsize), 1)
+    width = min(comfortable, max(-(-p // 16), 64), p) if n_blocks is None else -(-p // n_blocks)
+    chunks, shards = (n, width), None
+    if width * n * dtype.itemsize > _LARGEST_CHUNK and width > 1:
+        count = -(-width // comfortable)
+        chunks = (n, -(-width // count))
+        shards = (n, chunks[1] * count)
+    codec = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle" if matrix.genotypes else "shuffle")
+    return group.create_array(
+        "X", shape=(n, p), dtype=dtype, chunks=chunks, shards=shards, fill_value=-1 if matrix.genotypes else np.nan,
+        filters=[TransposeCodec(order=(1, 0))], compressors=[codec, Crc32cCodec()],
+        dimension_names=("sample", "feature"), attributes={"format": FORMAT},
+    )  # fmt: skip
+
+
+def _write_pieces(pieces: list[Piece], url: str) -> Iterator[None]:
+    client = active_client()
+    if client is not None and pieces[0].matrix.on_disk and client.nthreads():
+        yield from _write_on_cluster(client, pieces, url)
+        return
+    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
+    try:
+        yield from pool.map(_write_piece, pieces, [url] * len(pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _write_on_cluster(client: Any, pieces: list[Piece], url: str) -> Iterator[None]:
+    from distributed import as_completed
+
+    futures = [client.submit(_write_piece, piece.portable(), url, pure=False) for piece in pieces]
+    try:
+        for future in as_completed(futures):
+            try:
+                yield future.result()
+            except FileNotFoundError as error:
+                raise FileNotFoundError(f"A worker cannot see a path, which must be on a shared disk: {error}") from error
+    finally:
+        client.cancel(futures)
+
+
+def _write_piece(piece: Piece, url: str) -> None:
+    open_node(url)  # a worker that cannot see the folder must not make its own
+    array = zarr.open_array(url, mode="r+").with_config(_WRITE_EVERY_CHUNK)
+    step = array.chunks[1] * max(_LARGEST_CHUNK // (array.chunks[0] * array.chunks[1] * array.dtype.itemsize), 1)
+    for start in range(piece.start, piece.stop, step):
+        stop = min(start + step, piece.stop)
+        values = piece.matrix.read(start - piece.offset, stop - piece.offset)
+        values = values.toarray(order="F") if sp.issparse(values) else values
+        _check_values(values, piece.matrix.genotypes, start)
+        array[:, start:stop] = np.asarray(values, array.dtype, order="F")
+
+
+def _check_values(values: Array, genotypes: bool, first: int) -> None:
+    if genotypes and (values.min() < -1 or values.max() > 2):
+        row, column = np.argwhere((values < -1) | (values > 2))[0]
+        raise ValueError(
+            f"X is int8 and began as genotypes, but row {row}, column {first + column} holds {values[row, column]}. "
+            "Convert it to float32 if these are plain numbers, or recode its missing calls to -1."
+        )
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(f"X holds an infinite value in row {row}, column {first + column}. Use NaN for missing values.")
+
+
+def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:
+    """Write the small arrays, and return the attributes that make the store whole."""
+    arrays: dict[str, tuple[Array, tuple[str, ...]]] = {}
+    for frame, dimension in (cohort.samples, "sample"), (cohort.features, "feature"):
+        arrays |= {name: (frame[name].to_numpy(), (dimension,)) for name in frame}
+    table = cohort.phenotypes
+    levels = {name: list(map(str, table[name].cat.categories)) for name in table if table[name].dtype == "category"}
+    if len(table.columns):
+        columns = [_codes(table[name]) if name in levels else table[name].to_numpy(float) for name in table]
+        arrays["phenotype"] = table.columns.to_numpy(object), ("phenotype",)
+        arrays["phenotypes"] = np.column_stack(columns), ("sample", "phenotype")
+    for name, (values, dimensions) in arrays.items():
+        group.create_array(
+            name, shape=values.shape, chunks=values.shape, dtype=values.dtype if values.dtype.kind in "if" else str,
+            compressors=[BloscCodec(cname="zstd", clevel=3), Crc32cCodec()], dimension_names=dimensions,
+            config={"write_empty_chunks": True},
+        )[...] = values  # fmt: skip
+    return {"response": cohort.response, "covariates": list(cohort.covariates), "levels": levels, "annotations": list(arrays)}
+
+
+def _codes(column: pd.Series) -> Array:
+    return np.where(column.isna(), np.nan, column.cat.codes)

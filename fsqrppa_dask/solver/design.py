@@ -1,0 +1,97 @@
+"""The standardized X of one set of training rows, as the coordinator sees it: products that workers compute."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Floats, Indices, Mask
+from ..engine.calls import Call
+from .rounds import Pass, Steps
+
+
+class InfiniteFeatureError(ValueError):
+    def __init__(self, feature: int) -> None:
+        super().__init__(feature)
+        self.feature = feature
+
+
+@dataclass(frozen=True)
+class Design:
+    """Column j is (x_j − `mean`_j) × `scale`_j + `shift`_j, with mean square 1 over the training rows.
+
+    The shift undoes the centring in a model without an intercept.
+    """
+
+    mean: Floats
+    scale: Floats
+    """Zero for a column that can explain nothing."""
+    shift: Floats
+    deviation: Floats
+    """Standard deviation of x_j, and 1 for a constant."""
+    fingerprint: Floats
+    """Two numbers per column that are equal for columns that are equal up to sign."""
+
+    @property
+    def usable(self) -> Mask:
+        return self.scale > 0
+
+    def products(self, columns: Indices, beta: Floats | None, theta: Floats | None) -> Steps[tuple[Floats, Floats]]:
+        """X[:, columns] β and X[:, columns]ᵀθ in one round trip; zero for whichever is not asked."""
+        beta = np.zeros(len(columns)) if beta is None else beta
+        scale, shift = self.scale[columns], self.shift[columns]
+        fit, gradient = shift @ beta, np.zeros(len(columns))
+        if len(columns):
+            reply = yield Call("products", columns, (self.mean[columns], beta * scale), (theta,))
+            fit = fit if reply.vector is None else fit + reply.vector
+            gradient = gradient if theta is None else reply.by_column * scale + shift * theta.sum()
+        return fit, gradient
+
+    def values(self, columns: Indices, rows: Indices) -> Steps[Floats]:
+        """X[rows, columns]ᵀ."""
+        if not len(columns):
+            return np.empty((0, len(rows)))
+        values: Floats = (yield Call("values", columns, (self.mean[columns],), (rows,))).by_column
+        values *= self.scale[columns, None]
+        if self.shift[columns].any():
+            values += self.shift[columns, None]
+        return values
+
+    def full_pass(self, thetas: Floats) -> Steps[Floats]:
+        """Xᵀθ over all features, for each row of `thetas`."""
+        gradients: Floats = yield Pass(self.mean, thetas)
+        gradients *= self.scale
+        if self.shift.any():
+            gradients += np.outer(thetas.sum(axis=1), self.shift)
+        return gradients
+
+    def copies(self, cost: Floats) -> Mask:
+        """Columns that repeat another of no greater `cost`. A lasso has a solution that uses none of them."""
+        first, second = self.fingerprint.T
+        order = np.argsort(first)
+        close = (np.diff(first[order]) < 1e-9) & (np.abs(np.diff(second[order])) < 1e-9)
+        if not close.any():
+            return np.zeros(len(cost), bool)
+        family = np.empty(len(cost), np.intp)
+        family[order] = np.concatenate([[0], np.cumsum(~close)])
+        ranked = np.lexsort((cost.astype(np.float32), family))  # rounded, so that equal costs keep feature order
+        copies = np.zeros(len(cost), bool)
+        copies[ranked[1:]] = np.diff(family[ranked]) == 0
+        return copies
+
+
+def standardize(n_features: int, weights: Floats, fit_intercept: bool) -> Steps[list[Design]]:
+    """A design for each row of `weights`, from one pass."""
+    probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
+    summary = (yield Call("moments", np.arange(n_features), (), (weights, probes))).by_column
+    if not (finite := np.isfinite(summary).all(axis=(1, 2))).all():
+        raise InfiniteFeatureError(int(np.argmin(finite)))
+    designs = []
+    for s, w in enumerate(weights):
+        mean, variance, products = summary[:, s, 0].copy(), summary[:, s, 1], summary[:, s, 2:]
+        level = np.zeros(n_features) if fit_intercept else mean
+        norm = np.sqrt(variance + level**2)
+        scale = np.divide(1, norm, out=np.zeros(n_features), where=norm > 0)
+        products = (products + np.outer(level, probes @ (w > 0))) * scale[:, None]
+        fingerprint = products * np.where(products[:, :1] < 0, -1, 1)
+        designs.append(Design(mean, scale, level * scale, np.where(variance > 0, np.sqrt(variance), 1), fingerprint))
+    return designs

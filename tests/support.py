@@ -1,0 +1,123 @@
+"""Independent references and small data for the tests. Nothing here uses the package."""
+
+import logging
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+
+def pinball(residual, tau, weights=None):
+    return np.average(np.maximum(tau * residual, (tau - 1) * residual), weights=weights)
+
+
+def impute(X, weights=None):
+    X = np.array(X, dtype=float)
+    w = (np.ones(len(X)) if weights is None else weights)[:, None] * ~np.isnan(X)
+    means = (w * np.nan_to_num(X)).sum(axis=0) / np.maximum(w.sum(axis=0), 1e-300)
+    return np.where(np.isnan(X), means, X)
+
+
+def deviations(X, weights=None):
+    """Weighted standard deviations, and 1 for a constant column."""
+    centred = X - np.average(X, axis=0, weights=weights)
+    return np.where(np.ptp(X, axis=0) > 1e-14 * np.abs(X).max(axis=0), np.sqrt(np.average(centred**2, axis=0, weights=weights)), 1)
+
+
+def highs(X, y, tau, l1, covariates=None, weights=None, fit_intercept=True):
+    """The optimum and solution of mean_w ρ(y − b0 − Cγ − Xβ) + Σ l1_j |β_j|, by HiGHS on a rescaled program."""
+    n, p = X.shape
+    w = np.full(n, 1.0) if weights is None else weights / weights.mean()
+    free = np.column_stack([np.ones((n, int(fit_intercept))), np.empty((n, 0)) if covariates is None else covariates])
+    scale = deviations(X)
+    Z = (X - X.mean(axis=0) * fit_intercept) / scale
+    centred = y - np.median(y) * fit_intercept
+    unit = np.median(np.abs(centred)) or np.abs(centred).max() or 1.0
+    cost = np.concatenate([np.zeros(free.shape[1]), *[n * l1 / scale] * 2, tau * w, (1 - tau) * w])
+    matrix = sp.hstack([sp.csc_array(np.hstack([free, Z, -Z])), sp.eye(n), -sp.eye(n)])
+    bounds = [(None, None)] * free.shape[1] + [(0, None)] * (2 * p + 2 * n)
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    result = linprog(cost, A_eq=matrix, b_eq=centred / unit, bounds=bounds, method="highs", options=options)
+    assert result.success, result.message
+    plus, minus = result.x[free.shape[1] :][: 2 * p].reshape(2, p)
+    return result.fun * unit / n, (plus - minus) * unit / scale
+
+
+def lasso_weights(model, X, weights=None):
+    factor = 1 if model.penalty_factor is None else np.asarray(model.penalty_factor)
+    return model.alpha_ * factor * (deviations(X, weights) if model.standardize else np.ones(X.shape[1]))
+
+
+def residuals(model, X, y, covariates=None):
+    fitted = X @ model.coef_ + (0 if covariates is None else covariates @ model.covariate_coef_)
+    return y - model.intercept_ - fitted
+
+
+def objective(model, X, y, covariates=None, weights=None):
+    """The lasso objective of a fitted model, from its public attributes."""
+    X = impute(X, weights)
+    return pinball(residuals(model, X, y, covariates), model.tau, weights) + lasso_weights(model, X, weights) @ np.abs(model.coef_)
+
+
+def assert_optimal(model, X, y, covariates=None, weights=None, rounding=1e-8):
+    """Within `tol` of HiGHS, with a reported gap that is no less than the true excess."""
+    filled = impute(X, weights)
+    best, _ = highs(filled, y, model.tau, lasso_weights(model, filled, weights), covariates, weights, model.fit_intercept)
+    excess = objective(model, X, y, covariates, weights) - best
+    slack = rounding * best + 1e-12 * np.abs(y - np.median(y)).mean()
+    assert model.converged_
+    assert model.dual_gap_ <= model.tol
+    assert -slack - 1e-7 * best <= excess <= model.dual_gap_ * best + slack
+
+
+def regression(rng, n=120, p=40, signal=4):
+    X = rng.normal(size=(n, p)) + 0.5 * rng.normal(size=(n, 1))
+    return X, X[:, :signal] @ np.resize([2.0, -1.5, 1.0], min(signal, p)) + rng.standard_t(4, n)
+
+
+def genotypes(rng, n=200, p=90, missing=0.03):
+    """int8 calls with −1 for missing, the same as floats with NaN, and a trait."""
+    calls = rng.binomial(2, rng.uniform(0.1, 0.5, p), (n, p)).astype(np.int8)
+    y = calls[:, [3, p // 2, p - 1]] @ [1.5, -1.0, 1.2] + 0.7 * rng.normal(size=n)
+    calls[rng.random((n, p)) < missing] = -1
+    return calls, np.where(calls < 0, np.nan, calls), y
+
+
+def write_bed(prefix, calls, y=None, ids=None, variants=None):
+    """A PLINK 1 fileset that counts allele A, written from the format's description."""
+    n, p = calls.shape
+    codes = np.zeros((p, -(-n // 4) * 4), np.uint8)
+    codes[:, :n] = np.select([calls.T == 2, calls.T == 1, calls.T == 0], [0b00, 0b10, 0b11], 0b01)
+    packed = codes[:, 0::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+    bed = prefix.with_name(prefix.name + ".bed")
+    bed.write_bytes(b"\x6c\x1b\x01" + packed.tobytes())
+    variants = variants or [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(p)]
+    bed.with_suffix(".bim").write_text("".join(f"{c}\t{name}\t0\t{at}\t{a}\t{b}\n" for c, name, at, a, b in variants))
+    ids, y = ids or [f"s{i}" for i in range(n)], np.full(n, np.nan) if y is None else y
+    rows = (f"{name} {name} 0 0 {1 + i % 2} {-9 if np.isnan(y[i]) else repr(float(y[i]))}\n" for i, name in enumerate(ids))
+    bed.with_suffix(".fam").write_text("".join(rows))
+    return bed
+
+
+@contextmanager
+def loopback_cluster(n_workers, threads=1, **options):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=threads, host="127.0.0.1", dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL, **options,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):  # fmt: skip
+        yield client
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.05)

@@ -1,0 +1,117 @@
+"""Fits on worker processes."""
+
+import gc
+import logging
+import pickle
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.base import clone
+from support import assert_optimal, eventually, genotypes, impute, regression
+
+from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.engine.link import Link
+
+
+@pytest.fixture
+def cohort(rng, tmp_path):
+    calls, X, y = genotypes(rng, 300, 400)
+    return write_store(tmp_path / "g.zarr", calls, y, n_blocks=8), X, y
+
+
+@pytest.mark.parametrize("solver", ["auto", "ppa", "ppa-plain"])
+def test_workers_reach_the_optimum(solver, client, cohort):
+    store, X, y = cohort
+    model = DaskFSQR(0.7, alpha=0.06, solver=solver, client=client, tol=1e-3 if solver == "ppa-plain" else 1e-4).fit(store)
+    assert_optimal(model, X, y)
+    np.testing.assert_allclose(model.predict(store), model.intercept_ + impute(X) @ model.coef_)
+
+
+def test_the_active_client_gives_the_answer_of_threads(client, cohort, monkeypatch):
+    store, sent = cohort[0], record_traffic(monkeypatch)
+    local = DaskFSQR([0.1, 0.9]).fit(store, validation=0.3)
+    assert not sent
+    with client.as_current():
+        remote = DaskFSQR([0.1, 0.9]).fit(store, validation=0.3)
+    assert len({address for address, _, _ in sent}) == 2
+    np.testing.assert_allclose(remote.alpha_, local.alpha_)
+    np.testing.assert_allclose(remote.coef_, local.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["numpy", "sparse", "dask", "persisted dask", "one column"])
+def test_inputs_in_memory(form, client, rng):
+    X, y = regression(rng, 100, 1 if form == "one column" else 70)
+    given = sp.csr_array(X) if form == "sparse" else da.from_array(X, chunks=(30, 20)) if "dask" in form else X
+    given = client.persist(given) if form == "persisted dask" else given
+    model = DaskFSQR(alpha=0.03, solver="ppa", client=client).fit(given, y)
+    assert_optimal(model, X, y)
+    np.testing.assert_allclose(model.predict(given), model.intercept_ + X @ model.coef_)
+
+
+def record_traffic(monkeypatch):
+    """A list that receives (worker, methods, bytes both ways) of every message."""
+    sent, send = [], Link.send
+
+    def recording(link, method, *args):
+        future = send(link, method, *args)
+        methods = [call.method for call in args[0]] if method == "run" else [method]
+        sent.append((link.address, methods, len(pickle.dumps(args)) + len(future.result(60)["result"])))
+        return future
+
+    monkeypatch.setattr(Link, "send", recording)
+    return sent
+
+
+def test_x_stays_on_the_workers_and_a_round_is_one_vector_each_way(client, rng, tmp_path, monkeypatch):
+    X, y = regression(rng, 1000, 4000)
+    store, sent = write_store(tmp_path / "x.zarr", X, y), record_traffic(monkeypatch)
+    DaskFSQR([0.3, 0.6], alpha=0.05, solver="ppa", client=client).fit(store)
+    assert sum(size for _, _, size in sent) < X.nbytes / 4
+    steps = [size for _, methods, size in sent if methods == ["step", "step"]]
+    assert len(steps) > 50
+    assert max(steps) < 2 * 2 * 4 * 1000 + 2000
+
+
+def blocks_alive():
+    from fsqrppa_dask.blocks import Block
+
+    gc.collect()
+    return sum(Block in type(thing).__mro__ for thing in gc.get_objects())
+
+
+def assert_released(client):
+    eventually(lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.actors)).values()))
+    eventually(lambda: not any(client.run(blocks_alive).values()))
+
+
+class Interrupt(logging.Handler):
+    def emit(self, record):
+        if "alpha" in record.msg:
+            raise KeyboardInterrupt
+
+
+def test_memory_is_released_after_success_failure_and_interrupt(client, cohort, caplog):
+    store, X, y = cohort
+    DaskFSQR(client=client).fit(store)
+    assert_released(client)
+    with pytest.raises(ValueError, match="infinite") as kept_traceback:
+        DaskFSQR(client=client).fit(np.where(np.arange(400) == 7, np.inf, X), y)
+    assert_released(client)
+    logger, handler = logging.getLogger("fsqrppa_dask"), Interrupt()
+    logger.addHandler(handler)
+    try:
+        with caplog.at_level("DEBUG", "fsqrppa_dask"), pytest.raises(KeyboardInterrupt) as kept_traceback:  # noqa: F841
+            DaskFSQR(client=client).fit(store)
+    finally:
+        logger.removeHandler(handler)
+    assert_released(client)
+
+
+def test_pickle_leaves_the_client_and_clone_keeps_it(client, cohort):
+    model = DaskFSQR(alpha=0.05, client=client).fit(cohort[0])
+    restored = pickle.loads(pickle.dumps(model))
+    assert restored.client is None
+    assert model.client is clone(model).client is client
+    np.testing.assert_allclose(restored.predict(cohort[0]), model.predict(cohort[0]))
