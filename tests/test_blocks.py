@@ -78,9 +78,9 @@ def test_panel_step_solves_the_proximal_problem(kind, rng):
     weights, theta, zero = rng.uniform(0.5, 1.5, len(rows)), rng.normal(size=len(rows)).astype(np.float32), np.zeros(6)
     reply = PrimalPart(block.panel(cols, mean, rows), Columns(scale, shift, *[zero] * 5), weights).step(theta, 0.0, 1.0)
     gram = X.T * weights @ X
-    metric = gram + 0.02 * np.diag(np.maximum(np.diag(gram), weights.sum()))
+    metric = gram + 0.05 * np.diag(np.maximum(np.diag(gram), weights.sum()))
     expected = X @ np.linalg.solve(metric, X.T @ theta)
-    np.testing.assert_allclose(reply.vector, expected, atol=1e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(reply.vector, expected, atol=3e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

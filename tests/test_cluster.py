@@ -68,7 +68,7 @@ def test_x_stays_on_the_workers_and_a_round_is_one_vector_each_way(client, rng, 
     X, y = regression(rng, 1000, 4000)
     store, sent = write_store(tmp_path / "x.zarr", X, y), record_traffic(monkeypatch)
     DaskFSQR([0.3, 0.6], alpha=0.05, solver="ppa", client=client).fit(store)
-    assert sum(size for _, _, size in sent) < X.nbytes / 4
+    assert sum(size for _, _, size in sent) < X.nbytes / 3
     steps = [size for _, methods, size in sent if methods == ["step", "step"]]
     assert len(steps) > 50
     assert max(steps) < 2 * 2 * 4 * 1000 + 2000

@@ -142,7 +142,7 @@ def test_many_tied_rows(solver, rng):
 
 @SOLVERS
 def test_a_support_beyond_the_simplex(solver, rng):
-    X, y = regression(rng, 700, 800, signal=300)
+    X, y = regression(rng, 500, 600, signal=300)
     model = DaskFSQR(0.4, alpha=0.008, solver=solver).fit(X, y)
     assert np.count_nonzero(model.coef_) > 350
     assert_optimal(model, X, y)

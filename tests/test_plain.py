@@ -46,10 +46,10 @@ def test_iterates_are_the_papers(data):
         np.testing.assert_allclose([model.intercept_, *model.coef_], next(expected), atol=1e-9)
 
 
-def test_convergence_is_linear(data):
+def test_convergence_is_linear(rng):
     """Equal numbers of iterations gain similar numbers of digits; a sublinear rate would gain ever fewer."""
-    X, y = data
-    _, solution = highs(X, y, 0.3, np.full(12, 0.05))
+    X, y = regression(rng, 21, 6)
+    _, solution = highs(X, y, 0.3, 0.05 * X.std(axis=0))
     steps = np.arange(1, 7) * 1000
     errors = np.log10([np.linalg.norm(plain(max_iter=k, tol=1e-15).fit(X, y).coef_ - solution) for k in steps])
     assert errors[-1] < errors[0] - 3

@@ -16,8 +16,11 @@ from ..blocks.jit import kernel
 from .calls import Reply
 
 RUN = 64
-_RIDGE = 0.02
-_SWEEPS = 4
+_RIDGE = 0.05
+_MOST_SWEEPS = 100
+_SWEEP_ACCURACY = 1e-3
+"""Sweeps end when the last one moved this share of the step (in squares). Reflection amplifies the error of an
+inexact step, so the share shrinks as the iteration goes on."""
 
 _ITERATE, _ANCHOR, _LATEST = range(3)
 _BETA, _GRADIENT, _METRIC = range(3)
@@ -51,15 +54,18 @@ class PrimalPart:
         self._gram = self._metric(row_weights, length)
         self._points = np.zeros((3, 3, len(columns.beta)))
         self._points[:, _BETA] = columns.beta
+        self._steps = 0
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
 
     def step(self, theta_change: Array, mix: float, stiffness: float) -> Reply:
         """Take θ⁺ − θ₀, move the iterate by `mix` (0 restarts), and return X(β⁺ − β₀)."""
         fit, sums = np.zeros(self._n_rows, np.float32), np.zeros(6)
+        accuracy = _SWEEP_ACCURACY / (1 + self._steps / 100)
+        self._steps += 1
         peak = _step(
             self._panel, self._columns, self._gram, self._points, self._vectors, self.beta,
-            theta_change, mix, stiffness, fit, sums,
+            theta_change, mix, stiffness, accuracy, fit, sums,
         )  # fmt: skip
         return Reply(None, fit, sums, peak)
 
@@ -85,7 +91,7 @@ class PrimalPart:
 @kernel
 def _step(
     panel: panels.Panel, columns: Columns, gram: Array, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, fit: Array, sums: Floats,
+    theta_change: Array, mix: float, stiffness: float, accuracy: float, fit: Array, sums: Floats,
 ) -> float:  # fmt: skip
     theta, change = vectors[0], vectors[1]
     panels.load_vector(panel, theta_change, theta)
@@ -103,11 +109,11 @@ def _step(
             judged[j] = beta[j]
             peak = max(peak, _add_gap_terms(columns, j, beta[j], columns.gradient[j] + gradient[j], sums))
         _halpern(points, first, last, mix)
-        _proximal_step(columns, gram, points, first, last, stiffness)
+        _proximal_step(columns, gram, points, first, last, stiffness, accuracy)
+        sums[MOVE] += _distance(points, np.intp(_ITERATE), first, last)
+        sums[TRAVEL] += _distance(points, np.intp(_ANCHOR), first, last)
         count = 0
         for j in range(first, last):
-            for point, term in (_ITERATE, MOVE), (_ANCHOR, TRAVEL):
-                sums[term] += (beta[j] - points[point, _BETA, j]) * (points[_LATEST, _METRIC, j] - points[point, _METRIC, j])
             if beta[j] != columns.beta[j]:
                 moved[count], coef[count] = j, (beta[j] - columns.beta[j]) * columns.scale[j]
                 constant += (beta[j] - columns.beta[j]) * columns.shift[j]
@@ -149,10 +155,11 @@ def halpern_mix(iterate: Floats, anchor: Floats, latest: Floats, mix: float) -> 
 
 
 @kernel
-def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, last: int, stiffness: float) -> None:
+def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, last: int, stiffness: float, accuracy: float) -> None:
     """β⁺ = argmin penalty(b) − θᵀXb + stiffness/2 ‖b − β‖²_M on one run, by warm coordinate sweeps."""
     beta, metric = points[_LATEST, _BETA], points[_LATEST, _METRIC, first:last]
-    for _ in range(_SWEEPS):
+    for _ in range(_MOST_SWEEPS):
+        swept = 0.0
         for j in range(first, last):
             curvature = stiffness * gram[j, j - first]
             pull = columns.gradient[j] + points[_ITERATE, _GRADIENT, j] + curvature * beta[j]
@@ -161,5 +168,17 @@ def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, la
             new = np.copysign(excess, pull) / (curvature + columns.l2[j]) if excess > 0 else 0.0
             if new != beta[j]:
                 change, beta[j] = new - beta[j], new
+                swept += gram[j, j - first] * change * change
                 for i in range(len(metric)):
                     metric[i] += gram[j, i] * change
+        if swept <= accuracy * _distance(points, np.intp(_ITERATE), first, last):
+            return
+
+
+@kernel
+def _distance(points: Floats, point: int, first: int, last: int) -> float:
+    """‖β⁺ − β‖²_M on one run, for the β of `point`."""
+    latest, other, total = points[_LATEST], points[point], 0.0
+    for j in range(first, last):
+        total += (latest[_BETA, j] - other[_BETA, j]) * (latest[_METRIC, j] - other[_METRIC, j])
+    return total

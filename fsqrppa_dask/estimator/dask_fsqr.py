@@ -150,7 +150,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         covariates
             Values, a DataFrame, names of columns of the store, or None for the store's own; ``[]`` for none.
         sample_weight
-            Relative weights of at least 0.
+            Relative weights of at least 0. Whole multiples of the least count as repeated rows in HBIC.
         validation
             Rows to hold out: a fraction, or a boolean mask.
         """

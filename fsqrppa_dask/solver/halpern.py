@@ -111,7 +111,8 @@ class Iteration:
         error = np.sqrt(max(sizes.coupling * (sizes.weight * beta_move + theta_move / sizes.weight) + 2 * coupled, 0.0))
         if self._epoch == 1:
             self._first_error = self._last_error = error
-        seen = -coupled / np.sqrt(beta_move * theta_move) if beta_move * theta_move > 0 else 0.0
+        measurable = theta_move > 0 and beta_move > 1e-10 * len(self._rows) * self.fit_change**2  # in float32
+        seen = -coupled / np.sqrt(beta_move * theta_move) if measurable else 0.0
         if seen > 0.9 * sizes.coupling:
             sizes.coupling, self._epoch = 1.25 * seen, 0
         elif self._epoch > 1 and (

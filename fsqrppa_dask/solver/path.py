@@ -63,6 +63,17 @@ class _Trial:
     attempts: int = 0
 
 
+def _share_ties(problem: Problem, point: Point) -> Point:
+    """Spread θ evenly over rows that tie at the fit. A vertex gives them random signs, which would inflate α_max."""
+    weights, basis = problem.sample.weights, problem.sample.basis
+    tied = np.flatnonzero((np.abs(point.residual) < 1e-12) & (weights > 0))
+    if len(tied) <= len(basis):
+        return point
+    root, theta = np.sqrt(weights[tied]), point.theta.copy()
+    theta[tied] = root * np.linalg.lstsq(basis[:, tied] * root, basis[:, tied] @ theta[tied])[0]
+    return replace(point, theta=theta) if ((problem.lower <= theta) & (theta <= problem.upper)).all() else point
+
+
 class Path:
     def __init__(self, problem: Problem, family: Family, options: Options, criterion: Criterion | None) -> None:
         self._problem, self._options, self._criterion = problem, options, criterion
@@ -86,7 +97,7 @@ class Path:
             point = yield from self._over(point, pool)
             solver = Restricted(problem, options, Habits(motion=np.inf), Penalty(*np.zeros((2, len(pool)))), point)
             yield from solver.rounds(options.tol / 10, max(options.max_iter, 100_000))
-            point = solver.point
+            point = solver.point if len(pool) else _share_ties(problem, solver.point)
         self._last, self._gradient = [point] * len(self._habits), (yield from problem.design.full_pass(point.theta[None]))[0]
         self._null = point.theta, self._gradient
         self.result.n_passes += 1

@@ -33,6 +33,9 @@ class Sample:
         self.train = np.flatnonzero(weights)
         self.n = len(self.train)
         self.weights = weights / weights[self.train].mean()
+        multiples = weights[self.train] / weights[self.train].min()
+        self.n_counted = float(np.round(multiples).sum()) if np.abs(multiples - np.round(multiples)).max() < 1e-9 else None
+        """The sample size, if the weights are whole multiples of the least and so stand for repeated rows."""
         self.y_centre = float(np.median(y[self.train])) if fit_intercept else 0.0
         spread = np.abs(y[self.train] - self.y_centre)
         self.y_scale = float(np.median(spread[spread > 0])) if spread.any() else 1.0
@@ -85,7 +88,9 @@ class Problem:
     @cached_property
     def noise(self) -> float:
         """The standard deviation of x_jᵀθ for a column without effect."""
-        return float(np.sqrt(self.tau * (1 - self.tau)) * np.linalg.norm(self.sample.weights))
+        sample = self.sample
+        size = sample.n / np.sqrt(sample.n_counted) if sample.n_counted else np.linalg.norm(sample.weights)
+        return float(np.sqrt(self.tau * (1 - self.tau)) * size)
 
     @cached_property
     def jitter(self) -> Floats:

@@ -62,13 +62,13 @@ class Restricted:
         self._rows = self._columns = _NONE
         self._least_rows = 0
         self._rounds = 0
-        self._goal = 0.0
+        self._goal = self._target = 0.0
 
     def rounds(self, tol: float, budget: int, resumed: bool = False) -> Steps[None]:
         """Go on until the gap over the pool is at most `tol`, or `budget` iterations and pivots are spent."""
         habits, first = self._habits, self.point
         drift, motion = (0.3 * habits.drift, 0.3 * habits.motion) if resumed else (habits.drift, habits.motion)
-        self._goal = max(K("G0", 300) * tol, 1e-2)
+        self._goal, self._target = max(K("G0", 3e-2), 0.9 * tol), 0.9 * tol
         while self.iterations < budget:
             before, gap = self.point, judge(self._problem, self.point, self._penalty).strict_gap
             small = self._pivoting and (not len(before.pool) or np.count_nonzero(before.beta) <= _SIMPLEX_SUPPORT)
@@ -152,14 +152,14 @@ class Restricted:
     def _iterate(self, tol: float, budget: int, band: float) -> Steps[None]:
         """Iterate to ever smaller goals, for as long as the working set and its rounding are not what limits the gap."""
         problem, start, columns = self._problem, self.point, self._columns
-        objective, margin = self._objective_and_margin(tol)
+        objective, margin = self._objective_and_margin()
         penalty = self._penalty.take(columns)
         iterated = penalty.tightened(margin)
         iteration = Iteration(problem, start, self._rows, columns, self._habits.sizes)
         yield from iteration.start(penalty, iterated)
         first_goal = self._goal
         while self.iterations < budget:
-            done, goal = iteration.count, max(self._goal, 0.9 * tol) if self._goal > tol / 3 else self._goal
+            done, goal = iteration.count, self._goal
             try:
                 yield from iteration.advance(goal, min(max(300, min(done, 2000)), budget - self.iterations), band)
             finally:
@@ -172,18 +172,21 @@ class Restricted:
             if DEBUG: print(f"   ppa rows {len(self._rows)} cols {len(columns)} pool {len(start.pool)} its {iteration.count} goal {goal:.1e} est {iteration.gap:.1e} gap {gap:.1e} out {outside:.1e} nnz {np.count_nonzero(self.point.beta)} w {self._habits.sizes.weight:.2g} L {self._habits.sizes.coupling:.2f}")
             if gap <= tol or iteration.fit_change > band:
                 return
+            if iteration.gap <= self._target:
+                self._goal = self._target = self._target * (0.7 if outside < (gap - iteration.gap) / 2 else 1)
+                return
             if iteration.gap <= goal:
-                self._goal = goal / 2 if final else max(min(goal, max(outside, goal / K("GD", 30))) / K("GE", 3), 0.9 * tol)
-            new_objective, new_margin = self._objective_and_margin(tol)
+                self._goal = max(min(goal, max(outside, goal / K("GD", 30))) / K("GE", 3), self._target)
+            new_objective, new_margin = self._objective_and_margin()
             stale = new_margin < 0.7 * margin or new_objective < objective / 30 or goal < 1e-3 * first_goal
-            if outside > max(K("GO", 0.3) * min(goal, iteration.gap), 0.3 * tol) or stale or (final and gap > 3 * tol):
+            if outside > max(K("GO", 0.3) * min(goal, iteration.gap), 0.3 * tol) or stale:
                 return
 
-    def _objective_and_margin(self, tol: float) -> tuple[float, float]:
+    def _objective_and_margin(self) -> tuple[float, float]:
         """Aiming at bounds tighter by the margin widens the gap by margin × ‖β‖₁; spend under half of `tol` on it."""
         point, problem = self.point, self._problem
         objective = problem.loss(tame(point.residual)) + self._penalty.value(point.beta)
-        return objective, min(K("MG", 0.45) * tol * objective / max(np.abs(point.beta).sum(), 1e-300), 30 * tol * problem.noise)
+        return objective, min(K("MG", 0.5) * self._target * objective / max(np.abs(point.beta).sum(), 1e-300), min(K("MC", 30) * self._target, 0.03) * problem.noise)
 
     def _gap_outside(self) -> float:
         """Roughly the part of the relative gap that is due to rows and columns outside the working set."""

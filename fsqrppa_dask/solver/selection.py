@@ -43,14 +43,16 @@ class Hbic(Criterion):
 
     def __init__(self, problem: Problem, ridge: bool) -> None:
         self._problem, self._ridge = problem, ridge
-        n, p = max(problem.sample.n, 3), len(problem.design.mean)
+        sample = problem.sample
+        n, p = max(sample.n_counted or sample.n, 3), len(problem.design.mean)
+        self._unit = sample.y_scale * n / sample.n
         self._price = np.log(np.log(n)) * np.log(p) / n
         self._cap = n / np.log(n) if p > n / 2 else np.inf
 
     def score(self, point: Point) -> float:
         problem = self._problem
         size = np.count_nonzero(unsettled(problem, point) if self._ridge else point.beta)
-        loss = max(problem.loss(point.residual), problem.negligible) * problem.sample.y_scale
+        loss = max(problem.loss(point.residual), problem.negligible) * self._unit
         return float(np.log(loss) + size * self._price) if size <= self._cap else np.inf
 
     def has_turned(self, scores: Sequence[float], n_noisy: int) -> bool:
