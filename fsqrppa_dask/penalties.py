@@ -1,6 +1,7 @@
 """Penalties: the convex one that a single solve sees, and the family that a path runs through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,18 +11,27 @@ from ._types import Floats, Indices, Mask
 
 @dataclass(frozen=True)
 class Penalty:
-    """Σ_j l1_j |β_j| + l2_j β_j² / 2, on the scale of the summed loss."""
+    """Σ_j l1_j |β_j| + l2_j β_j² / 2, on the scale of the summed loss. Its methods are all that the solver asks."""
 
     l1: Floats
     l2: Floats
 
+    @staticmethod
+    def none(size: int) -> "Penalty":
+        return Penalty(np.zeros(size), np.zeros(size))
+
     def take(self, index: Indices) -> Self:
-        return type(self)(self.l1[index], self.l2[index])
+        return replace(self, l1=self.l1[index], l2=self.l2[index])
 
     @property
     def is_linear(self) -> bool:
         """Whether the fit is a linear program."""
         return not self.l2.any()
+
+    @property
+    def free(self) -> Mask:
+        """Columns without any penalty, to which θ must be orthogonal."""
+        return (self.l1 == 0) & (self.l2 == 0)
 
     def value(self, beta: Floats) -> float:
         return float(self.l1 @ np.abs(beta) + self.l2 @ beta**2 / 2)
@@ -30,28 +40,102 @@ class Penalty:
         """How far each column is from entering the model, given Xᵀθ; negative for a violator."""
         return self.l1 - np.abs(gradient)
 
+    def closure(self, chosen: Mask) -> Mask:
+        """`chosen`, and the columns that cannot be worked on apart from them."""
+        return chosen
+
+    def factors(self, gradient: Floats, columns: Indices) -> Floats:
+        """For each of `columns`, the largest s at which s Xᵀθ leaves it at zero. Their gradients are not zero."""
+        return self.l1[columns] / np.abs(gradient[columns])
+
     def dual_costs(self, gradient: Floats, rounding: float) -> list[tuple[float, float]]:
         """Ways to a dual bound: a factor s ≤ 1 for θ, and the conjugate of the penalty at s Xᵀθ.
 
         Excesses of at most `rounding` are rounding error in Xᵀθ.
         """
         over = np.flatnonzero(self.slack(gradient) < -rounding)
-        size, l1, l2 = np.abs(gradient[over]), self.l1[over], self.l2[over]
-        factors, smooth = l1 / size, l2 > 0
-        ways = [(float(factors.min(initial=1.0)), 0.0)]
+        if not len(over):
+            return [(1.0, 0.0)]
+        factors, smooth = self.factors(gradient, over), self.l2[over] > 0
+        ways = [(float(factors.min()), 0.0)]
         if smooth.any():
-            s = float(factors[~smooth].min(initial=1.0))
-            ways.append((s, float(np.sum(np.maximum(s * size - l1, 0)[smooth] ** 2 / l2[smooth]) / 2)))
+            s, over = float(factors[~smooth].min(initial=1.0)), over[smooth]
+            ways.append((s, float(np.sum(np.maximum(s * np.abs(gradient[over]) - self.l1[over], 0) ** 2 / self.l2[over]) / 2)))
         return ways
 
     def tightened(self, margin: float) -> Self:
         """The penalty whose solution satisfies this one's dual constraints with `margin` to spare."""
-        return type(self)(np.where(self.l2 > 0, self.l1, np.maximum(self.l1 - margin, 0)), self.l2)
+        return replace(self, l1=np.where(self.l2 > 0, self.l1, np.maximum(self.l1 - margin, 0)))
+
+    def exposure(self, beta: Floats) -> float:
+        """What tightening costs in the gap, per unit of margin."""
+        return float(np.abs(beta) @ ((self.l1 > 0) & (self.l2 == 0)))
+
+    def group_terms(self) -> tuple[Indices, Floats]:
+        """Each column's group, and the weight of that group's norm; weight zero for a column on its own."""
+        return np.zeros(len(self.l1), np.intp), np.zeros(len(self.l1))
+
+
+@dataclass(frozen=True)
+class GroupPenalty(Penalty):
+    """Adds Σ_g radius_g ‖β_g‖₂. Columns on their own are in group 0, whose radius is zero."""
+
+    group: Indices
+    radius: Floats
+
+    def take(self, index: Indices) -> Self:
+        used, group = np.unique(np.append(self.group[index], 0), return_inverse=True)
+        return replace(super().take(index), group=group[:-1], radius=self.radius[used])
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.radius.any()
 
     @property
     def free(self) -> Mask:
-        """Columns without any penalty, to which θ must be orthogonal."""
-        return (self.l1 == 0) & (self.l2 == 0)  # type: ignore[no-any-return]
+        return super().free & (self.radius[self.group] == 0)
+
+    def value(self, beta: Floats) -> float:
+        return super().value(beta) + float(self.radius @ np.sqrt(self._sums(beta**2)))
+
+    def slack(self, gradient: Floats) -> Floats:
+        alone, least = super().slack(gradient), np.full(len(self.radius), np.inf)
+        np.minimum.at(least, self.group, alone)
+        together = self.radius - np.sqrt(self._sums(np.minimum(alone, 0) ** 2)) + np.maximum(least, 0)
+        return np.where(self.group > 0, together[self.group], alone)
+
+    def closure(self, chosen: Mask) -> Mask:
+        return chosen | ((self._sums(chosen * 1.0) > 0)[self.group] & (self.group > 0))
+
+    def factors(self, gradient: Floats, columns: Indices) -> Floats:
+        """‖soft(s g_g, l1)‖ = radius_g is convex in s, so Newton's method descends to it from a bound above."""
+        part, size = self.take(columns), np.abs(gradient[columns])
+        norms = np.maximum(np.sqrt(part._sums(size**2)), 1e-300)
+        s = (part.radius + np.sqrt(part._sums(part.l1**2))) / norms
+        for _ in range(50):
+            soft = np.maximum(s[part.group] * size - part.l1, 0)
+            norm = np.sqrt(part._sums(soft**2))
+            step = np.maximum(norm - part.radius, 0) * norm / np.maximum(part._sums(soft * size), 1e-300)
+            s -= step
+            if (step[1:] <= 1e-15 * s[1:]).all():
+                break
+        return np.where(part.group > 0, s[part.group], part.l1 / np.maximum(size, 1e-300))
+
+    def tightened(self, margin: float) -> Self:
+        return replace(super().tightened(margin), radius=np.maximum(self.radius - margin * self._root_size, 0))
+
+    def exposure(self, beta: Floats) -> float:
+        return super().exposure(beta) + float((self._root_size * (self.radius > 0)) @ np.sqrt(self._sums(beta**2)))
+
+    def group_terms(self) -> tuple[Indices, Floats]:
+        return self.group, self.radius[self.group]
+
+    @cached_property
+    def _root_size(self) -> Floats:
+        return np.sqrt(self._sums(np.ones(len(self.group))))
+
+    def _sums(self, values: Floats) -> Floats:
+        return np.bincount(self.group, values, len(self.radius)).astype(float, copy=False)
 
 
 @dataclass(frozen=True)
@@ -64,6 +148,12 @@ class Family:
     lla_steps: int
     """Reweighted fits after the first; 0 for a convex penalty."""
     factor: Floats
+    group: Indices | None = None
+    """Numbers from 1 for groups of several penalized features, and 0 for the others."""
+
+    @property
+    def is_ridge(self) -> bool:
+        return self.l1_ratio == 0 and self.group is None
 
     def slope(self, alpha: float, size: Floats) -> Floats:
         """p′(|β|) / α of SCAD or MCP: the weights of the next step of the paper's Algorithm 2."""
@@ -73,19 +163,32 @@ class Family:
 
 
 class ScaledFamily:
-    """A family in the solver's units, where β_j × `unit`_j × `y_scale` is the coefficient that is penalized."""
+    """A family in the solver's units, where β_j × `unit`_j × `y_scale` is the coefficient that is penalized.
+
+    The usable columns of a group have one unit.
+    """
 
     def __init__(self, family: Family, unit: Floats, n_samples: int, y_scale: float) -> None:
         self.family, self._size = family, unit * y_scale
-        self.l1 = n_samples * family.factor * family.l1_ratio * unit
-        self.l2 = n_samples * family.factor * (1 - family.l1_ratio) * unit * self._size
+        weight, ratio, group = n_samples * family.factor * unit, family.l1_ratio, family.group
+        self._unit: Penalty
+        if group is None:
+            self._unit = Penalty(weight * ratio, weight * (1 - ratio) * self._size)
+        else:
+            group_unit = np.zeros(group.max() + 1)
+            np.maximum.at(group_unit, group, unit * (group > 0))
+            radius = n_samples * (1 - ratio) * group_unit * np.sqrt(np.bincount(group, family.factor**2))
+            self._unit = GroupPenalty(weight * np.where(group > 0, ratio, 1), np.zeros(len(unit)), group, radius)
 
-    def at(self, alpha: float) -> Penalty:
-        return Penalty(alpha * self.l1, alpha * self.l2)
+    def at(self, alpha: float, columns: Indices | None = None) -> Penalty:
+        penalty = self._unit if columns is None else self._unit.take(columns)
+        penalty = replace(penalty, l1=alpha * penalty.l1, l2=alpha * penalty.l2)
+        return replace(penalty, radius=alpha * penalty.radius) if isinstance(penalty, GroupPenalty) else penalty
 
-    def linearised(self, alpha: float, support: Indices, beta: Floats) -> Penalty:
-        """The local linear approximation of a concave penalty around `beta`."""
-        penalty = self.at(alpha)
+    def linearised(self, alpha: float, columns: Indices | None, support: Indices, beta: Floats) -> Penalty:
+        """The local linear approximation of a concave penalty around `beta`; `columns` hold its `support`."""
+        penalty = self.at(alpha, columns)
         if alpha > 0:
-            penalty.l1[support] *= self.family.slope(alpha, np.abs(beta) * self._size[support])
+            places = support if columns is None else np.searchsorted(columns, support)
+            penalty.l1[places] *= self.family.slope(alpha, np.abs(beta) * self._size[support])
         return penalty

@@ -4,9 +4,11 @@ import numpy as np
 
 from .._types import Array, Floats, Indices
 from .base import Block, ColumnBlock
-from .buffers import append_rows
+from .buffers import aligned, append_rows
 from .jit import kernel
 from .panels import QuantizedPanel
+
+_SLAB = 64
 
 
 class DenseBlock(ColumnBlock):
@@ -53,6 +55,9 @@ class DenseBlock(ColumnBlock):
 
     def take(self, cols: Indices) -> "DenseBlock":
         return DenseBlock(self._columns[cols])
+
+    def reserve(self, n_cols: int) -> None:
+        self._buffer = append_rows(aligned((n_cols, self.n_rows), self._columns.dtype), 0, self._columns)
 
     def extend(self, other: ColumnBlock) -> None:
         assert isinstance(other, DenseBlock)
@@ -134,13 +139,14 @@ def _sum_rows(matrix: Array, start: int, weights: Floats, sums: Floats) -> None:
     origin, observed, first, second = sums[0], sums[1], sums[2], sums[3]
     for j in range(len(origin)):
         origin[j] = _first_observed(matrix[:, start + j], weights)
-    for i in range(len(matrix)):
-        row, w = matrix[i, start:], weights[i]
+    end = len(matrix) - 1
+    for i in range(0, len(matrix), 2):
+        a, wa, b, wb = matrix[i, start:], weights[i], matrix[min(i + 1, end), start:], weights[min(i + 1, end)] * (i < end)
         for j in range(len(origin)):
-            d = _centred(row[j], origin[j])
-            observed[j] += w * (row[j] == row[j])
-            first[j] += w * d
-            second[j] += w * d * d
+            da, db = _centred(a[j], origin[j]), _centred(b[j], origin[j])
+            observed[j] += wa * (a[j] == a[j]) + wb * (b[j] == b[j])
+            first[j] += wa * da + wb * db
+            second[j] += wa * da * da + wb * db * db
 
 
 @kernel
@@ -163,19 +169,24 @@ def _correlate_columns(columns: Array, vectors: Floats, means: Floats, out: Floa
 
 @kernel
 def _correlate_rows(matrix: Array, start: int, vectors: Floats, means: Floats, out: Floats) -> None:
-    """Four rows at a time stay in cache while every vector meets them."""
-    end = len(matrix) - 1
-    for a in range(0, len(matrix), 4):
-        b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
-        xa, xb, xc, xd = matrix[a, start:], matrix[b, start:], matrix[c, start:], matrix[d, start:]
+    """A slab of rows stays in cache while every vector meets it, and a row is read only where a vector is not zero."""
+    rows, factors = np.empty(_SLAB + 3, np.intp), np.empty(_SLAB + 3)
+    for first in range(0, len(matrix), _SLAB):
         for v in range(len(vectors)):
+            count = 0
+            for i in range(first, min(first + _SLAB, len(matrix))):
+                rows[count], factors[count] = i, vectors[v, i]
+                count += vectors[v, i] != 0
+            for k in range(count, count + 3):
+                rows[k], factors[k] = rows[0], 0.0
             mean, sums = means[v], out[v]
-            va, vb, vc, vd = vectors[v, a], vectors[v, b] * (b > a), vectors[v, c] * (c > b), vectors[v, d] * (d > c)
-            for j in range(len(sums)):
-                m = mean[j]
-                sums[j] += (
-                    _centred(xa[j], m) * va + _centred(xb[j], m) * vb + _centred(xc[j], m) * vc + _centred(xd[j], m) * vd
-                )
+            for k in range(0, count, 4):
+                a, b = matrix[rows[k], start:], matrix[rows[k + 1], start:]
+                c, d = matrix[rows[k + 2], start:], matrix[rows[k + 3], start:]
+                fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+                for j in range(len(sums)):
+                    m = mean[j]
+                    sums[j] += _centred(a[j], m) * fa + _centred(b[j], m) * fb + _centred(c[j], m) * fc + _centred(d[j], m) * fd
 
 
 @kernel

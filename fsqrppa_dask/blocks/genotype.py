@@ -69,7 +69,6 @@ class GenotypeBlock(ColumnBlock):
         return GenotypeBlock(self._take_rows(np.arange(self.n_cols), rows), len(rows))
 
     def reserve(self, n_cols: int) -> None:
-        """Make room for `n_cols` columns in all, so that `extend` need not move them."""
         self._columns = append_rows(packed.allocate(self.n_rows, n_cols), 0, self._columns[: self.n_cols])
 
     def extend(self, other: ColumnBlock) -> None:

@@ -10,13 +10,16 @@ from .calls import Engine, Needs
 
 
 def start_engine(
-    cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, client: Any, n_threads: int | None
+    cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, group: Indices | None, client: Any, n_threads: int | None
 ) -> Engine:
-    """Load `rows` of the pieces that `cut` gives for a number of threads; on `client`'s workers if there is one."""
+    """Load `rows` of the pieces that `cut` gives for a number of threads; on `client`'s workers if there is one.
+
+    Features with the same positive `group` go to the same worker.
+    """
     if client is not None:
         from .cluster import ClusterEngine
 
-        return ClusterEngine(client, cut, rows, needs, n_threads)
+        return ClusterEngine(client, cut, rows, needs, group, n_threads)
     from .local import LocalEngine
 
     n_threads = n_threads or usable_cores()

@@ -60,8 +60,8 @@ class Host:
         assert self._worker is not None
         return self._worker.adopt(pieces, needs, self._limit)
 
-    def adopt_delivered(self, ranges: Sequence[tuple[int, int]], genotypes: bool, needs: Needs) -> float:
-        pieces = [Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start) for start, stop in ranges]
+    def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool, needs: Needs) -> float:
+        pieces = [Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start, kept) for start, stop, kept in ranges]
         return self.adopt(pieces, needs)
 
     def release(self, features: Indices) -> None:

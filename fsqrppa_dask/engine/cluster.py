@@ -19,7 +19,7 @@ from .._types import Indices
 from ..io.matrix import DaskMatrix, Piece
 from .calls import Call, Engine, IterationLostError, Needs, Reply, merge
 from .link import Link, WorkerLostError, on_loop
-from .placement import place
+from .placement import homes, place
 from .threads import Threads
 
 _LOOK_EVERY = 2.0
@@ -33,7 +33,7 @@ Layout = list[tuple[Link, Indices]]
 
 class ClusterEngine(Engine):
     def __init__(
-        self, client: Any, cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, n_threads: int | None
+        self, client: Any, cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, group: Indices | None, n_threads: int | None
     ) -> None:
         """`cut` gives the pieces of X, given the number of threads that will share them."""
         if client.status != "running" or client.asynchronous:
@@ -50,6 +50,7 @@ class ClusterEngine(Engine):
         self.threads = Threads(min(n_threads or usable_cores(), usable_cores()))
         try:
             self.pieces = cut(sum(n_threads or about["nthreads"] for about in self._await_workers().values()))
+            self._homes = homes(self.pieces, group)
             self._owners: list[Link | None] = [None] * len(self.pieces)
             self._settle()
         except BaseException:
@@ -172,11 +173,12 @@ class ClusterEngine(Engine):
             if self._links:
                 self._move_blocks()
         self._iterations.clear()
-        self._owner_of = np.full(self.pieces[0].matrix.shape[1], -1, np.int32)
+        self._owner_of = self._by_feature(self._owners)
+
+    def _by_feature(self, owners: Sequence[Link | None]) -> Indices:
+        """Each feature's worker, by its place among the links; −1 if it has none."""
         numbers = {link: i for i, link in enumerate(self._links.values())}
-        for piece, owner in zip(self.pieces, self._owners, strict=True):
-            assert owner is not None
-            self._owner_of[piece.start : piece.stop] = numbers[owner]
+        return np.array([*(numbers.get(owner, -1) if owner else -1 for owner in owners), -1])[self._homes]
 
     def _connect(self, workers: dict[str, dict[str, Any]]) -> None:
         fresh = [Link(self._client, address, about, self._n_threads) for address, about in workers.items() if address not in self._links]
@@ -190,19 +192,20 @@ class ClusterEngine(Engine):
         self._gather({link: link.send("begin", self._rows, link.memory_limit) for link in fresh if link.address in self._links})
 
     def _move_blocks(self) -> None:
-        before, after = self._owners, place(self._owners, {link: link.n_threads for link in self._links.values()})
+        links, before = list(self._links.values()), self._by_feature(self._owners)
+        self._owners = list(place(self._owners, {link: link.n_threads for link in links}))
+        after = self._by_feature(self._owners)
+        moving = before != after
+        leaving = {links[i]: np.flatnonzero(moving & (before == i)) for i in np.unique(before[moving]) if i >= 0}
+        self._gather({link: link.send("release", features) for link, features in leaving.items()})
         arriving: dict[Link, list[Piece]] = {}
-        leaving: dict[Link, list[Indices]] = {}
-        for piece, old, new in zip(self.pieces, before, after, strict=True):
-            if old is not new:
-                arriving.setdefault(new, []).append(piece)
-                if old is not None and self._links.get(old.address) is old:
-                    leaving.setdefault(old, []).append(piece.features)
-        self._owners = list(after)
-        self._gather({link: link.send("release", np.concatenate(features)) for link, features in leaving.items()})
+        for piece in self.pieces:
+            features = piece.features[moving[piece.start : piece.stop]]
+            for i in np.unique(after[features]):
+                arriving.setdefault(links[i], []).append(piece.only(features[after[features] == i]))
         while arriving := {link: pieces for link, pieces in arriving.items() if pieces and link.address in self._links}:
             self._at_hand |= self._gather(self._load_some(arriving))
-        log.debug("Blocks per worker: %s", Counter(owner.address for owner in after))
+        log.debug("Blocks per worker: %s", [self._owners.count(link) for link in links])
 
     def _load_some(self, arriving: dict[Link, list[Piece]]) -> dict[Link, Future[Any]]:
         """Start loading, and take off `arriving` what was started: all that is on disk, else a piece per thread."""
@@ -218,5 +221,5 @@ class ClusterEngine(Engine):
             with self._surviving(link):
                 for task in tasks[link]:
                     link.finish(task)
-                futures[link] = link.send("adopt_delivered", [(p.start, p.stop) for p in batch], matrix.genotypes, self._needs)
+                futures[link] = link.send("adopt_delivered", [(p.start, p.stop, p.kept) for p in batch], matrix.genotypes, self._needs)
         return futures

@@ -14,6 +14,9 @@ from .threads import WORTH_A_THREAD, Threads
 
 T = TypeVar("T")
 
+_COPY_BYTES = 2**23
+"""Copies this small reuse their temporary memory."""
+
 
 class Share(NamedTuple):
     """Some of the columns that were asked for, all in one block."""
@@ -34,6 +37,8 @@ class _Shelf:
     block: ColumnBlock | None
     partial: bool
     """Whether `block` is only a cache: the others are streamed, or lie in a row-major matrix."""
+    piece: Piece | None = None
+    """What is streamed."""
 
 
 def _resident(features: Indices, block: Block) -> _Shelf:
@@ -64,11 +69,11 @@ class Holdings:
     def stream(self, pieces: Sequence[Piece]) -> None:
         """Take pieces on, to be read again at every pass."""
         for piece in pieces:
-            self._add(_Shelf(piece.features, partial(piece.block, self._rows), None, True))
+            self._add(_Shelf(piece.features, partial(piece.block, self._rows), None, True, piece))
             self.n_streamed += len(piece.features)
 
     def release(self, features: Indices) -> None:
-        """Give up the features of some whole pieces."""
+        """Give up features that have gone to another worker."""
         shelves, self._shelves = self._shelves, []
         while shelves:
             shelf = shelves.pop(0)
@@ -76,10 +81,11 @@ class Holdings:
             if len(kept) == len(shelf.features):
                 self._shelf_of[shelf.features] = len(self._shelves)
                 self._shelves.append(shelf)
+            elif shelf.piece is not None:
+                self.n_streamed -= len(shelf.features)
+                self.stream([shelf.piece.only(shelf.features[kept])] if len(kept) else [])
             elif len(kept):
                 self._add(_resident(shelf.features[kept], shelf.scan().take(kept)))
-            elif shelf.partial:
-                self.n_streamed -= len(shelf.features)
 
     @property
     def n_columns(self) -> int:
@@ -128,13 +134,15 @@ class Holdings:
         self._threads.map(lambda s: self._bring(self._shelves[s], absent[shelf_of == s]), list(np.unique(shelf_of)))
 
     def _bring(self, shelf: _Shelf, features: Indices) -> None:
-        block = shelf.scan().take(np.searchsorted(shelf.features, features))
+        source, places = shelf.scan(), np.searchsorted(shelf.features, features)
+        self._column_bytes = max(self._column_bytes, source.nbytes / source.n_cols)
         if shelf.block is None:
-            shelf.block = block
-        else:
-            shelf.block.extend(block)
+            shelf.block = source.take(places[:0])
+            if shelf.piece is None:
+                shelf.block.reserve(source.n_cols)  # pages cost nothing until they are written
+        for part in np.array_split(places, int(self.cost(places) / _COPY_BYTES) + 1):
+            shelf.block.extend(source.take(part))
         self._slot[features] = np.arange(shelf.block.n_cols - len(features), shelf.block.n_cols)
-        self._column_bytes = max(self._column_bytes, block.nbytes / block.n_cols)
 
     def _evict(self, incoming: int) -> None:
         caches = [shelf for shelf in self._shelves if shelf.partial and shelf.block is not None]

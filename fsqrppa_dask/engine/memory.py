@@ -59,7 +59,7 @@ def plan(pieces: Sequence[Piece], n_rows: int, n_threads: int, limit: float, in_
     column = pieces[0].matrix.column_bytes(n_rows)
     besides = in_use + overhead(pieces[0], min(n_threads, len(pieces)))
     room = _SAFE_SHARE * limit - besides
-    size = column * sum(piece.stop - piece.start for piece in pieces)
+    size = column * sum(len(piece.features) for piece in pieces)
     if held + size <= _RESIDENT * room:
         return Plan(len(pieces), 0)
     cache = min(_CACHE * room, (room - held) / 2)

@@ -3,6 +3,11 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
+import numpy as np
+
+from .._types import Indices
+from ..io.matrix import Piece
+
 W = TypeVar("W", bound=Hashable)
 
 
@@ -29,3 +34,14 @@ def place(owners: Sequence[W | None], power: Mapping[W, int]) -> list[W]:
             load[owner] -= 1
             load[taker] += 1
     return [owner for owner in placed if owner is not None]
+
+
+def homes(pieces: Sequence[Piece], group: Indices | None) -> Indices:
+    """For each feature the block whose owner holds it: its own, or that of the first feature of its group; −1 for none."""
+    home = np.full(pieces[0].matrix.shape[1], -1)
+    for number, piece in enumerate(pieces):
+        home[piece.start : piece.stop] = number
+    if group is None:
+        return home
+    _, first, member_of = np.unique(group, return_index=True, return_inverse=True)
+    return np.where(group > 0, home[first][member_of], home)

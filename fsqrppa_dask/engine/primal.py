@@ -22,8 +22,9 @@ _SWEEP_ACCURACY = 1e-3
 """Sweeps end when the last one moved this share of the step (in squares). Reflection amplifies the error of an
 inexact step, so the share shrinks as the iteration goes on."""
 
-_ITERATE, _ANCHOR, _LATEST = range(3)
-_BETA, _GRADIENT, _METRIC = range(3)
+ITERATE, ANCHOR, LATEST = range(3)
+BETA, GRADIENT, METRIC = range(3)
+"""The first two axes of `points`. The last two quantities are changes since the exact evaluation."""
 MOVE, TRAVEL, PENALTY, PAIRING, CONJUGATE, FREE = range(6)
 """The sums that ride along with a step: ‖β⁺ − β‖²_M and ‖β⁺ − anchor‖²_M; then, for the previous β⁺ and
 the θ just received, the penalty, βᵀXᵀθ, the conjugate of the smooth penalties and ‖Xᵀθ‖² of free columns."""
@@ -49,18 +50,17 @@ class PrimalPart:
 
     def __init__(self, panel: panels.Panel, columns: Columns, row_weights: Floats) -> None:
         self._panel, self._columns, self._n_rows = panel, columns, len(row_weights)
-        length = panels.vector_length(panel, self._n_rows)
-        self._vectors = aligned((2, length), np.float32)
-        self._gram = self._metric(row_weights, length)
+        self._vectors = aligned((2, panels.vector_length(panel, self._n_rows)), np.float32)
+        self._gram = run_grams(panel, columns, row_weights)
         self._points = np.zeros((3, 3, len(columns.beta)))
-        self._points[:, _BETA] = columns.beta
+        self._points[:, BETA] = columns.beta
         self._steps = 0
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
 
     def step(self, theta_change: Array, mix: float, stiffness: float) -> Reply:
         """Take θ⁺ − θ₀, move the iterate by `mix` (0 restarts), and return X(β⁺ − β₀)."""
-        fit, sums = np.zeros(self._n_rows, np.float32), np.zeros(6)
+        fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
         accuracy = _SWEEP_ACCURACY / (1 + self._steps / 100)
         self._steps += 1
         peak = _step(
@@ -69,23 +69,25 @@ class PrimalPart:
         )  # fmt: skip
         return Reply(None, fit, sums, peak)
 
-    def _metric(self, row_weights: Floats, length: int) -> Array:
-        scale, shift = self._columns.scale, self._columns.shift.astype(np.float32)
-        root, run = self._vectors[0], aligned((RUN, length), np.float32)
-        panels.reorder(self._panel, np.sqrt(row_weights, dtype=np.float32), root)
-        weighted = np.ptp(row_weights) > 0 or row_weights[0] != 1
-        gram = np.zeros((len(scale), RUN), np.float32)
-        for first in range(0, len(scale), RUN):
-            here = slice(first, first + RUN)
-            values = run[: len(scale[here])]
-            panels.expand(self._panel, first, scale[here], values)
-            if weighted or shift[here].any():
-                values += shift[here, None]
-                values *= root
-            gram[here, : len(values)] = values @ values.T
-        diagonal = np.arange(len(scale)), np.arange(len(scale)) % RUN
-        gram[diagonal] += _RIDGE * np.maximum(gram[diagonal], row_weights.sum())
-        return gram
+
+def run_grams(panel: panels.Panel, columns: Columns, row_weights: Floats) -> Array:
+    """M: row j holds column j's products with the columns of its run."""
+    scale, shift = columns.scale, columns.shift.astype(np.float32)
+    buffer = aligned((RUN + 1, panels.vector_length(panel, len(row_weights))), np.float32)
+    panels.reorder(panel, np.sqrt(row_weights, dtype=np.float32), root := buffer[RUN])
+    plain = (row_weights == 1).all() and not shift.any()
+    gram = np.zeros((len(scale), RUN), np.float32)
+    for first in range(0, len(scale), RUN):
+        here = slice(first, first + RUN)
+        values = buffer[: len(scale[here])]
+        panels.expand(panel, first, scale[here], values)
+        if not plain:
+            values += shift[here, None]
+            values *= root
+        gram[here, : len(values)] = values @ values.T
+    diagonal = np.arange(len(scale)), np.arange(len(scale)) % RUN
+    gram[diagonal] += _RIDGE * np.maximum(gram[diagonal], row_weights.sum())
+    return gram
 
 
 @kernel
@@ -93,35 +95,54 @@ def _step(
     panel: panels.Panel, columns: Columns, gram: Array, points: Floats, vectors: Array, judged: Floats,
     theta_change: Array, mix: float, stiffness: float, accuracy: float, fit: Array, sums: Floats,
 ) -> float:  # fmt: skip
-    theta, change = vectors[0], vectors[1]
-    panels.load_vector(panel, theta_change, theta)
+    theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
+    total, constant, peak = load_theta(panel, theta_change, theta), 0.0, 0.0
     change[:] = 0
-    total, constant, peak = 0.0, 0.0, 0.0
-    for value in theta_change:
-        total += value
-    moved, coef = np.empty(RUN, np.intp), np.empty(RUN)
-    beta, gradient = points[_LATEST, _BETA], points[_LATEST, _GRADIENT]
     for first in range(0, len(beta), RUN):
         last = min(first + RUN, len(beta))
-        panels.dot(panel, first, theta, total, gradient[first:last])
+        gradient_change(panel, columns, first, theta, total, gradient[first:last])
         for j in range(first, last):
-            gradient[j] = gradient[j] * columns.scale[j] + columns.shift[j] * total
             judged[j] = beta[j]
             peak = max(peak, _add_gap_terms(columns, j, beta[j], columns.gradient[j] + gradient[j], sums))
-        _halpern(points, first, last, mix)
+        halpern(points, first, last, mix)
         _proximal_step(columns, gram, points, first, last, stiffness, accuracy)
-        sums[MOVE] += _distance(points, np.intp(_ITERATE), first, last)
-        sums[TRAVEL] += _distance(points, np.intp(_ANCHOR), first, last)
-        count = 0
-        for j in range(first, last):
-            if beta[j] != columns.beta[j]:
-                moved[count], coef[count] = j, (beta[j] - columns.beta[j]) * columns.scale[j]
-                constant += (beta[j] - columns.beta[j]) * columns.shift[j]
-                count += 1
-        panels.accumulate(panel, moved[:count], coef[:count], change)
+        sums[MOVE] += distance(points, np.intp(ITERATE), first, last)
+        sums[TRAVEL] += distance(points, np.intp(ANCHOR), first, last)
+        constant += fit_change(panel, columns, beta, first, last, change)
     fit[:] = constant
     panels.add_vector(panel, change, fit)
     return peak
+
+
+@kernel
+def load_theta(panel: panels.Panel, theta_change: Array, out: Array) -> float:
+    """Write the change of θ in the panel's order, and return its sum."""
+    panels.load_vector(panel, theta_change, out)
+    total = 0.0
+    for i in range(len(theta_change)):
+        total += theta_change[i]
+    return total
+
+
+@kernel
+def gradient_change(panel: panels.Panel, columns: Columns, first: int, theta: Array, total: float, out: Floats) -> None:
+    """Xᵀ(θ − θ₀) for the columns from `first`."""
+    panels.dot(panel, first, theta, total, out)
+    for j in range(len(out)):
+        out[j] = out[j] * columns.scale[first + j] + columns.shift[first + j] * total
+
+
+@kernel
+def fit_change(panel: panels.Panel, columns: Columns, beta: Floats, first: int, last: int, out: Array) -> float:
+    """Add X(β − β₀) of some columns to `out`, all but a constant, which is returned."""
+    moved, coef, count, constant = np.empty(last - first, np.intp), np.empty(last - first), 0, 0.0
+    for j in range(first, last):
+        if beta[j] != columns.beta[j]:
+            moved[count], coef[count] = j, (beta[j] - columns.beta[j]) * columns.scale[j]
+            constant += (beta[j] - columns.beta[j]) * columns.shift[j]
+            count += 1
+    panels.accumulate(panel, moved[:count], coef[:count], out)
+    return constant
 
 
 @kernel
@@ -140,30 +161,27 @@ def _add_gap_terms(columns: Columns, j: int, beta: float, gradient: float, sums:
 
 
 @kernel
-def _halpern(points: Floats, first: int, last: int, mix: float) -> None:
-    for quantity in range(3):
-        halpern_mix(points[0, quantity, first:last], points[1, quantity, first:last], points[2, quantity, first:last], mix)
-
-
-@kernel
-def halpern_mix(iterate: Floats, anchor: Floats, latest: Floats, mix: float) -> None:
+def halpern(points: Floats, first: int, last: int, mix: float) -> None:
     """Reflect the iterate through the latest step and pull it towards the anchor; `mix` 0 restarts."""
-    for i in range(len(iterate)):
-        if mix == 0:
-            anchor[i] = latest[i]
-        iterate[i] = mix * (2 * latest[i] - iterate[i]) + (1 - mix) * anchor[i]
+    for quantity in range(points.shape[1]):
+        iterate, anchor = points[ITERATE, quantity, first:last], points[ANCHOR, quantity, first:last]
+        latest = points[LATEST, quantity, first:last]
+        for i in range(len(iterate)):
+            if mix == 0:
+                anchor[i] = latest[i]
+            iterate[i] = mix * (2 * latest[i] - iterate[i]) + (1 - mix) * anchor[i]
 
 
 @kernel
 def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, last: int, stiffness: float, accuracy: float) -> None:
     """β⁺ = argmin penalty(b) − θᵀXb + stiffness/2 ‖b − β‖²_M on one run, by warm coordinate sweeps."""
-    beta, metric = points[_LATEST, _BETA], points[_LATEST, _METRIC, first:last]
+    beta, metric = points[LATEST, BETA], points[LATEST, METRIC, first:last]
     for _ in range(_MOST_SWEEPS):
         swept = 0.0
         for j in range(first, last):
             curvature = stiffness * gram[j, j - first]
-            pull = columns.gradient[j] + points[_ITERATE, _GRADIENT, j] + curvature * beta[j]
-            pull -= stiffness * (metric[j - first] - points[_ITERATE, _METRIC, j])
+            pull = columns.gradient[j] + points[ITERATE, GRADIENT, j] + curvature * beta[j]
+            pull -= stiffness * (metric[j - first] - points[ITERATE, METRIC, j])
             excess = abs(pull) - columns.l1_iterated[j]
             new = np.copysign(excess, pull) / (curvature + columns.l2[j]) if excess > 0 else 0.0
             if new != beta[j]:
@@ -171,14 +189,14 @@ def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, la
                 swept += gram[j, j - first] * change * change
                 for i in range(len(metric)):
                     metric[i] += gram[j, i] * change
-        if swept <= accuracy * _distance(points, np.intp(_ITERATE), first, last):
+        if swept <= accuracy * distance(points, np.intp(ITERATE), first, last):
             return
 
 
 @kernel
-def _distance(points: Floats, point: int, first: int, last: int) -> float:
-    """‖β⁺ − β‖²_M on one run, for the β of `point`."""
-    latest, other, total = points[_LATEST], points[point], 0.0
+def distance(points: Floats, point: int, first: int, last: int) -> float:
+    """‖β⁺ − β‖²_M over some columns, for the β of `point`."""
+    latest, other, total = points[LATEST], points[point], 0.0
     for j in range(first, last):
-        total += (latest[_BETA, j] - other[_BETA, j]) * (latest[_METRIC, j] - other[_METRIC, j])
+        total += (latest[BETA, j] - other[BETA, j]) * (latest[METRIC, j] - other[METRIC, j])
     return total

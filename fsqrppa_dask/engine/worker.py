@@ -12,6 +12,7 @@ from ..io.matrix import Piece
 from ..penalties import Penalty
 from . import memory
 from .calls import Call, Needs, Reply, merge, reduce
+from .grouped import GroupPart
 from .holdings import Holdings, Share
 from .plain import PlainPart
 from .primal import RUN, Columns, PrimalPart
@@ -116,26 +117,27 @@ class Worker:
         """X[rows]ᵀ, dense."""
         return self._over_shares(columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)))
 
-    def start(self, columns: Indices, mean: Floats, table: Floats, name: int, rows: Indices, weights: Floats) -> Reply:
-        """Set up the Halpern iteration on X[rows]; the columns of `table` are the fields of `Columns`."""
+    def start(self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats) -> Reply:
+        """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of `GroupPart`."""
         self._iterations.pop(name, None)
-        by_type: dict[type, list[Share]] = {}
-        for share in self.holdings.shares(columns, split=False):
-            by_type.setdefault(type(share.block), []).append(share)
-        cost = self.holdings.cost(columns) * len(rows) / max(rows[-1], 1) / 4
+        cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1) / 2
         count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
-        positions = [
-            part
-            for shares in by_type.values()
-            for part in _split_runs(np.concatenate([share.positions for share in shares]), count)
-        ]
+        grouped = terms[:, 1] > 0
+        jobs = [[part] for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)]
+        jobs += [self._by_type(columns, part) for part in _split_groups(np.flatnonzero(grouped), terms[:, 0], count)]
 
-        def build(at: Indices) -> PrimalPart:
+        def panel(at: Indices) -> panels.Panel:
             shares = self.holdings.shares(columns[at], split=False)
-            panel = panels.join([s.block.panel(s.slots, mean[at[s.positions]], rows) for s in shares])
-            return PrimalPart(panel, Columns(*np.ascontiguousarray(table[at].T)), weights)
+            return panels.join([share.block.panel(share.slots, mean[at[share.positions]], rows) for share in shares])
 
-        self._iterations[name] = _Iteration(self.threads.map(build, positions, cost), positions, cost)
+        def build(job: list[Indices]) -> PrimalPart | GroupPart:
+            at = np.concatenate(job)
+            own = Columns(*np.ascontiguousarray(table[at].T))
+            if grouped[at[0]]:
+                return GroupPart([(panel(part), len(part)) for part in job], own, terms[at].T, weights)
+            return PrimalPart(panel(at), own, weights)
+
+        self._iterations[name] = _Iteration(self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost)
         return Reply()
 
     def step(self, name: int, theta_change: Array, mix: float, stiffness: float) -> Reply:
@@ -168,6 +170,13 @@ class Worker:
         parts, positions, _ = self._iterations[name]
         return merge([Reply(part.beta) for part in parts], positions, sum(map(len, positions)))
 
+    def _by_type(self, columns: Indices, positions: Indices) -> list[Indices]:
+        """`positions` of `columns`, by the type of their block and then in the order that a panel will have them."""
+        kinds: dict[type, list[Indices]] = {}
+        for share in self.holdings.shares(columns[positions], split=False):
+            kinds.setdefault(type(share.block), []).append(positions[share.positions])
+        return [np.concatenate(parts) for parts in kinds.values()]
+
     def _scan(self, columns: Indices, function: Callable[[Block, Indices], Floats]) -> Reply:
         results, positions = zip(*self.holdings.scan(columns, function), strict=True)
         return merge([Reply(result) for result in results], positions, len(columns))
@@ -182,3 +191,10 @@ def _split_runs(positions: Indices, count: int) -> list[Indices]:
     """At most `count` parts of whole runs."""
     size = -(-len(positions) // (count * RUN)) * RUN
     return [positions[first : first + size] for first in range(0, len(positions), size)]
+
+
+def _split_groups(positions: Indices, group: Floats, count: int) -> list[Indices]:
+    """At most `count` parts of whole groups."""
+    _, member_of, sizes = np.unique(group[positions], return_inverse=True, return_counts=True)
+    part = ((np.cumsum(sizes) - sizes) * count // max(len(positions), 1))[member_of]
+    return [positions[part == number] for number in np.unique(part)]

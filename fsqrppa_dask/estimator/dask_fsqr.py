@@ -1,6 +1,7 @@
 """The estimator."""
 
 import copy
+import os
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -39,18 +40,24 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     n_alphas
         Length of the automatic grid. The path ends early once the score has clearly turned.
     penalty
-        "lasso", "elasticnet", "scad" or "mcp". SCAD and MCP compare |β| with α, and the ridge term is
-        quadratic in β, so these depend on the units of y.
+        "lasso", "elasticnet", "scad", "mcp", "group" (α Σ_g √|g| ‖β_g‖₂) or "sparse-group". SCAD and MCP compare
+        |β| with α, and the ridge term is quadratic in β, so these depend on the units of y.
     l1_ratio
-        The lasso's share of the elastic net; 0 is ridge.
+        The lasso's share of the elastic net (0 is ridge) or of the sparse-group lasso.
     a
         Concavity of SCAD (default 3.7) or MCP (3).
     lla_steps
         Reweighted lasso fits after the first, for SCAD and MCP.
     penalty_factor
         A weight of at least 0 for each feature; 0 leaves it unpenalized.
+    groups
+        A label for each feature, or a Series or dict from feature ID to label. Features without one stand alone.
+    relax
+        Refit each support without penalty before selection. The gap then covers both fits.
     selection
-        "hbic" or "validation". "auto" is validation when `fit` is given rows for it, and otherwise HBIC.
+        "hbic", "validation" or "cv". "auto" follows what `fit` is given (`validation` or `folds`), else HBIC.
+    cv
+        The number of folds; by default 5.
     solver
         "auto": simplex while the working set is small, else the distributed iteration. "ppa": always the
         iteration. "ppa-plain": the paper's Algorithm 1.
@@ -70,10 +77,12 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Threads of this process, or of each Dask worker. By default all that it has.
     client
         A `dask.distributed.Client`. None uses the active one, or local threads if there is none.
+    checkpoint
+        A folder in which the fit keeps its state. The same call resumes from it, on any number of workers.
     progress
         Show a progress bar. None shows it on long work in a terminal or notebook.
     random_state
-        Seeds the draw of validation rows. The solver itself is deterministic.
+        Seeds the draw of validation rows and folds. The solver itself is deterministic.
 
     Attributes
     ----------
@@ -103,7 +112,10 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         a: float | None = None,
         lla_steps: int = 1,
         penalty_factor: ArrayLike | None = None,
+        groups: Any = None,
+        relax: bool = False,
         selection: str = "auto",
+        cv: int | None = None,
         solver: str = "auto",
         mu: float | None = None,
         tol: float = 1e-4,
@@ -113,6 +125,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         n_blocks: int | None = None,
         n_threads: int | None = None,
         client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -124,7 +137,10 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.a = a
         self.lla_steps = lla_steps
         self.penalty_factor = penalty_factor
+        self.groups = groups
+        self.relax = relax
         self.selection = selection
+        self.cv = cv
         self.solver = solver
         self.mu = mu
         self.tol = tol
@@ -134,10 +150,11 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.n_blocks = n_blocks
         self.n_threads = n_threads
         self.client = client
+        self.checkpoint = checkpoint
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None, folds: Any = None) -> Self:
         """Fit the path, select α and certify the result.
 
         Parameters
@@ -153,11 +170,15 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             Relative weights of at least 0. Whole multiples of the least count as repeated rows in HBIC.
         validation
             Rows to hold out: a fraction, or a boolean mask.
+        folds
+            For cross-validation, a label for each sample, or the name of a column of the store ("family_id" too).
+            Samples with one label stay together. Up to 20 labels are themselves the folds unless `cv` is set.
         """
-        settings = check_settings(self.get_params(deep=False), validation is not None)
+        settings = check_settings(self.get_params(deep=False), validation is not None, folds is not None)
         cohort = as_cohort(X)
-        training = prepare(cohort, y, covariates, sample_weight, validation, settings.fit_intercept, self.random_state)
-        fitted = fit_paths(cohort, training, settings, self._resources())
+        cross_validation = (folds, self.cv) if settings.selection == "cv" else None
+        training = prepare(cohort, y, covariates, sample_weight, validation, settings.fit_intercept, self.random_state, cross_validation)
+        fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
         self._taus = settings.taus if np.ndim(self.tau) else float(settings.taus[0])
         self._paths, self._selection = [path.fits for path in fitted.paths], settings.selection
         self._means, self._codings = fitted.feature_means, training.codings
@@ -165,9 +186,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self._adopt([path.selected for path in fitted.paths], settings.tol)
         self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
         self.n_passes_ = max(path.n_passes for path in fitted.paths)
-        self.n_samples_, self.dropped_ = int(np.count_nonzero(~training.held_out)), training.dropped
-        for tau, path in zip(settings.taus, fitted.paths, strict=True):
-            warn_about(path, tau, settings, fitted.n_usable)
+        self.n_samples_, self.dropped_ = int(np.count_nonzero(training.splits[0])), training.dropped
+        for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
+            warn_about(path, tau, settings, fitted.n_usable, fold_gap)
         return self
 
     def predict(self, X: Any, covariates: Any = None) -> Floats:

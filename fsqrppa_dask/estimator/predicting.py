@@ -22,7 +22,7 @@ def centred_product(matrix: Matrix, columns: Indices, mean: Floats, coef: Floats
         return [piece for piece in matrix.pieces(resources.n_blocks, n_threads) if used[piece.start : piece.stop].any()]
 
     client = None if isinstance(matrix, InMemory) else resources.client  # sending X would cost more than multiplying it
-    with start_engine(cut, None, Needs.ONE_PASS, client, resources.n_threads) as engine:
+    with start_engine(cut, None, Needs.ONE_PASS, None, client, resources.n_threads) as engine:
         features = np.concatenate([piece.features for piece in engine.pieces])
         (reply,) = engine.run([Call("predict", features, (means[features], coefs[features]))])
     assert not isinstance(reply, Exception)

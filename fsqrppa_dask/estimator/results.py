@@ -33,9 +33,9 @@ def path_dataset(paths: Sequence[Sequence[Fit]], taus: Any, selection: str) -> A
     return xr.concat(datasets, "tau", join="outer").assign_coords(tau=taus).sortby("alpha", ascending=False)
 
 
-def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int) -> None:
+def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int, fold_gap: float) -> None:
     chosen = path.fits[path.selected]
-    worst = max(fit.gap for fit in path.fits)
+    worst = max(fold_gap, *(fit.gap for fit in path.fits))
     if not (chosen.gap <= settings.tol and worst <= 10 * settings.tol):
         where = f"its duality gap is {chosen.gap:.2g}" if not chosen.gap <= settings.tol else f"the path has a duality gap of {worst:.2g}"
         remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"

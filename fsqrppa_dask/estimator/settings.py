@@ -1,5 +1,6 @@
 """The estimator's parameters, checked before any data are read."""
 
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from ..io.cohort import Cohort
+from ..io.groups import number_groups
 from ..penalties import Family
 
-PENALTIES = ("lasso", "elasticnet", "scad", "mcp")
-SELECTIONS = ("auto", "hbic", "validation")
+PENALTIES = ("lasso", "elasticnet", "scad", "mcp", "group", "sparse-group")
+SELECTIONS = ("auto", "hbic", "validation", "cv")
 SOLVERS = ("auto", "ppa", "ppa-plain")
+_MIXED = ("elasticnet", "sparse-group")
 _CONCAVE = {"scad": (3.7, 2), "mcp": (3.0, 1)}  # the default a, and what a must exceed
 
 
@@ -30,6 +34,8 @@ class Settings:
     a: float
     lla_steps: int
     penalty_factor: Floats | None
+    groups: Any
+    relax: bool
     selection: str
     solver: str
     mu: float | None
@@ -38,11 +44,17 @@ class Settings:
     standardize: bool
     fit_intercept: bool
 
-    def family(self, n_features: int) -> Family:
+    def family(self, cohort: Cohort) -> Family:
+        n_features = cohort.matrix.shape[1]
         factor = np.ones(n_features) if self.penalty_factor is None else self.penalty_factor
         if len(factor) != n_features:
             raise ValueError(f"penalty_factor has {len(factor)} values but X has {n_features} features. Give one for each.")
-        return Family(self.penalty, self.l1_ratio, self.a, self.lla_steps, factor)
+        if self.groups is None:
+            return Family(self.penalty, self.l1_ratio, self.a, self.lla_steps, factor)
+        group = number_groups(cohort, self.groups, factor > 0)
+        if self.l1_ratio == 1 or not group.any():
+            return Family("lasso", 1.0, self.a, 0, factor)
+        return Family(self.penalty, self.l1_ratio, self.a, 0, factor, group)
 
     @property
     def selects(self) -> bool:
@@ -50,18 +62,21 @@ class Settings:
 
     @property
     def needs_all_columns(self) -> bool:
-        return self.solver == "ppa-plain" or self.l1_ratio == 0 or (self.alphas is not None and self.alphas[-1] == 0)
+        ridge = self.penalty == "elasticnet" and self.l1_ratio == 0
+        return self.solver == "ppa-plain" or ridge or (self.alphas is not None and self.alphas[-1] == 0)
 
 
-def check_settings(params: dict[str, Any], has_validation: bool) -> Settings:
+def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool) -> Settings:
     for name, choices in ("penalty", PENALTIES), ("selection", SELECTIONS), ("solver", SOLVERS):
         require(params, name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
-    for name in "standardize", "fit_intercept":
+    for name in "standardize", "fit_intercept", "relax":
         require(params, name, lambda value: isinstance(value, bool | np.bool_), "True or False")
     for name in "n_alphas", "max_iter", "lla_steps":
         require(params, name, is_count, "a positive integer")
     for name in "n_blocks", "n_threads":
         require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
+    require(params, "cv", lambda value: value is None or (is_count(value) and value > 1), "at least 2 folds, or None; give your own as fit(..., folds=)")
+    require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
     require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
     require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
     require(params, "l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
@@ -70,17 +85,21 @@ def check_settings(params: dict[str, Any], has_validation: bool) -> Settings:
     penalty = params["penalty"]
     default_a, least_a = _CONCAVE.get(penalty, (0.0, 0))
     require(params, "a", lambda value: value is None or (is_number(value) and value > least_a), f"above {least_a} for {penalty}")
-    _warn_unused(params)
+    selection = _selection(params["selection"], has_validation, has_folds)
+    _check_groups(params)
+    _warn_unused(params, selection)
     return Settings(
         taus=check_taus(params["tau"]),
         alphas=None if params["alpha"] is None else np.unique(_non_negative(params, "alpha"))[::-1],
         n_alphas=int(params["n_alphas"]),
         penalty=penalty,
-        l1_ratio=float(params["l1_ratio"]) if penalty == "elasticnet" else 1.0,
+        l1_ratio=float(params["l1_ratio"] if penalty in _MIXED else penalty != "group"),
         a=float(params["a"] or default_a),
         lla_steps=int(params["lla_steps"]) if penalty in _CONCAVE else 0,
         penalty_factor=None if params["penalty_factor"] is None else _non_negative(params, "penalty_factor"),
-        selection=_selection(params["selection"], has_validation),
+        groups=params["groups"],
+        relax=bool(params["relax"]),
+        selection=selection,
         solver=params["solver"],
         mu=params["mu"],
         tol=float(params["tol"]),
@@ -128,16 +147,28 @@ def _non_negative(params: dict[str, Any], name: str) -> Floats:
     return values
 
 
-def _selection(selection: str, has_validation: bool) -> str:
+def _selection(selection: str, has_validation: bool, has_folds: bool) -> str:
+    if selection == "auto":
+        selection = "validation" if has_validation else "cv" if has_folds else "hbic"
+    if has_validation if selection == "cv" else has_folds:
+        raise ValueError("Folds go with selection='cv', and validation rows with the other selections. Give one or the other.")
     if selection == "validation" and not has_validation:
         raise ValueError("selection='validation' needs rows to hold out. Call fit(..., validation=0.2), or give it a boolean mask.")
-    return ("validation" if has_validation else "hbic") if selection == "auto" else selection
+    return selection
 
 
-def _warn_unused(params: dict[str, Any]) -> None:
+def _check_groups(params: dict[str, Any]) -> None:
+    if (params["groups"] is None) == ("group" in params["penalty"]):
+        raise ValueError("groups, with a label for each feature, and penalty='group' or 'sparse-group' go together. Give both or neither.")
+    if params["groups"] is not None and params["solver"] == "ppa-plain":
+        raise ValueError("solver='ppa-plain' is the paper's algorithm, which has no group penalties. Use solver='auto'.")
+
+
+def _warn_unused(params: dict[str, Any], selection: str) -> None:
     concave = params["penalty"] in _CONCAVE
     for name, default, used, condition in (
-        ("l1_ratio", 0.5, params["penalty"] == "elasticnet", "penalty='elasticnet'"),
+        ("l1_ratio", 0.5, params["penalty"] in _MIXED, "penalty='elasticnet' or 'sparse-group'"),
+        ("cv", None, selection == "cv", "selection='cv'"),
         ("a", None, concave, "penalty='scad' or 'mcp'"),
         ("lla_steps", 1, concave, "penalty='scad' or 'mcp'"),
         ("mu", None, params["solver"] == "ppa-plain", "solver='ppa-plain'"),

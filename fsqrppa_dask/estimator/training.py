@@ -1,5 +1,6 @@
 """Which rows a fit uses, and their response, covariates and weights."""
 
+import heapq
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,10 @@ from .._runtime import log
 from .._types import Floats, Indices, Mask
 from ..io.cohort import Cohort
 from ..io.covariates import Coding, encode, learn_codings
-from ..io.inputs import as_covariates, as_vector
+from ..io.inputs import as_covariates, as_labels, as_vector
 from .settings import is_number
+
+_USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,8 @@ class Training:
     y: Floats
     covariates: Floats
     weights: Floats
-    held_out: Mask
+    splits: Mask
+    """A row of training flags for the model, and then one for each fold."""
     codings: list[Coding]
     dropped: dict[str, int]
     """How many rows are not in use, by reason."""
@@ -88,15 +92,40 @@ def choose_rows(cohort: Cohort, rows: Indices, choice: Any, name: str, random_st
     return chosen  # type: ignore[no-any-return]
 
 
+def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, random_state: Any) -> Indices:
+    """A fold for each of `rows`. Rows with one label stay together; a few labels are themselves the folds."""
+    unit = np.arange(len(rows))
+    if labels is not None:
+        unit, names = pd.factorize(as_labels(cohort, labels, "folds").iloc[rows])
+        if (unit < 0).any():
+            raise ValueError(f"folds has no label for row {rows[np.argmin(unit)]}. Give every sample that is fitted a label.")
+        if count is None and 1 < len(names) <= _MOST_GIVEN_FOLDS:
+            return unit
+    sizes, count = np.bincount(unit), count or _USUAL_FOLDS
+    if len(sizes) < count:
+        raise ValueError(f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower cv.")
+    order = check_random_state(random_state).permutation(len(sizes))
+    fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
+    for u in order[np.argsort(-sizes[order], kind="stable")]:
+        size, fold[u] = load[0]
+        heapq.heapreplace(load, (size + sizes[u], fold[u]))
+    return fold[unit]
+
+
 def prepare(
-    cohort: Cohort, y: Any, covariates: Any, sample_weight: Any, validation: Any, fit_intercept: bool, random_state: Any
+    cohort: Cohort, y: Any, covariates: Any, sample_weight: Any, validation: Any, fit_intercept: bool, random_state: Any,
+    cross_validation: tuple[Any, int | None] | None,
 ) -> Training:
+    """`cross_validation` is the `folds` and `cv` that the user gave, if there are to be folds."""
     values, frame, weights = response(cohort, y), as_covariates(cohort, covariates), sample_weights(cohort, sample_weight)
     name = cohort.response if y is None else y
     if isinstance(name, str) and name in frame:
         raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
     rows, dropped = usable_rows(values, frame, weights)
-    held_out = choose_rows(cohort, rows, validation, "validation", random_state)
+    splits = ~choose_rows(cohort, rows, validation, "validation", random_state)[None]
+    if cross_validation is not None:
+        fold = _deal_folds(cohort, rows, *cross_validation, random_state)
+        splits = np.vstack([splits, fold != np.arange(fold.max() + 1)[:, None]])
     frame = frame.iloc[rows]
     codings = learn_codings(frame, fit_intercept)
-    return Training(rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), held_out, codings, dropped)
+    return Training(rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), splits, codings, dropped)

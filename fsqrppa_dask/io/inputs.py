@@ -148,6 +148,15 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     return _numbers(pd.Series(_aligned(cohort, values, what)), what)
 
 
+def as_labels(cohort: Cohort, values: Any, what: str) -> pd.Series:
+    """A label of any type for each sample; from values, the name of a phenotype, or "family_id"."""
+    if isinstance(values, str):
+        return cohort.samples[values] if values in cohort.samples else cohort.phenotype(values)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{what} must hold one label for each sample.")
+    return pd.Series(_aligned(cohort, values, what))
+
+
 def _numbers(column: pd.Series, what: str) -> Floats:
     if column.dtype.kind in "cmM":
         raise ValueError(f"{what} has type {column.dtype}. Complex data not supported, nor dates: convert it to real numbers.")

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -63,18 +63,24 @@ class Piece:
     start: int
     stop: int
     offset: int = 0
+    kept: Indices | None = None
+    """If not all of those features, which."""
 
     @property
     def features(self) -> Indices:
-        return np.arange(self.start, self.stop)
+        return np.arange(self.start, self.stop) if self.kept is None else self.kept
+
+    def only(self, features: Indices) -> "Piece":
+        return replace(self, kept=None if len(features) == self.stop - self.start else features)
 
     def block(self, rows: Indices | None) -> Block:
-        return self.matrix.block(self.start - self.offset, self.stop - self.offset, rows)
+        block = self.matrix.block(self.start - self.offset, self.stop - self.offset, rows)
+        return block if self.kept is None else block.take(self.kept - self.start)
 
     def portable(self) -> "Piece":
         """The same, without the other pieces' data."""
         matrix, offset = self.matrix.narrowed(self.start, self.stop)
-        return Piece(matrix, self.start, self.stop, offset)
+        return replace(self, matrix=matrix, offset=offset)
 
 
 def holds_genotypes(values: Array) -> bool:

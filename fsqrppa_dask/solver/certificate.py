@@ -59,35 +59,47 @@ def project(problem: Problem, theta: Floats, free: Indices) -> Steps[Floats]:
     Rows inside the box move most: their residuals are zero, so moving them does not widen the gap.
     """
     lower, upper, weights = problem.lower, problem.upper, problem.sample.weights
-    for floor in 1e-6, 1e-3, 1.0:
+    for floor in (0.0, 1e-4, 1e-2, 1.0) if len(free) < 50 else (1e-2, 1.0):
         theta = np.clip(theta, lower, upper)
         room = np.minimum(theta - lower, upper - theta) + floor * min(problem.tau, 1 - problem.tau) * weights
-        theta = yield from _orthogonalise(problem, theta, room, free)
-        over = np.maximum(theta / problem.tau, theta / (problem.tau - 1))[problem.sample.train]
-        reach = float(np.max(over / weights[problem.sample.train]))
-        if reach < 1 + 1e-7:
-            break
-    return np.clip(theta / max(reach, 1.0), lower, upper)
+        moved, done = yield from _orthogonalise(problem, theta, room, free)
+        if moved is theta and done:
+            return theta
+        if floor or done:
+            over = np.flatnonzero((moved < lower) | (moved > upper))
+            reach = np.max(moved[over] / np.where(moved[over] > 0, upper[over], lower[over]), initial=1.0)
+            theta = moved if reach < 2 or floor == 1 else theta
+            if reach < 1 + 1e-7:
+                break
+    return np.clip(theta / reach, lower, upper)
 
 
-def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices) -> Steps[Floats]:
-    """θ − diag(room) A v with Aᵀ of it zero, for A = [Q, X[:, free]]; by conjugate gradients, reorthogonalised."""
+def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices) -> Steps[tuple[Floats, bool]]:
+    """θ − diag(room) A v with Aᵀ of it zero, for A = [Q, X[:, free]]; and whether that was reached.
+
+    By conjugate gradients, reorthogonalised, so no column has to leave its worker.
+    """
     basis, design = problem.sample.basis, problem.design
 
     def transposed(vector: Floats) -> Steps[Floats]:
         return np.concatenate([basis @ vector, (yield from design.products(free, None, vector))[1]])
 
     residual = yield from transposed(theta)
+    if np.abs(residual).max(initial=0) <= rounding(problem) / 10:
+        return theta, True
     direction, size, seen = residual, float(residual @ residual), np.empty((0, len(residual)))
     for _ in range(len(residual)):
         if np.abs(residual).max() <= rounding(problem) / 10:
             break
         fit = (yield from design.products(free, direction[len(basis) :], None))[0] + direction[: len(basis)] @ basis
-        step = size / float(fit @ (room * fit))
+        curvature = float(fit @ (room * fit))
+        if curvature <= 1e-14 * size:
+            break
+        step = size / curvature
         theta = theta - step * room * fit
         seen = np.vstack([seen, residual / np.sqrt(size)])
         residual = residual - step * (yield from transposed(room * fit))
         residual -= (seen @ residual) @ seen
         previous, size = size, float(residual @ residual)
         direction = residual + size / previous * direction
-    return theta
+    return theta, bool(np.abs((yield from transposed(theta))).max() <= rounding(problem))

@@ -26,8 +26,8 @@ class Design:
     scale: Floats
     """Zero for a column that can explain nothing."""
     shift: Floats
-    deviation: Floats
-    """Standard deviation of x_j, and 1 for a constant."""
+    unit: Floats
+    """The coefficient that is penalized, per unit of this column's."""
     fingerprint: Floats
     """Two numbers per column that are equal for columns that are equal up to sign."""
 
@@ -78,9 +78,16 @@ class Design:
         copies[ranked[1:]] = np.diff(family[ranked]) == 0
         return copies
 
+    def summary(self) -> Floats:
+        """A few numbers that change with any value of X in a training row, and not with how X was cut."""
+        bins = np.arange(len(self.mean)) % 256
+        mixing = 1 + np.arange(len(self.mean)) * 0.6180339887 % 1
+        parts = np.arcsinh(self.mean * self.scale), np.log(np.where(self.usable, self.scale, 1)), np.abs(self.fingerprint[:, 0])
+        return np.array([np.bincount(bins, part * mixing) for part in parts])
 
-def standardize(n_features: int, weights: Floats, fit_intercept: bool) -> Steps[list[Design]]:
-    """A design for each row of `weights`, from one pass."""
+
+def standardize(n_features: int, weights: Floats, fit_intercept: bool, unit_variance: bool, group: Indices | None) -> Steps[list[Design]]:
+    """A design for each row of `weights`, from one pass. `unit_variance` is the estimator's `standardize`."""
     probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
     summary = (yield Call("moments", np.arange(n_features), (), (weights, probes))).by_column
     if not (finite := np.isfinite(summary).all(axis=(1, 2))).all():
@@ -89,9 +96,17 @@ def standardize(n_features: int, weights: Floats, fit_intercept: bool) -> Steps[
     for s, w in enumerate(weights):
         mean, variance, products = summary[:, s, 0].copy(), summary[:, s, 1], summary[:, s, 2:]
         level = np.zeros(n_features) if fit_intercept else mean
+        penalized = np.sqrt(np.where(variance > 0, variance, 1)) if unit_variance else np.ones(n_features)
         norm = np.sqrt(variance + level**2)
+        norm = norm if group is None else penalized * _pooled(norm / penalized, group)
         scale = np.divide(1, norm, out=np.zeros(n_features), where=norm > 0)
         products = (products + np.outer(level, probes @ (w > 0))) * scale[:, None]
         fingerprint = products * np.where(products[:, :1] < 0, -1, 1)
-        designs.append(Design(mean, scale, level * scale, np.where(variance > 0, np.sqrt(variance), 1), fingerprint))
+        designs.append(Design(mean, scale, level * scale, scale * penalized, fingerprint))
     return designs
+
+
+def _pooled(norm: Floats, group: Indices) -> Floats:
+    """One norm for the usable columns of a group, which keeps its penalty a plain Euclidean length."""
+    common = np.sqrt(np.bincount(group, norm**2) / np.maximum(np.bincount(group, norm > 0), 1))
+    return np.where((group > 0) & (norm > 0), common[group], norm)

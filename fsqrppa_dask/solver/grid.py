@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .._types import Floats
-from ..penalties import ScaledFamily
+from ..penalties import Penalty, ScaledFamily
 from .problem import Problem
 
 _WAYPOINT_RATIO = 0.75
@@ -25,17 +25,28 @@ class Landmarks(NamedTuple):
 def landmarks(problem: Problem, family: ScaledFamily, gradient: Floats, null_objective: float) -> Landmarks:
     """From Xᵀθ of the model that has only the unpenalized columns."""
     penalized = problem.design.usable & (family.family.factor > 0)
-    l1, l2, gradient = family.l1[penalized], family.l2[penalized], gradient[penalized]
     if not penalized.any():
         return Landmarks(1.0, 1.0, 1.0)
-    objective = max(null_objective, problem.negligible)
-    if not l1.any():
-        top, pivotal = _ridge_level(gradient**2 + problem.noise**2, l2, 0.01 * objective), np.inf
+    penalty, gradient = family.at(1.0, np.flatnonzero(penalized)), gradient[penalized]
+    objective, noise = max(null_objective, problem.negligible), problem.noise
+    ridge_pivotal = _ridge_level(noise**2, penalty.l2, 0.3 * objective) if penalty.l2.any() else np.inf
+    if family.family.is_ridge:
+        top = _ridge_level(gradient**2 + noise**2, penalty.l2, 0.01 * objective)
+        return Landmarks(top, ridge_pivotal, ridge_pivotal / 100)
+    if family.family.group is None:
+        pivotal = pivotal_level(noise / penalty.l1)
     else:
-        top, pivotal = float(np.max(np.abs(gradient) / l1)), pivotal_level(problem.noise / l1)
-        top = top if top > 1e-8 * pivotal else pivotal
-    ridge_pivotal = _ridge_level(problem.noise**2, l2, 0.3 * objective) if l2.any() else np.inf
-    return Landmarks(top, pivotal if l1.any() else ridge_pivotal, min(top, pivotal, ridge_pivotal / 100))
+        rng = np.random.default_rng(0)
+        pivotal = float(np.quantile([_entry_level(penalty, rng.normal(0, noise, len(gradient))) for _ in range(10)], 0.9))
+    top = _entry_level(penalty, gradient)
+    top = top if top > 1e-8 * pivotal else pivotal
+    return Landmarks(top, pivotal, min(top, pivotal, ridge_pivotal / 100))
+
+
+def _entry_level(penalty: Penalty, gradient: Floats) -> float:
+    """The multiple of `penalty` under which the first column enters."""
+    pulled = np.flatnonzero(penalty.closure(np.abs(gradient) > 1e-100))
+    return float(1 / penalty.factors(gradient, pulled).min(initial=np.inf))
 
 
 def _ridge_level(gradient_squared: Floats | float, l2: Floats, gain: float) -> float:
@@ -48,8 +59,8 @@ def pivotal_level(deviations: Floats) -> float:
 
     This is the normal approximation of Belloni and Chernozhukov's level. It only places the grid.
     """
-    counts, edges = np.histogram(np.log(deviations), bins=200) if np.ptp(deviations) > 1e-9 * deviations[0] else ([len(deviations)], np.log(deviations[[0, 0]]))
-    relative = np.exp((edges[1:] + edges[:-1]) / 2) / deviations.max()
+    bins = np.bincount((100 * np.log(deviations.max() / deviations) + 0.5).astype(int))
+    counts, relative = bins[bins > 0], np.exp(-np.flatnonzero(bins) / 100)
     level = brentq(lambda z: counts @ np.log1p(-2 * ndtr(-z / relative)) - np.log(0.9), 0.5, 10)
     return float(level * deviations.max())
 

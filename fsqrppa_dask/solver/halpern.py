@@ -28,17 +28,23 @@ second and rising, or the epoch is the third share of all iterations."""
 
 
 @dataclass
-class StepSizes:
-    """Carried from one iteration to the next along a path."""
+class Habits:
+    """What one solve along a path teaches the next."""
 
     weight: float = 3.0
+    """ω."""
     coupling: float = 0.7
+    """L."""
+    drift: float = 0.0
+    """‖Δθ‖ of the last solve: the standard deviation of the change in a product x_jᵀθ."""
+    motion: float = 0.1
+    """The root mean square change of the fit in the last solve."""
 
 
 class Iteration:
     """The iteration on the ascending `rows`, and the `columns` of the pool of `start`; the rest is held fixed."""
 
-    def __init__(self, problem: Problem, start: Point, rows: Indices, columns: Indices, sizes: StepSizes) -> None:
+    def __init__(self, problem: Problem, start: Point, rows: Indices, columns: Indices, sizes: Habits) -> None:
         self._problem, self._start, self._rows, self._columns, self._sizes = problem, start, rows, columns, sizes
         residual, theta = start.residual[rows], start.theta[rows]
         self._data = np.array(
@@ -64,7 +70,8 @@ class Iteration:
             design.scale[features], design.shift[features], start.beta[self._columns], start.gradient[self._columns],
             penalty.l1, penalty.l2, iterated.l1,
         )  # fmt: skip
-        yield Call("start", features, (design.mean[features], np.column_stack(table)), (id(self._problem), rows, weights))
+        terms = *penalty.group_terms(), iterated.group_terms()[1]
+        yield Call("start", features, (design.mean[features], np.column_stack(table), np.column_stack(terms)), (id(self._problem), rows, weights))
         basis = self._problem.sample.basis
         zero = np.zeros(len(basis))
         self._covariates = primal.PrimalPart(
@@ -145,8 +152,7 @@ def _dual_step(
         loss_change += loss - max(lower[i] * tamed[i], upper[i] * tamed[i])
         fit_square += latest_fit[i] ** 2
         judged[i] = latest[i]
-    primal.halpern_mix(theta, anchor, latest, mix)
-    primal.halpern_mix(old_fit, points[1, 1], latest_fit, mix)
+    primal.halpern(points, np.intp(0), len(fit), mix)
     move = travel = coupled = 0.0
     for i in range(len(fit)):
         moved = theta[i] + step * weights[i] * (residual[i] - 2 * fit[i] + old_fit[i])

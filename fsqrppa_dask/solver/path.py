@@ -5,21 +5,22 @@ snpnet's BASIL). An α that fails is solved again, from where it was, with the c
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Floats, Indices
 from ..penalties import Family, Penalty, ScaledFamily
-from .certificate import Certificate, certify, rounding
+from .certificate import Certificate, certify
 from .grid import Landmarks, landmarks, waypoints
 from .plain import Plain
+from .pool import Pool
 from .problem import Options, Point, Problem
-from .restricted import DEBUG, K, Habits, Restricted, judge
+from .restricted import DEBUG, Habits, Restricted, judge, move_to, restore
 from .rounds import Steps
 from .selection import Criterion, best
-from .working_set import nearest
+from .unpenalized import null_fit, refit
 
 _WAYPOINT_TOL = 2e-2
 _MOST_PER_PASS = 16
@@ -50,150 +51,120 @@ class PathResult:
 
 @dataclass
 class _Trial:
-    """An α under way. It has one point for each convex problem: the first fit and every reweighting."""
+    """An α under way."""
 
     alpha: float
     recorded: bool
     """False for a waypoint."""
-    points: list[Point] = field(default_factory=list)
-    certificate: Certificate | None = None
-    """Of the last point; set once nothing more is to be done."""
-    score: float = np.nan
     iterations: int = 0
-    attempts: int = 0
-
-
-def _share_ties(problem: Problem, point: Point) -> Point:
-    """Spread θ evenly over rows that tie at the fit. A vertex gives them random signs, which would inflate α_max."""
-    weights, basis = problem.sample.weights, problem.sample.basis
-    tied = np.flatnonzero((np.abs(point.residual) < 1e-12) & (weights > 0))
-    if len(tied) <= len(basis):
-        return point
-    root, theta = np.sqrt(weights[tied]), point.theta.copy()
-    theta[tied] = root * np.linalg.lstsq(basis[:, tied] * root, basis[:, tied] @ theta[tied])[0]
-    return replace(point, theta=theta) if ((problem.lower <= theta) & (theta <= problem.upper)).all() else point
+    points: list[Point] = field(default_factory=list)
+    """One for each convex problem: the first fit, and every reweighting."""
+    refit: Point | None = None
+    score: float = np.nan
+    certificate: Certificate | None = None
+    """Of the last of `points`; set once nothing more is to be done."""
 
 
 class Path:
-    def __init__(self, problem: Problem, family: Family, options: Options, criterion: Criterion | None) -> None:
-        self._problem, self._options, self._criterion = problem, options, criterion
-        design, sample = problem.design, problem.sample
-        unit = design.scale * design.deviation if options.standardize else design.scale
-        self._family = ScaledFamily(family, unit, sample.n, sample.y_scale)
-        self._candidates = design.usable
-        if family.l1_ratio == 1 and options.solver != "ppa-plain":
-            self._candidates = design.usable & ~design.copies(self._family.l1)
+    """Call `begin`, then `restore` if there is a checkpoint, then `follow`."""
+
+    def __init__(self, problem: Problem, family: Family, options: Options) -> None:
+        self.problem, self._options = problem, options
+        self._family = ScaledFamily(family, problem.design.unit, problem.sample.n, problem.sample.y_scale)
+        self._pool = Pool(problem, self._family, options)
         self._habits = [Habits() for _ in range(family.lla_steps + 1)]
-        self._missed = np.empty(0, np.intp)
+        self._queue: list[_Trial] | None = None
+        self._running: tuple[_Trial, int, Restricted | Plain] | None = None
+        self._latest_refit: Point | None = None
         self._spent_on_waypoints = 0
         self.result = PathResult()
 
     def begin(self) -> Steps[Landmarks]:
-        """Fit the unpenalized columns."""
-        problem, options = self._problem, self._options
-        point = Point.origin(problem)
-        free = np.flatnonzero(self._candidates & (self._family.family.factor == 0))
-        for pool in [free[:0], free][: 1 + bool(len(free))]:
-            point = yield from self._over(point, pool)
-            solver = Restricted(problem, options, Habits(motion=np.inf), Penalty(*np.zeros((2, len(pool)))), point)
-            yield from solver.rounds(options.tol / 10, max(options.max_iter, 100_000))
-            point = solver.point if len(pool) else _share_ties(problem, solver.point)
-        self._last, self._gradient = [point] * len(self._habits), (yield from problem.design.full_pass(point.theta[None]))[0]
-        self._null = point.theta, self._gradient
-        self.result.n_passes += 1
-        self.marks = landmarks(problem, self._family, self._gradient, problem.loss(point.residual))
-        return self.marks
+        """Fit the unpenalized columns, and see from there where the path must run."""
+        problem, free = self.problem, np.flatnonzero(self._pool.candidates & (self._family.family.factor == 0))
+        point = yield from null_fit(problem, self._options, free)
+        self._last = [point] * len(self._habits)
+        self._pool.gradient = (yield from problem.design.full_pass(point.theta[None]))[0]
+        self._passed = point.theta, self._pool.gradient
+        self.result.n_passes = 1
+        self._marks = landmarks(problem, self._family, self._pool.gradient, problem.loss(point.residual))
+        return self._marks
 
-    def follow(self, alphas: Floats, stop_early: bool, report: Callable[[float, Fit], None]) -> Steps[PathResult]:
+    def follow(self, alphas: Floats, criterion: Criterion, stop_early: bool, report: Callable[[float, Fit], None]) -> Steps[PathResult]:
         """Fit the decreasing `alphas`; with `stop_early`, only until the score has turned."""
-        queue, width = self._plan(alphas), 4
-        while queue:
-            window, pool = self._window(queue[:width])
-            points, scores = self._last, [fit.score for fit in self.result.fits]
-            for i, trial in enumerate(window):
+
+        def has_turned(unrecorded: list[_Trial]) -> bool:
+            scores = [fit.score for fit in self.result.fits] + [trial.score for trial in unrecorded if trial.recorded]
+            noisy = alphas[: len(scores)] < self._marks.pivotal
+            return stop_early and bool(scores) and criterion.has_turned(scores, noisy)
+
+        queue = self._queue = self._plan(alphas) if self._queue is None else self._queue
+        width = 8
+        while not has_turned([]) and queue:
+            in_use = [point for trial in queue for point in trial.points] + self._last
+            count, pool = self._pool.choose([trial.alpha for trial in queue[:width]], in_use, self._habits[0].drift)
+            window: list[_Trial] = []
+            while len(window) < count and not has_turned(window):
+                trial = queue[len(window)]
                 if trial.certificate is None:
-                    yield from self._solve(trial, points, pool)
-                points = trial.points
-                scores += [trial.score] * trial.recorded
-                if stop_early and trial.recorded and self._has_turned(scores, alphas):
-                    del window[i + 1 :]
-                    break
-            failed = yield from self._check([trial for trial in window if trial.certificate is None], pool)
+                    yield from self._solve(trial, window[-1].points if window else self._last, pool, criterion)
+                window.append(trial)
+            failed = yield from self._check([trial for trial in window if trial.certificate is None])
             width = min(2 * width, _MOST_PER_PASS) if failed <= len(window) / 4 else max(len(window) * 2 // 3, 1)
-            while queue and queue[0].certificate is not None:
+            while queue and queue[0].certificate is not None and not has_turned([]):
                 trial = queue.pop(0)
                 self._last = trial.points
                 if trial.recorded:
-                    report(self._problem.tau, self._record(trial))
-                    if stop_early and self._has_turned([fit.score for fit in self.result.fits], alphas):
-                        return self.result
+                    report(self.problem.tau, self._record(trial))
+        queue.clear()
         return self.result
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `restore` needs, as plain values. It may be taken whenever the path waits for an answer."""
+        queue = []
+        for trial in self._queue or []:
+            points, iterations = list(trial.points), trial.iterations
+            if self._running is not None and self._running[0] is trial:
+                _, stage, solver = self._running
+                points[stage], iterations = solver.point, iterations + solver.iterations
+            queue.append([trial.alpha, trial.recorded, iterations, [point.essentials() for point in points]])
+        return {
+            "fits": [fit._asdict() for fit in self.result.fits],
+            "theta": self.result.theta,
+            "queue": None if self._queue is None else queue,
+            "last": [point.essentials() for point in self._last],
+            "gradient": self._pool.gradient.astype(np.float32),
+            "habits": [asdict(habits) for habits in self._habits],
+        }
+
+    def restore(self, saved: dict[str, Any]) -> Steps[None]:
+        """Points that were not yet recorded come back as warm starts, and are certified afresh."""
+        fits = [Fit(**fit) for fit in saved["fits"]]
+        self.result = PathResult(fits, best([fit.score for fit in fits]) if fits else 0, saved["theta"], 1)
+        self._habits = [Habits(**habits) for habits in saved["habits"]]
+        self._pool.gradient = saved["gradient"].astype(float)
+        self._last = yield from restore(self.problem, saved["last"])
+        if saved["queue"] is not None:
+            self._queue = []
+            for alpha, recorded, iterations, points in saved["queue"]:
+                self._queue.append(_Trial(alpha, recorded, iterations, (yield from restore(self.problem, points))))
 
     def _plan(self, alphas: Floats) -> list[_Trial]:
         queue = []
-        direct = self._options.solver == "ppa-plain" or self._family.family.l1_ratio == 0
+        direct = self._options.solver == "ppa-plain" or self._family.family.is_ridge
         for previous, alpha in zip([np.inf, *alphas], alphas, strict=False):
-            queue += [] if direct else [_Trial(level, False) for level in waypoints(self.marks, previous, alpha)]
+            queue += [] if direct else [_Trial(level, False) for level in waypoints(self._marks, previous, alpha)]
             queue.append(_Trial(float(alpha), True))
         return queue
 
-    def _has_turned(self, scores: list[float], alphas: Floats) -> bool:
-        n_noisy = int(np.sum(alphas[: len(scores)] < self.marks.pivotal))
-        return self._criterion is not None and self._criterion.has_turned(scores, n_noisy)
+    def _stages(self, trial: _Trial) -> range:
+        return range(len(self._habits) if trial.recorded else 1)
 
-    def _window(self, trials: list[_Trial]) -> tuple[list[_Trial], Indices]:
-        """As many of `trials` as a pool of affordable size can serve, and that pool."""
-        if self._options.solver == "ppa-plain":
-            return trials[:1], np.flatnonzero(self._candidates)
-        points = [point for trial in trials for point in trial.points] + self._last
-        chosen = np.zeros(len(self._candidates), bool)
-        for point in points:
-            chosen[point.support] = chosen[point.vertex.columns[point.vertex.columns >= 0]] = True
-        chosen[self._missed] = True
-        self._missed = self._missed[:0]
-        held = np.count_nonzero(chosen)
-        most = int(max(256, K("PS", 6) * held, len(chosen) // K("PP", 32)))
-        if (limit := self._options.column_limit()) < len(chosen):
-            most = max(min(most, limit // self._options.n_problems - held), 0)
-        size = np.where(self._candidates & ~chosen, np.abs(self._gradient), -np.inf)
-        while True:
-            margin = K("PM", 2.5) * min(self._habits[0].drift * np.sqrt(len(trials)), self._problem.noise)
-            slack = trials[-1].alpha * self._family.l1 - size
-            if len(trials) == 1 or np.count_nonzero(slack < margin / 4) <= most:
-                break
-            trials = trials[: len(trials) * 2 // 3]
-        chosen[nearest(slack, margin + rounding(self._problem), most)] = True
-        return trials, np.flatnonzero(chosen)
-
-    def _over(self, point: Point, pool: Indices) -> Steps[Point]:
-        if point.pool is pool:
-            return point
-        return point.on(pool, (yield from self._problem.design.products(pool, None, point.theta))[1])
-
-    def _penalty(self, trial: _Trial, stage: int) -> Penalty:
+    def _penalty(self, trial: _Trial, stage: int, columns: Indices | None = None) -> Penalty:
         if stage == 0:
-            return self._family.at(trial.alpha)
+            return self._family.at(trial.alpha, columns)
         before = trial.points[stage - 1]
-        return self._family.linearised(trial.alpha, before.support, before.beta[before.beta != 0])
-
-    def _solve(self, trial: _Trial, neighbours: list[Point], pool: Indices) -> Steps[None]:
-        """Solve every stage on the pool, from the trial's own last attempt or else from the α before it."""
-        problem, options, resumed = self._problem, self._options, bool(trial.points)
-        trial.points = list(trial.points or neighbours)
-        for stage, habits in enumerate(self._habits if trial.recorded else self._habits[:1]):
-            penalty = self._penalty(trial, stage).take(pool)
-            if stage and (trial.points[stage] is neighbours[0] or np.array_equal(penalty.l1, self._penalty(trial, stage - 1).l1[pool])):
-                trial.points[stage] = trial.points[stage - 1]
-            point = yield from self._over(trial.points[stage], pool)
-            solver = Plain(problem, options, penalty, point) if options.solver == "ppa-plain" else Restricted(problem, options, habits, penalty, point)
-            if DEBUG: print("alpha", trial.alpha / self.marks.pivotal, "resumed" * resumed)
-            yield from solver.rounds(self._tolerance(trial), self._budget(trial), resumed)
-            trial.points[stage] = solver.point
-            trial.iterations += solver.iterations
-            self._spent_on_waypoints += 0 if trial.recorded else solver.iterations
-        trial.attempts += 1
-        if trial.recorded and self._criterion is not None:
-            trial.score = self._criterion.score(trial.points[-1])
+        return self._family.linearised(trial.alpha, columns, before.support, before.beta[before.beta != 0])
 
     def _tolerance(self, trial: _Trial) -> float:
         return self._options.tol if trial.recorded else max(self._options.tol, _WAYPOINT_TOL)
@@ -202,51 +173,76 @@ class Path:
         """Waypoints draw on the budget of the α that they lead to."""
         return self._options.max_iter - self._spent_on_waypoints - trial.iterations * trial.recorded
 
-    def _check(self, trials: list[_Trial], pool: Indices) -> Steps[int]:
-        """Certify `trials` over all features, note the columns that they missed, and count the failures."""
-        problem = self._problem
-        stages = {id(trial): range(len(trial.points) if trial.recorded else 1) for trial in trials}
-        thetas = {id(t.points[s].theta): t.points[s].theta for t in trials for s in stages[id(t)]}
-        gradients = {id(self._null[0]): self._null[1]}
-        thetas.pop(id(self._null[0]), None)
-        if thetas:
-            gradients |= zip(thetas, (yield from problem.design.full_pass(np.array(list(thetas.values())))), strict=True)
+    def _solve(self, trial: _Trial, neighbours: list[Point], pool: Indices, criterion: Criterion) -> Steps[None]:
+        """Solve every stage on the pool, from the trial's own last attempt or else from the α before it."""
+        problem, options, resumed, previous = self.problem, self._options, bool(trial.points), None
+        points = trial.points = list(trial.points or neighbours)
+        for stage in self._stages(trial):
+            penalty = self._penalty(trial, stage, pool)
+            if previous is not None and (not len(points[stage].support) or np.array_equal(penalty.l1, previous.l1)):
+                points[stage] = points[stage - 1]
+            start, previous = (yield from move_to(problem, points[stage], pool)), penalty
+            plain = options.solver == "ppa-plain"
+            solver = Plain(problem, options, penalty, start) if plain else Restricted(problem, options, self._habits[stage], penalty, start, resumed)
+            self._running = trial, stage, solver
+            if DEBUG: print("alpha", trial.alpha / self._marks.pivotal, "resumed" * resumed)
+            yield from solver.solve(self._tolerance(trial), self._budget(trial))
+            points[stage], self._running = solver.point, None
+            trial.iterations += solver.iterations
+            self._spent_on_waypoints += 0 if trial.recorded else solver.iterations
+        if trial.recorded and options.relax:
+            if self._latest_refit is None or not np.array_equal(self._latest_refit.pool, points[-1].support):
+                self._latest_refit, iterations = yield from refit(problem, options, points[-1], self._budget(trial))
+                trial.iterations += iterations
+            trial.refit = self._latest_refit
+        if trial.recorded:
+            trial.score = criterion.score(trial.alpha, trial.refit or points[-1])
+
+    def _gradients(self, thetas: list[Floats]) -> Steps[dict[int, Floats]]:
+        """Xᵀθ by id(θ). Neighbouring θ differ in few rows, so the pass is given their differences."""
+        theta, gradient = self._passed
+        gradients = {id(theta): gradient}
+        if new := list({id(other): other for other in thetas if other is not theta}.values()):
+            products = yield from self.problem.design.full_pass(np.diff([theta, *new], axis=0))
+            for other, product in zip(new, products, strict=True):
+                product += gradient
+                gradients[id(other)] = gradient = product
+            self._passed = new[-1], gradient.copy()
             self.result.n_passes += 1
-        failed = 0
+        return gradients
+
+    def _check(self, trials: list[_Trial]) -> Steps[int]:
+        """Certify `trials` over all features, note the columns that they missed, and count the failures."""
+        by_stage = [t.points[stage].theta for stage in range(len(self._habits)) for t in trials if stage in self._stages(t)]
+        gradients, failed = (yield from self._gradients(by_stage)), 0
         for trial in trials:
-            missed = []
-            for stage in stages[id(trial)]:
+            missed = False
+            for stage in self._stages(trial):
                 point, penalty = trial.points[stage], self._penalty(trial, stage)
                 gradient = gradients[id(point.theta)]
-                certificate = certify(problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta))
+                certificate = certify(self.problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta))
                 if certificate.strict_gap > self._tolerance(trial):
-                    missed.append(self._violators(penalty.slack(gradient), point))
+                    missed |= self._pool.admit_violators(penalty, gradient, point)
             if not failed:
-                self._gradient = gradients[id(trial.points[0].theta)]
-            if any(map(len, missed)) and self._budget(trial) > 0:
-                self._missed = np.unique(np.concatenate([self._missed, *missed]))
+                self._pool.gradient = gradients[id(trial.points[0].theta)]
+            if missed and self._budget(trial) > 0:
                 failed += 1
             else:
                 trial.certificate = certificate
-        if DEBUG: print("PASS", len(thetas), "failed", failed, "pool", len(pool), "missed", len(self._missed))
+        if DEBUG: print("PASS", len(trials), "failed", failed)
         return failed
 
-    def _violators(self, slack: Floats, point: Point) -> Indices:
-        """The worst violators outside the pool. Copies of other columns count only if nothing else does."""
-        slack[point.pool] = np.inf
-        most = max(256, 2 * len(point.support))
-        violators = nearest(np.where(self._candidates, slack, np.inf), -rounding(self._problem), most)
-        return violators if len(violators) else nearest(slack, -rounding(self._problem), most)
-
     def _record(self, trial: _Trial) -> Fit:
-        point, sample, result, certificate = trial.points[-1], self._problem.sample, self.result, trial.certificate
+        point, sample, result, certificate = trial.points[-1], self.problem.sample, self.result, trial.certificate
         assert certificate is not None
+        gap = certificate.gap
+        if trial.refit is not None:
+            point, certificate = trial.refit, judge(self.problem, trial.refit, Penalty.none(len(trial.refit.pool)))
         intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
-        objective = certificate.objective * sample.y_scale / sample.n
+        objective, gap = certificate.objective * sample.y_scale / sample.n, max(gap, certificate.gap)
         n_iter, self._spent_on_waypoints = trial.iterations + self._spent_on_waypoints, 0
-        fit = Fit(trial.alpha, point.support, coef, intercept, covariate_coef, objective, certificate.gap, trial.score, n_iter)
-        result.fits.append(fit)
-        result.selected = len(result.fits) - 1 if self._criterion is None else best([fit.score for fit in result.fits])
+        result.fits.append(Fit(trial.alpha, point.support, coef, intercept, covariate_coef, objective, gap, trial.score, n_iter))
+        result.selected = best([fit.score for fit in result.fits])
         if result.selected == len(result.fits) - 1:
             result.theta = certificate.factor * point.theta[sample.train]
-        return fit
+        return result.fits[-1]

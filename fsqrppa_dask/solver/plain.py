@@ -36,7 +36,7 @@ class Plain:
         sample = problem.sample
         self._mu = 1.0 if options.mu is None else options.mu * sample.n * sample.y_scale
 
-    def rounds(self, tol: float, budget: int, resumed: bool = False) -> Steps[None]:
+    def solve(self, tol: float, budget: int) -> Steps[None]:
         while self.iterations < budget and judge(self._problem, self.point, self._penalty).strict_gap > tol:
             try:
                 yield from self._iterate(tol, budget)
@@ -49,7 +49,7 @@ class Plain:
         table = np.column_stack([self._blocks, design.scale[pool], design.shift[pool], start.beta, penalty.l1, penalty.l2])
         yield Call("start_plain", pool, (design.mean[pool], table), (name, mu))
         zero = np.zeros(len(basis))
-        own = [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty(zero, zero), mu)] if len(basis) else []
+        own = [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu)] if len(basis) else []
         n_blocks = len(np.unique(self._blocks)) + len(own)
         z, theta, excess = start.residual, start.theta, np.zeros(len(y))
         while self.iterations < budget:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Array, Floats, Indices
 from .design import Design
 
 
@@ -17,7 +17,7 @@ class Options:
     tol: float
     max_iter: int
     mu: float | None
-    standardize: bool
+    relax: bool
     block_starts: Indices
     column_limit: Callable[[], int]
     """How many columns the workers can have at hand just now."""
@@ -109,9 +109,9 @@ class Vertex(NamedTuple):
     rows: Indices
     columns: Indices
 
-
-def _nothing() -> Indices:
-    return np.empty(0, np.intp)
+    @staticmethod
+    def none() -> "Vertex":
+        return Vertex(np.empty(0, np.intp), np.empty(0, np.intp))
 
 
 @dataclass(frozen=True)
@@ -124,11 +124,23 @@ class Point:
     theta: Floats
     residual: Floats
     gradient: Floats
-    vertex: Vertex = field(default_factory=lambda: Vertex(_nothing(), _nothing()))
+    vertex: Vertex = field(default_factory=Vertex.none)
 
     @property
     def support(self) -> Indices:
         return self.pool[self.beta != 0]
+
+    @property
+    def columns_in_use(self) -> Indices:
+        """The support, and any other features in the basis."""
+        in_use = self.beta != 0
+        in_use[np.searchsorted(self.pool, self.vertex.columns[self.vertex.columns >= 0])] = True
+        return self.pool[in_use]
+
+    def essentials(self) -> list[Array]:
+        """What the rest can be computed from: features, β, γ, θ and the two halves of the basis."""
+        columns = self.columns_in_use
+        return [columns, self.beta[np.searchsorted(self.pool, columns)], self.gamma, self.theta, *self.vertex]
 
     def on(self, pool: Indices, gradient: Floats) -> "Point":
         """The same point over another pool, which holds its support."""
@@ -139,4 +151,4 @@ class Point:
     @staticmethod
     def origin(problem: Problem) -> "Point":
         sample, empty = problem.sample, np.empty(0)
-        return Point(_nothing(), empty, np.zeros(len(sample.basis)), np.zeros(len(sample.y)), sample.y, empty)
+        return Point(np.empty(0, np.intp), empty, np.zeros(len(sample.basis)), np.zeros(len(sample.y)), sample.y, empty)

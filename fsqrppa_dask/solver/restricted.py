@@ -5,17 +5,17 @@ else by the distributed iteration) and evaluates the result exactly on all rows 
 """
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Array, Floats, Indices
 from ..engine.calls import IterationLostError
 from ..penalties import Penalty
 from . import simplex
 from .certificate import Certificate, certify, project, rounding, tame
-from .halpern import Iteration, StepSizes
+from .halpern import Habits, Iteration
 from .problem import Options, Point, Problem, Vertex
 from .rounds import Steps
 from .working_set import choose_columns, choose_rows, unsettled
@@ -28,22 +28,26 @@ _EXACT = 1e-9
 _NONE = np.empty(0, np.intp)
 
 
-@dataclass
-class Habits:
-    """What one solve along a path teaches the next."""
-
-    sizes: StepSizes = field(default_factory=StepSizes)
-    drift: float = 0.0
-    """‖Δθ‖ of the last solve: the standard deviation of the change in a product x_jᵀθ."""
-    motion: float = 0.1
-    """The root mean square change of the fit in the last solve."""
-
-
 def evaluate(problem: Problem, pool: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices) -> Steps[Point]:
     """The exact residuals and products, with θ made orthogonal to the covariates and to the features `free`."""
     theta = yield from project(problem, theta, free)
     fit, gradient = yield from problem.design.products(pool, beta, theta)
     return Point(pool, beta, gamma, theta, problem.sample.y - gamma @ problem.sample.basis - fit, gradient)
+
+
+def move_to(problem: Problem, point: Point, pool: Indices) -> Steps[Point]:
+    """The same point over another pool."""
+    if point.pool is pool:
+        return point
+    return point.on(pool, (yield from problem.design.products(pool, None, point.theta))[1])
+
+
+def restore(problem: Problem, saved: list[list[Array]]) -> Steps[list[Point]]:
+    """Points from their `essentials`."""
+    points = []
+    for pool, beta, gamma, theta, *vertex in saved:
+        points.append(replace((yield from evaluate(problem, pool, beta, gamma, theta, _NONE)), vertex=Vertex(*vertex)))
+    return points
 
 
 def judge(problem: Problem, point: Point, penalty: Penalty) -> Certificate:
@@ -54,8 +58,9 @@ def judge(problem: Problem, point: Point, penalty: Penalty) -> Certificate:
 class Restricted:
     """`point` moves towards the solution for `penalty`, which lines up with its pool."""
 
-    def __init__(self, problem: Problem, options: Options, habits: Habits, penalty: Penalty, point: Point) -> None:
-        self._problem, self._habits, self._penalty = problem, habits, penalty
+    def __init__(self, problem: Problem, options: Options, habits: Habits, penalty: Penalty, point: Point, resumed: bool = False) -> None:
+        """`resumed` says that `point` already solves this problem over a smaller pool."""
+        self._problem, self._habits, self._penalty, self._resumed = problem, habits, penalty, resumed
         self.point = point
         self.iterations = 0
         self._pivoting = penalty.is_linear and (options.solver == "auto" or not len(point.pool))
@@ -64,9 +69,9 @@ class Restricted:
         self._rounds = 0
         self._goal = self._target = 0.0
 
-    def rounds(self, tol: float, budget: int, resumed: bool = False) -> Steps[None]:
+    def solve(self, tol: float, budget: int) -> Steps[None]:
         """Go on until the gap over the pool is at most `tol`, or `budget` iterations and pivots are spent."""
-        habits, first = self._habits, self.point
+        habits, first, resumed = self._habits, self.point, self._resumed
         drift, motion = (0.3 * habits.drift, 0.3 * habits.motion) if resumed else (habits.drift, habits.motion)
         self._goal, self._target = max(K("G0", 3e-2), 0.9 * tol), 0.9 * tol
         while self.iterations < budget:
@@ -98,11 +103,10 @@ class Restricted:
         """Pick the working set, and return how far the fit may move before it says little. Late rounds only add."""
         point, late = self.point, self._rounds >= 5
         support = np.count_nonzero(point.beta)
-        slack = self._penalty.slack(point.gradient)
         margin = K("CM", 1.0) * drift - rounding(self._problem)
-        self._columns = choose_columns(point, slack, margin, int(max(32, K("CN", 1.5) * support)), self._columns if late else _NONE)
+        self._columns = choose_columns(point, self._penalty, margin, int(K('CL', 0.2) * support), int(max(32, K("CN", 1.5) * support)), self._columns if late else _NONE)
         size = len(self._columns) + len(point.gamma)
-        least = max(self._least_rows, int(K("RL", 1.5) * size) + 50)
+        least = max(self._least_rows, int(K("RL", 2) * (support + len(point.gamma))) + 50)
         self._rows = choose_rows(self._problem, point, size, K("RB", 2.5) * motion, least, self._rows if late else _NONE)
         if len(self._rows) == self._problem.sample.n:
             return np.inf
@@ -155,7 +159,7 @@ class Restricted:
         objective, margin = self._objective_and_margin()
         penalty = self._penalty.take(columns)
         iterated = penalty.tightened(margin)
-        iteration = Iteration(problem, start, self._rows, columns, self._habits.sizes)
+        iteration = Iteration(problem, start, self._rows, columns, self._habits)
         yield from iteration.start(penalty, iterated)
         first_goal = self._goal
         while self.iterations < budget:
@@ -169,7 +173,7 @@ class Restricted:
             if not self._accept((yield from evaluate(problem, start.pool, *(yield from iteration.read()), free))):
                 return
             gap, outside = judge(problem, self.point, self._penalty).strict_gap, self._gap_outside()
-            if DEBUG: print(f"   ppa rows {len(self._rows)} cols {len(columns)} pool {len(start.pool)} its {iteration.count} goal {goal:.1e} est {iteration.gap:.1e} gap {gap:.1e} out {outside:.1e} nnz {np.count_nonzero(self.point.beta)} w {self._habits.sizes.weight:.2g} L {self._habits.sizes.coupling:.2f}")
+            if DEBUG: print(f"   ppa rows {len(self._rows)} cols {len(columns)} pool {len(start.pool)} its {iteration.count} goal {goal:.1e} est {iteration.gap:.1e} gap {gap:.1e} out {outside:.1e} nnz {np.count_nonzero(self.point.beta)} w {self._habits.weight:.2g} L {self._habits.coupling:.2f}")
             if gap <= tol or iteration.fit_change > band:
                 return
             if iteration.gap <= self._target:
@@ -186,7 +190,7 @@ class Restricted:
         """Aiming at bounds tighter by the margin widens the gap by margin × ‖β‖₁; spend under half of `tol` on it."""
         point, problem = self.point, self._problem
         objective = problem.loss(tame(point.residual)) + self._penalty.value(point.beta)
-        return objective, min(K("MG", 0.5) * self._target * objective / max(np.abs(point.beta).sum(), 1e-300), min(K("MC", 30) * self._target, 0.03) * problem.noise)
+        return objective, min(K("MG", 0.5) * self._target * objective / max(self._penalty.exposure(point.beta), 1e-300), min(K("MC", 30) * self._target, 0.03) * problem.noise)
 
     def _gap_outside(self) -> float:
         """Roughly the part of the relative gap that is due to rows and columns outside the working set."""

@@ -25,8 +25,16 @@ class Pass(NamedTuple):
 Steps = Generator[Call | Pass | Callable[[], Any], Any, T]
 
 
-def run_together(engine: Engine, fits: Sequence[Steps[T]]) -> list[T]:
-    """The results of `fits`. A pass waits until every fit has asked for one or is done."""
+def run_together(
+    engine: Engine,
+    fits: Sequence[Steps[T]],
+    between_rounds: Callable[[], None] = lambda: None,
+    on_failure: Callable[[], None] = lambda: None,
+) -> list[T]:
+    """The results of `fits`. A pass waits until every fit has asked for one or is done.
+
+    The callbacks run only while every fit is waiting.
+    """
     results: list[Any] = [None] * len(fits)
     waiting: dict[int, Any] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(fits)))
@@ -39,7 +47,12 @@ def run_together(engine: Engine, fits: Sequence[Steps[T]]) -> list[T]:
                 waiting.pop(i, None)
         if not waiting:
             return results
-        answers = _answer(engine, waiting)
+        try:
+            between_rounds()
+            answers = _answer(engine, waiting)
+        except BaseException:
+            on_failure()
+            raise
 
 
 def _answer(engine: Engine, waiting: dict[int, Any]) -> dict[int, Any]:

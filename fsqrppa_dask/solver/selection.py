@@ -1,25 +1,25 @@
 """Scores for choosing α (lower is better), and when a path has gone far enough past its best."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Mask
 from .problem import Point, Problem
 from .working_set import unsettled
 
+GRID_FLOOR = {"hbic": 0.25, "validation": 0.1, "cv": 0.1}
+"""Where an automatic grid ends, as a fraction of the pivotal level."""
+
 
 class Criterion(ABC):
-    floor: float
-    """Where an automatic grid ends, as a fraction of the pivotal level."""
-
     @abstractmethod
-    def score(self, point: Point) -> float: ...
+    def score(self, alpha: float, point: Point) -> float: ...
 
-    @abstractmethod
-    def has_turned(self, scores: Sequence[float], n_noisy: int) -> bool:
-        """Whether the best is behind us. The last `n_noisy` scores are at levels where noise enters."""
+    def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
+        """Whether the best is behind us. `noisy` marks the levels at which features without effect enter."""
+        return False
 
 
 def best(scores: Sequence[float] | Floats) -> int:
@@ -28,54 +28,96 @@ def best(scores: Sequence[float] | Floats) -> int:
     return int(np.argmax(values <= values.min() + 1e-11 * abs(values.min())))
 
 
-def _points_past_best(scores: Sequence[float], n_noisy: int) -> int:
-    return min(len(scores) - 1 - best(scores), n_noisy)
+def _points_past_best(scores: Sequence[float], noisy: Mask) -> int:
+    return int(np.count_nonzero(noisy[best(scores) + 1 : len(scores)]))
 
 
 class Hbic(Criterion):
     """log(Σ loss) + size × log(log n) log(p) / n, of Peng and Wang.
 
     It falls without bound as a model interpolates, so where that can happen it is infinite above n / log n.
-    The size of a ridge is the number of rows that it interpolates, which is its degrees of freedom.
+    With `count_rows` the size is the number of rows fitted exactly: the degrees of freedom under a penalty
+    that leaves many coefficients nonzero but shrunk (a ridge, or groups).
     """
 
-    floor = 0.25
-
-    def __init__(self, problem: Problem, ridge: bool) -> None:
-        self._problem, self._ridge = problem, ridge
-        sample = problem.sample
+    def __init__(self, problem: Problem, count_rows: bool) -> None:
+        self._problem, self._count_rows, sample = problem, count_rows, problem.sample
         n, p = max(sample.n_counted or sample.n, 3), len(problem.design.mean)
         self._unit = sample.y_scale * n / sample.n
         self._price = np.log(np.log(n)) * np.log(p) / n
         self._cap = n / np.log(n) if p > n / 2 else np.inf
 
-    def score(self, point: Point) -> float:
-        problem = self._problem
-        size = np.count_nonzero(unsettled(problem, point) if self._ridge else point.beta)
+    def score(self, alpha: float, point: Point) -> float:
+        problem, size = self._problem, int(np.count_nonzero(point.beta))
+        if self._count_rows:
+            size = min(size, max(int(np.count_nonzero(unsettled(problem, point))) - len(point.gamma), 0))
         loss = max(problem.loss(point.residual), problem.negligible) * self._unit
         return float(np.log(loss) + size * self._price) if size <= self._cap else np.inf
 
-    def has_turned(self, scores: Sequence[float], n_noisy: int) -> bool:
+    def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
         if scores[-1] == np.inf:
             return True
-        return _points_past_best(scores, n_noisy) >= 3 and scores[-1] > min(scores) + 10 * self._price
+        return _points_past_best(scores, noisy) >= 3 and scores[-1] > min(scores) + 10 * self._price
 
 
 class HeldOutLoss(Criterion):
     """The mean pinball loss under `weights`, which are zero on training rows."""
 
-    floor = 0.1
-
     def __init__(self, problem: Problem, weights: Floats) -> None:
         self._problem, self._rows = problem, np.flatnonzero(weights)
         self._weights = weights[self._rows] / weights.sum()
 
-    def score(self, point: Point) -> float:
+    def score(self, alpha: float, point: Point) -> float:
         residual, tau = point.residual[self._rows], self._problem.tau
         return float(self._weights @ np.maximum(tau * residual, (tau - 1) * residual)) * self._problem.sample.y_scale
 
-    def has_turned(self, scores: Sequence[float], n_noisy: int) -> bool:
-        """Clearly: four points past the best and worse by twice the loss's relative sampling error, or seven."""
-        past = _points_past_best(scores, n_noisy)
-        rising = past >= 4 and scores[-1] > scores[-2] > scores[-3]
-        return rising and (past >= 7 or scores[-1] > min(scores) * (1 + 0.5 / np.sqrt(len(self._rows))))
+    def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
+        return _loss_has_turned(scores, noisy, len(self._rows))
+
+
+def _loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: int) -> bool:
+    """Rising, and either seven points past the best, or four and worse by half the loss's relative sampling error."""
+    past = _points_past_best(losses, noisy)
+    rising = past >= 4 and losses[-1] > losses[-2] > losses[-3]
+    return rising and (past >= 7 or losses[-1] > min(losses) * (1 + 0.5 / np.sqrt(n_rows)))
+
+
+class CrossValidation:
+    """The folds of one level. Their paths run side by side and stop together, on their pooled loss."""
+
+    def __init__(self, problems: Sequence[Problem], held_out_weights: Floats, noisy: Mask) -> None:
+        self._shares, self._noisy = held_out_weights.sum(axis=1) / held_out_weights.sum(), noisy
+        self.latest: list[Sequence[float]] = [[] for _ in problems]
+        self.folds = [_Fold(self, k, problem, held_out_weights[k]) for k, problem in enumerate(problems)]
+        self._n_rows = held_out_weights.shape[1]
+
+    def pooled(self, losses: Sequence[Sequence[float]], stop_early: bool) -> tuple[list[float], bool]:
+        """The pooled loss as far as every fold has come, or up to where it turns; and whether it has."""
+        length = min(map(len, losses))
+        pooled = (self._shares @ [fold[:length] for fold in losses]).tolist()
+        for end in range(1, length + 1 if stop_early else 0):
+            if _loss_has_turned(pooled[:end], self._noisy, self._n_rows):
+                return pooled[:end], True
+        return pooled, False
+
+
+class _Fold(HeldOutLoss):
+    def __init__(self, whole: CrossValidation, number: int, problem: Problem, weights: Floats) -> None:
+        super().__init__(problem, weights)
+        self._whole, self._number = whole, number
+
+    def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
+        latest = self._whole.latest
+        latest[self._number] = [*scores, *latest[self._number][len(scores) :]]
+        pooled, turned = self._whole.pooled(latest, stop_early=True)
+        return turned and len(scores) >= len(pooled)
+
+
+class Given(Criterion):
+    """Scores that are known beforehand, by α."""
+
+    def __init__(self, scores: Mapping[float, float]) -> None:
+        self._scores = list(scores.items())
+
+    def score(self, alpha: float, point: Point) -> float:
+        return min(self._scores, key=lambda item: abs(item[0] - alpha))[1]

@@ -6,7 +6,8 @@ Both guesses are checked by the exact evaluation that ends each round, so a wron
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
+from ..penalties import Penalty
 from .problem import Point, Problem
 
 _FEW_ENTRIES = 20_000
@@ -19,13 +20,13 @@ def nearest(slack: Floats, margin: float, most: int) -> Indices:
     return near if len(near) <= most else near[np.argpartition(slack[near], most)[:most]]
 
 
-def choose_columns(point: Point, slack: Floats, margin: float, most: int, kept: Indices) -> Indices:
-    """The support, the basis, `kept`, and up to `most` others; as positions in the pool."""
-    chosen = point.beta != 0
-    chosen[kept] = True
-    chosen[np.searchsorted(point.pool, point.vertex.columns[point.vertex.columns >= 0])] = True
-    chosen[nearest(np.where(chosen, np.inf, slack), margin, most)] = True
-    return np.flatnonzero(chosen)
+def choose_columns(point: Point, penalty: Penalty, margin: float, least: int, most: int, kept: Indices) -> Indices:
+    """The columns in use, `kept`, and from `least` to `most` others; as positions in the pool."""
+    chosen = np.zeros(len(point.pool), bool)
+    chosen[kept] = chosen[np.searchsorted(point.pool, point.columns_in_use)] = True
+    slack = np.where(chosen, np.inf, penalty.slack(point.gradient))
+    chosen[nearest(slack, np.inf, int(np.clip(np.count_nonzero(slack < margin), least, most)))] = True
+    return np.flatnonzero(penalty.closure(chosen))
 
 
 def choose_rows(problem: Problem, point: Point, n_columns: int, band: float, least: int, kept: Indices) -> Indices:
@@ -39,7 +40,7 @@ def choose_rows(problem: Problem, point: Point, n_columns: int, band: float, lea
     return train if np.count_nonzero(chosen) > 0.7 * len(train) else np.flatnonzero(chosen)
 
 
-def unsettled(problem: Problem, point: Point) -> np.ndarray:
+def unsettled(problem: Problem, point: Point) -> Mask:
     """Rows whose θ is not at the end of the box that the sign of their residual calls for."""
     wanted = np.where(point.residual > 0, problem.upper, problem.lower)
-    return np.abs(point.theta - wanted) > 1e-3 * np.minimum(problem.upper, -problem.lower)  # type: ignore[no-any-return]
+    return np.abs(point.theta - wanted) > 1e-3 * np.minimum(problem.upper, -problem.lower)

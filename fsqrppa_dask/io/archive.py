@@ -1,0 +1,60 @@
+"""Nested JSON values and arrays in one versioned zip file, without pickle. Models and checkpoints use it."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from .atomic import new_file
+
+_INDEX = "index.json"
+
+
+class UnreadableError(ValueError):
+    """The file is damaged, or of another kind."""
+
+
+def write_archive(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any], compress: bool = False) -> None:
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with new_file(path) as partial, zipfile.ZipFile(partial, "w", method) as archive:
+
+        def set_aside(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, value, allow_pickle=False)
+            return {"$array": name}
+
+        header = {"format": f"fsqrppa-dask {kind}", "format_version": version, "written_by": __version__}
+        archive.writestr(_INDEX, json.dumps(header | content, default=set_aside))
+
+
+def read_archive(path: str | os.PathLike[str], kind: str, newest_version: int) -> dict[str, Any]:
+    """Every member is checked against its CRC."""
+    try:
+        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+
+            def bring_back(value: dict[str, Any]) -> Any:
+                if value.keys() != {"$array"}:
+                    return value
+                with archive.open(value["$array"]) as member:
+                    array = np.lib.format.read_array(member, allow_pickle=False)
+                    member.read()
+                return array
+
+            content = json.loads(archive.read(_INDEX), object_hook=bring_back)
+            found, version = content["format"], content["format_version"]
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise UnreadableError(f"{path} is not a {kind} of fsqrppa-dask, or is damaged ({error}).") from error
+    if found != f"fsqrppa-dask {kind}":
+        raise UnreadableError(f"{path} is a {found}, not a {kind}.")
+    if version > newest_version:
+        raise ValueError(f"{path} has format version {version}, and this release reads up to {newest_version}. Upgrade fsqrppa-dask.")
+    return content  # type: ignore[no-any-return]

@@ -1,0 +1,207 @@
+"""Start Dask workers as SLURM jobs, sized for a store."""
+
+import math
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ._runtime import log
+from .engine import memory
+from .io.matrix import Matrix
+from .io.store import open_zarr
+
+_IDLE_WORKER = 400e6
+"""Bytes that a worker process uses before it holds any data."""
+_USUAL_MOST_MEMORY = 32e9
+_WATCH_EVERY = 5.0
+_MOST_REPLACEMENTS = 5
+"""In a row without a worker arriving: then jobs are dying as they start."""
+
+
+class JobSize(NamedTuple):
+    workers: int
+    memory: int
+    """Bytes for each."""
+
+
+def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None) -> JobSize:
+    """Fill in whichever is None so that all of X stays in the workers' memory."""
+    pieces = matrix.pieces(None, cores)
+    block = matrix.column_bytes(matrix.shape[0]) * len(pieces[0].features)
+    besides = _IDLE_WORKER + memory.overhead(pieces[0], cores) + 8 * 200 * (matrix.shape[0] + matrix.shape[1])
+
+    def needed(count: int) -> float:
+        return memory.limit_to_hold(block * math.ceil(len(pieces) / count), besides)
+
+    if workers is None:
+        enough = (count for count in range(1, len(pieces) + 1) if needed(count) <= (limit or _USUAL_MOST_MEMORY))
+        workers = next(enough, 0)
+        if not workers:
+            raise ValueError(f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, or lower cores.")
+    return JobSize(workers, limit or math.ceil(needed(workers) / 2**30) * 2**30)
+
+
+@contextmanager
+def slurm_cluster(
+    store: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    cores: int | None = None,
+    memory: str | None = None,
+    wait: str | float = "30 minutes",
+    tls: bool = True,
+    **options: Any,
+) -> Iterator[Any]:
+    """Submit worker jobs for `store` and yield their Client. Jobs that are lost are replaced; all end on leaving.
+
+    Parameters
+    ----------
+    workers, cores, memory
+        The number of jobs, and the cores and memory (such as "16GiB") of each. What is not given comes from
+        Dask's ``jobqueue.slurm`` configuration, or else is 8 cores and enough to keep X in memory.
+    wait
+        How long to wait for the jobs to start. After that the work begins with those that have, if any.
+    tls
+        Encrypt all traffic and admit only holders of a certificate that is made for this cluster. Its keys are in
+        a folder that only you can read, under ``shared_temp_directory`` (by default ``~/.cache/fsqr``), which
+        every node must see. Without TLS, anyone who reaches the ports can run code as you.
+    options
+        For `dask_jobqueue.SLURMCluster`: ``queue``, ``account``, ``walltime``, ``interface`` and so on.
+    """
+    import dask
+    from dask.utils import parse_bytes, parse_timedelta
+    from dask_jobqueue import SLURMCluster
+    from distributed import Client
+
+    if not shutil.which("sbatch"):
+        raise RuntimeError("sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client.")
+    site = dask.config.get("jobqueue.slurm")
+    cores, memory = cores or site.get("cores") or 8, memory or site.get("memory")
+    size = size_jobs(open_zarr(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
+    log.info("Submitting %d jobs of %d cores and %.3g GiB.", size.workers, cores, size.memory / 2**30)
+    with ExitStack() as stack:
+        shared = options.pop("shared_temp_directory", None) or site.get("shared-temp-directory") or "~/.cache/fsqr"
+        if tls and "security" not in options:
+            options["security"] = _security(stack.enter_context(_private_folder(shared)))
+        options["job_script_prologue"] = [*_prologue(), *(options.get("job_script_prologue") or site.get("job-script-prologue") or [])]
+        options["scheduler_options"] = _scheduler_options(options, site)
+        options["worker_extra_args"] = ["--dashboard-address", "127.0.0.1:0", *(options.get("worker_extra_args") or site.get("worker-extra-args") or [])]
+        defaults = {"job_name": "fsqr-worker", "python": site.get("python") or sys.executable, "job_mem": f"{math.ceil(size.memory / 2**20)}M"}
+        cluster = stack.enter_context(SLURMCluster(cores=cores, processes=1, memory=f"{size.memory}B", **(defaults | options)))
+        client = stack.enter_context(Client(cluster))
+        _submit(cluster, size.workers)
+        keeper = stack.enter_context(_Keeper(cluster, client, size.workers))
+        keeper.wait(parse_timedelta(wait))
+        yield client
+
+
+def _scheduler_options(options: dict[str, Any], site: dict[str, Any]) -> dict[str, Any]:
+    """The dashboard has no authentication, so it listens on loopback unless asked otherwise."""
+    return {"dashboard_address": "127.0.0.1:0", **(site.get("scheduler-options") or {}), **(options.get("scheduler_options") or {})}
+
+
+def _prologue() -> list[str]:
+    """Kernels run on the worker's own threads, and are compiled for, and cached on, each node."""
+    return [
+        "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1",
+        'export NUMBA_CACHE_DIR="${SLURM_TMPDIR:-${TMPDIR:-/tmp}}/fsqr-numba-$(id -u)"',
+        'mkdir -p -m 700 "$NUMBA_CACHE_DIR" && [ -O "$NUMBA_CACHE_DIR" ] || NUMBA_CACHE_DIR="$(mktemp -d)"',
+    ]
+
+
+@contextmanager
+def _private_folder(parent: str) -> Iterator[Path]:
+    Path(parent).expanduser().mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="keys-", dir=Path(parent).expanduser().absolute()) as folder:
+        yield Path(folder)
+
+
+def _security(folder: Path) -> Any:
+    """A new key and certificate, in files, so that no key shows in a job script or on a command line."""
+    from distributed.security import Security
+
+    fresh, key, certificate = Security.temporary(), folder / "key.pem", folder / "certificate.pem"
+    for path, text in (key, fresh.tls_worker_key), (certificate, fresh.tls_worker_cert):
+        path.touch(stat.S_IRUSR | stat.S_IWUSR)
+        path.write_text(text)
+    files = {f"tls_{role}_{kind}": str(path) for role in ("client", "scheduler", "worker") for kind, path in (("key", key), ("cert", certificate))}
+    return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
+
+
+def _submit(cluster: Any, count: int) -> None:
+    """Scale, and wait for sbatch, so that a job it refuses is an error here."""
+
+    async def scale() -> None:
+        cluster.scale(count)
+        await cluster
+
+    cluster.sync(scale, callback_timeout=300)
+
+
+class _Keeper:
+    """Replaces jobs that have left the queue. Dask does not: it only notices workers that once connected."""
+
+    def __init__(self, cluster: Any, client: Any, count: int) -> None:
+        self._cluster, self._client, self._count = cluster, client, count
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._watch, name="fsqr-slurm", daemon=True)
+        self._fruitless = 0
+        self._arrived: set[str] = set()
+
+    def __enter__(self) -> "_Keeper":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._thread.join(60)
+
+    def wait(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while (count := len(self._client.nthreads())) < self._count and time.monotonic() < deadline and self._thread.is_alive():
+            time.sleep(0.2)
+        if not count and not self._thread.is_alive():
+            raise RuntimeError("The worker jobs end before they connect. Their logs (slurm-<job>.out, or in log_directory) say why.")
+        if not count:
+            raise TimeoutError(f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, or raise wait.")
+        if count < self._count:
+            log.warning("Only %d of %d jobs have started. The others get their share when they do.", count, self._count)
+
+    def _watch(self) -> None:
+        while not self._stop.wait(_WATCH_EVERY):
+            try:
+                self._replace_lost()
+            except (OSError, RuntimeError, TimeoutError) as error:
+                log.warning("SLURM did not answer or refused a job (%s); trying again.", error)
+            if self._fruitless > _MOST_REPLACEMENTS * self._count:
+                log.error("Worker jobs keep ending before they connect, so no more are submitted.")
+                return
+
+    def _replace_lost(self) -> None:
+        import subprocess
+
+        cluster, connected = self._cluster, set(self._client.nthreads())
+        if connected - self._arrived:
+            self._arrived, self._fruitless = connected, 0
+        if len(connected) >= self._count:
+            return
+        jobs = {name: str(job.job_id) for name, job in list(cluster.workers.items()) if job.job_id}
+        try:
+            command = ["squeue", "--noheader", f"--user={os.getuid()}", "--format=%i", "--states=PD,R,CF,S,RQ"]
+            queued = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout.split()
+        except subprocess.SubprocessError as error:
+            raise RuntimeError(str(error)) from error
+        for name in (name for name, job in jobs.items() if job not in queued):
+            log.warning("SLURM job %s has ended; submitting another.", jobs[name])
+            self._fruitless += 1
+            with suppress(KeyError):
+                del cluster.worker_spec[name]
+        _submit(cluster, self._count)
