@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from importlib import import_module
 from typing import Any
 
 log = logging.getLogger("fsqrppa_dask")
@@ -15,6 +16,20 @@ def setting(name: str) -> Any:
     import dask
 
     return dask.config.get(f"fsqr.{name}", _DEFAULTS[name])
+
+
+def seconds(name: str) -> float:
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(setting(name)))
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a library that only an extra of this package installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module.split('.')[0]}. Install it: pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask).") from error
 
 
 def usable_cores() -> int:

@@ -11,7 +11,7 @@ import zarr
 from support import assert_optimal, genotypes, regression, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert, write_store
-from fsqrppa_dask.io import writer
+from fsqrppa_dask.io import parallel, writer
 from fsqrppa_dask.simulate import biobank
 
 
@@ -65,7 +65,7 @@ def test_nothing_is_overwritten_unless_told(rng, tmp_path):
 
 
 def test_writing_holds_only_a_few_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "_MOST_THREADS", 2)
+    monkeypatch.setattr(parallel, "_MOST_THREADS", 2)
     cohort = biobank(10_000, 10_000, n_causal=1).cohort
     tracemalloc.start()
     write_store(tmp_path / "x.zarr", cohort, n_blocks=100)

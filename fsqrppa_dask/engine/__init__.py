@@ -23,4 +23,6 @@ def start_engine(
     from .local import LocalEngine
 
     n_threads = n_threads or usable_cores()
-    return LocalEngine(cut(n_threads), rows, needs, n_threads)
+    matrix = (pieces := cut(n_threads))[0].matrix
+    small = matrix.shape[0] * matrix.shape[1] < 3e6  # then each further block costs more than its thread gains
+    return LocalEngine(cut(1) if small else pieces, rows, needs, n_threads)

@@ -10,6 +10,7 @@ from typing import Any
 from .._types import Indices
 from ..io.matrix import InMemory, Piece
 from .calls import Call, Needs, Reply
+from .iteration import Parts
 from .worker import Worker
 
 
@@ -67,6 +68,10 @@ class Host:
     def release(self, features: Indices) -> None:
         assert self._worker is not None
         self._worker.holdings.release(features)
+
+    def surrender(self, name: int) -> Parts:
+        assert self._worker is not None
+        return self._worker.surrender(name)
 
     def run(self, calls: Sequence[Call]) -> list[Reply]:
         assert self._worker is not None

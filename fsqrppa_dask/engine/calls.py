@@ -24,6 +24,8 @@ class Call(NamedTuple):
     columns: Indices | None
     by_column: tuple[Array, ...] = ()
     shared: tuple[Any, ...] = ()
+    portable: bool = False
+    """Whether the iteration that this starts may be run in the driver, if it is too small to repay round trips."""
 
     def part(self, positions: Indices) -> "Call":
         assert self.columns is not None

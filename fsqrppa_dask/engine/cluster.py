@@ -12,18 +12,20 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dask.utils import parse_timedelta
 
-from .._runtime import log, setting, usable_cores
+from .._runtime import log, seconds, usable_cores
 from .._types import Indices
 from ..io.matrix import DaskMatrix, Piece
 from .calls import Call, Engine, IterationLostError, Needs, Reply, merge
+from .iteration import Parts
 from .link import Link, WorkerLostError, on_loop
 from .placement import homes, place
 from .threads import Threads
 
 _LOOK_EVERY = 2.0
 """Seconds between looks for workers that have joined."""
+_SMALL_ITERATION = 3e6
+"""Bytes per thread of the driver that it steps through sooner than a round trip ends."""
 _MOST_LOSSES = 8
 """Of one block's owners with no round completed in between: then the block is what kills them."""
 
@@ -43,6 +45,7 @@ class ClusterEngine(Engine):
         self._shunned: dict[str, float] = {}
         self._last_seen: dict[str, float] = {}
         self._iterations: dict[int, tuple[Layout, int]] = {}
+        self._gathered: dict[int, Parts] = {}
         self._at_hand: dict[Link, float] = {}
         self._losses: Counter[int] = Counter()
         self._strikes: Counter[str] = Counter()
@@ -62,6 +65,28 @@ class ClusterEngine(Engine):
         return int(self.pieces[0].matrix.shape[1] * min(self._at_hand.values()))
 
     def run(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
+        here = [i for i, call in enumerate(calls) if call.columns is None and call.shared[0] in self._gathered]
+        there = [i for i in range(len(calls)) if i not in here]
+        replies: dict[int, Any] = dict(zip(here, self.threads.map(self._run_here, [calls[i] for i in here]), strict=True))
+        replies |= zip(there, self._run_there([calls[i] for i in there]) if there else [], strict=True)
+        for i, call in enumerate(calls):
+            if call.method.startswith("start"):
+                self._gathered.pop(call.shared[0], None)
+                if call.portable and replies[i].sums[0] <= _SMALL_ITERATION * min(self.threads.count, 4):
+                    self._bring_here(call.shared[0])
+        return [replies[i] for i in range(len(calls))]
+
+    def _run_here(self, call: Call) -> Reply:
+        return getattr(self._gathered[call.shared[0]], call.method)(self.threads, *call.shared[1:])
+
+    def _bring_here(self, name: int) -> None:
+        if self._settled:
+            layout, _ = self._iterations.pop(name)
+            shares = self._gather({link: link.send("surrender", name) for link, _ in layout})
+            if self._settled:
+                self._gathered[name] = Parts.join([shares[link] for link, _ in layout], [positions for _, positions in layout])
+
+    def _run_there(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         while True:
             if not self._settled or (time.monotonic() > self._next_look and self._newcomers()):
                 self._settle()
@@ -131,7 +156,7 @@ class ClusterEngine(Engine):
     def _workers(self) -> dict[str, dict[str, Any]]:
         """The scheduler's workers. One that we gave up on counts again after a while, if it is still heard from."""
         self._next_look = time.monotonic() + _LOOK_EVERY
-        timeout = parse_timedelta(setting("worker-timeout"))
+        timeout = seconds("worker-timeout")
         try:
             if self._client.status != "running":
                 raise OSError("the client is closed")
@@ -150,7 +175,7 @@ class ClusterEngine(Engine):
         return len(self._links) < len(self.pieces) and not self._links.keys() >= self._workers().keys()
 
     def _await_workers(self) -> dict[str, dict[str, Any]]:
-        patience, began, said = parse_timedelta(setting("wait-for-workers")), time.monotonic(), False
+        patience, began, said = seconds("wait-for-workers"), time.monotonic(), False
         while not (workers := self._workers()) and not self._links:
             waited = time.monotonic() - began
             if waited > patience:

@@ -104,21 +104,19 @@ class Holdings:
         """Roughly the bytes that a product with `columns` reads."""
         return len(columns) * self._column_bytes
 
-    def shares(self, columns: Indices, split: bool = True) -> list[Share]:
+    def shares(self, columns: Indices, split: bool) -> list[Share]:
         """`columns` by block, in the order given; if `split`, in jobs small enough to keep all threads busy."""
-        shelf_of = self._shelf_of[columns]
-        order = np.argsort(shelf_of, kind="stable")
-        cuts = np.flatnonzero(np.diff(shelf_of[order])) + 1
-        most = len(columns)
+        shelf_of, most = self._shelf_of[columns], len(columns) + 1
+        order, slots = shelf_of.argsort(kind="stable"), self._slot[columns]
         if split and self._threads.count > 1:
             most = int(max(len(columns) / (2 * self._threads.count), WORTH_A_THREAD / self._column_bytes)) + 1
-        shares = []
-        for start, stop in zip([0, *cuts], [*cuts, len(columns)], strict=True):
-            for first in range(start, stop, most or 1):
-                positions = order[first : min(first + most, stop)]
-                block = self._shelves[shelf_of[positions[0]]].block
-                assert block is not None
-                shares.append(Share(block, self._slot[columns[positions]], positions))
+        shares, start = [], 0
+        for shelf, count in zip(self._shelves, np.bincount(shelf_of).tolist(), strict=False):
+            for first in range(start, start + count, most):
+                positions = order[first : min(first + most, start + count)]
+                assert shelf.block is not None
+                shares.append(Share(shelf.block, slots[positions], positions))
+            start += count
         return shares
 
     def fetch(self, columns: Indices) -> None:

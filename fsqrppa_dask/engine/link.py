@@ -10,10 +10,9 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 import cloudpickle
-from dask.utils import parse_timedelta
 from distributed.actor import ProxyRPC
 
-from .._runtime import log, setting
+from .._runtime import log, seconds
 from .._version import __version__
 from .actor import Host, deliver
 
@@ -47,7 +46,7 @@ class Link:
         self.n_threads: int = n_threads or about["nthreads"]
         self.memory_limit: float | None = about["memory_limit"] or None
         self.name = f"Worker {address}" if about["name"] == address else f"Worker {about['name']} at {address}"
-        self.timeout: float = parse_timedelta(setting("worker-timeout"))
+        self.timeout: float = seconds("worker-timeout")
         self._key = f"fsqr-host-{uuid.uuid4().hex}"
         self._actor: Any = None
         self._rpc: Any = ProxyRPC(client.scheduler, address)
@@ -73,7 +72,7 @@ class Link:
         )
 
     def ready(self) -> None:
-        self.finish(self._actor, deadline=parse_timedelta(setting("wait-for-workers")))
+        self.finish(self._actor, deadline=seconds("wait-for-workers"))
 
     def _go_direct(self) -> None:
         """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
@@ -151,9 +150,9 @@ class Link:
             raise WorkerLostError(f"no answer for {self.timeout:g} s")
 
     @staticmethod
-    def _within(future: Future[Any], seconds: float) -> Any:
+    def _within(future: Future[Any], limit: float) -> Any:
         try:
-            return future.result(seconds)
+            return future.result(limit)
         except Exception as error:  # the actor's own errors come as results, so this is the line or the process
             future.cancel()
-            raise WorkerLostError(f"no answer for {seconds:g} s" if isinstance(error, TimeoutError) else repr(error)) from error
+            raise WorkerLostError(f"no answer for {limit:g} s" if isinstance(error, TimeoutError) else repr(error)) from error

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from .._types import Floats
 from ..penalties import Penalty
+from .calls import Reply
 
 Product = Callable[[Floats], Floats]
 
@@ -19,12 +20,12 @@ class PlainPart:
         self.beta = beta.copy()
         self.eta = 1.01 * mu * self._top_eigenvalue()
 
-    def step(self, theta: Floats) -> Floats:
+    def step(self, theta: Floats) -> Reply:
         """The β update with M_g = η_g I; returns X_g β_g."""
         pull = self.eta * self.beta + self._transposed(theta)
         l1, l2 = self._penalty.l1, self._penalty.l2
         self.beta = (np.maximum(pull - l1, 0) - np.maximum(-pull - l1, 0)) / (self.eta + l2)
-        return self._times(self.beta)
+        return Reply(None, self._times(self.beta))
 
     def _top_eigenvalue(self) -> float:
         size = len(self.beta)

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 A = TypeVar("A")
 B = TypeVar("B")
 
-WORTH_A_THREAD = 400_000
+WORTH_A_THREAD = 800_000
 """Bytes that a job must read to repay handing it to another thread."""
 
 

@@ -2,29 +2,23 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats, Indices
+from .._types import Floats, Indices
 from ..blocks import Block, panels
 from ..io.matrix import Piece
 from ..penalties import Penalty
 from . import memory
-from .calls import Call, Needs, Reply, merge, reduce
+from .calls import Call, Needs, Reply, merge
 from .grouped import GroupPart
 from .holdings import Holdings, Share
+from .iteration import Parts
 from .plain import PlainPart
 from .primal import RUN, Columns, PrimalPart
 from .threads import WORTH_A_THREAD, Threads
 
 _PASSES = {"moments", "correlate", "predict"}
-
-
-class _Iteration(NamedTuple):
-    parts: list[Any]
-    positions: list[Indices]
-    cost: float
 
 
 class Worker:
@@ -37,7 +31,7 @@ class Worker:
         self.threads = Threads(n_threads)
         self.holdings = Holdings(n_features, rows, self.threads)
         self._rows = rows
-        self._iterations: dict[int, _Iteration] = {}
+        self._iterations: dict[int, Parts] = {}
         self._in_use: float | None = None
 
     def adopt(self, pieces: Sequence[Piece], needs: Needs, limit: float | None) -> float:
@@ -69,8 +63,13 @@ class Worker:
         del self.holdings
 
     def _answer(self, call: Call) -> Reply:
-        method: Callable[..., Reply] = getattr(self, call.method)
-        return method(*call.shared) if call.columns is None else method(call.columns, *call.by_column, *call.shared)
+        if call.columns is None:
+            return getattr(self._iterations[call.shared[0]], call.method)(self.threads, *call.shared[1:])
+        return getattr(self, call.method)(call.columns, *call.by_column, *call.shared)
+
+    def surrender(self, name: int) -> Parts:
+        """Give up an iteration that has just been started, for the driver to run."""
+        return self._iterations.pop(name)
 
     def moments(self, columns: Indices, weights: Floats, probes: Floats) -> Reply:
         """For each row of `weights`: means, variances, and products with `probes` on the rows in use."""
@@ -107,20 +106,21 @@ class Worker:
 
         def multiply(share: Share) -> Reply:
             block, slots, at = share
-            used = np.flatnonzero(coef[at])
-            fit = block.combine(slots[used], mean[at[used]], coef[at[used]]) if len(used) else None
-            return Reply(None if vector is None else block.dot(slots, mean[at], vector), fit)
+            centres, factors = mean[at], coef[at]
+            (used,) = factors.nonzero()
+            fit = block.combine(slots[used], centres[used], factors[used]) if len(used) else None
+            return Reply(None if vector is None else block.dot(slots, centres, vector), fit)
 
-        return self._over_shares(columns, multiply)
+        return self._over_shares(columns, multiply, self.holdings.cost(columns))
 
     def values(self, columns: Indices, mean: Floats, rows: Indices) -> Reply:
         """X[rows]ᵀ, dense."""
-        return self._over_shares(columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)))
+        return self._over_shares(columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)), 8 * len(columns) * len(rows))
 
     def start(self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats) -> Reply:
         """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of `GroupPart`."""
         self._iterations.pop(name, None)
-        cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1) / 2
+        cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
         count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
         grouped = terms[:, 1] > 0
         jobs = [[part] for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)]
@@ -137,13 +137,8 @@ class Worker:
                 return GroupPart([(panel(part), len(part)) for part in job], own, terms[at].T, weights)
             return PrimalPart(panel(at), own, weights)
 
-        self._iterations[name] = _Iteration(self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost)
-        return Reply()
-
-    def step(self, name: int, theta_change: Array, mix: float, stiffness: float) -> Reply:
-        """One proximal step: the only work of a round of the iteration."""
-        parts, _, cost = self._iterations[name]
-        return reduce(self.threads.map(lambda part: part.step(theta_change, mix, stiffness), parts, cost))
+        self._iterations[name] = Parts(self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost)
+        return Reply(sums=np.array([cost]))
 
     def start_plain(self, columns: Indices, mean: Floats, table: Floats, name: int, mu: float) -> Reply:
         """Set up Algorithm 1; the columns of `table` are block number, scale, shift, β, l1 and l2."""
@@ -158,17 +153,8 @@ class Worker:
             )  # fmt: skip
 
         positions = [np.flatnonzero(table[:, 0] == number) for number in np.unique(table[:, 0])]
-        self._iterations[name] = _Iteration([build(at) for at in positions], positions, self.holdings.cost(columns))
+        self._iterations[name] = Parts([build(at) for at in positions], positions, self.holdings.cost(columns))
         return Reply()
-
-    def step_plain(self, name: int, theta: Floats) -> Reply:
-        parts, _, cost = self._iterations[name]
-        return reduce(self.threads.map(lambda part: Reply(None, part.step(theta)), parts, cost))
-
-    def coefficients(self, name: int) -> Reply:
-        """β of the columns that the iteration was started on."""
-        parts, positions, _ = self._iterations[name]
-        return merge([Reply(part.beta) for part in parts], positions, sum(map(len, positions)))
 
     def _by_type(self, columns: Indices, positions: Indices) -> list[Indices]:
         """`positions` of `columns`, by the type of their block and then in the order that a panel will have them."""
@@ -181,9 +167,9 @@ class Worker:
         results, positions = zip(*self.holdings.scan(columns, function), strict=True)
         return merge([Reply(result) for result in results], positions, len(columns))
 
-    def _over_shares(self, columns: Indices, function: Callable[[Share], Reply]) -> Reply:
-        shares = self.holdings.shares(columns)
-        replies = self.threads.map(function, shares, self.holdings.cost(columns))
+    def _over_shares(self, columns: Indices, function: Callable[[Share], Reply], cost: float) -> Reply:
+        shares = self.holdings.shares(columns, split=cost > 2 * WORTH_A_THREAD)
+        replies = self.threads.map(function, shares, cost)
         return merge(replies, [share.positions for share in shares], len(columns))
 
 

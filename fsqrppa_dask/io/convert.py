@@ -1,15 +1,17 @@
 """Make a store from arrays or from files."""
 
 import os
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
+from .atomic import check_vacant
+from .cells import TableOptions
+from .filters import Filters, apply_filters
 from .inputs import as_cohort, with_phenotypes
-from .plink import open_bed
+from .phenotypes import column_names, with_tables
+from .sources import PathLike, open_source
 from .store import locate
 from .writer import write_cohort
-
-PathLike = str | os.PathLike[str]
 
 
 def write_store(
@@ -46,8 +48,72 @@ def write_store(
     return url
 
 
-def convert(source: PathLike, path: PathLike, *, response: str | None = None, n_blocks: int | None = None, overwrite: bool = False, progress: bool | None = None) -> str:
-    """Convert a PLINK 1 fileset to a store."""
-    url = locate(path)
-    write_cohort(with_phenotypes(open_bed(Path(locate(source))), response, None), url, n_blocks, overwrite, progress)
+def convert(
+    source: PathLike | Sequence[PathLike],
+    path: PathLike,
+    *,
+    pheno: Any = None,
+    covar: Any = None,
+    response: str | None = None,
+    covariates: Sequence[str] | None = None,
+    keep: Any = None,
+    remove: Any = None,
+    extract: Any = None,
+    exclude: Any = None,
+    maf: float | None = None,
+    max_missing: float | None = None,
+    id_column: str | None = None,
+    categorical: Sequence[str] = (),
+    minus_nine: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    n_blocks: int | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> str:
+    """Convert files to a store, in bounded memory and on the active Dask client if there is one; return its location.
+
+    Parameters
+    ----------
+    source
+        A PLINK .bed or .pgen fileset, VCF Zarr, a CSV or TSV table, Parquet, .npy or Zarr. A list, or a pattern
+        with ``*``, joins files that have the same samples (one for each chromosome).
+    path, n_blocks, overwrite, progress
+        As for `write_store`.
+    pheno, covar
+        Tables (files or DataFrames), joined by sample ID. Their columns are stored by name, and those of `covar`
+        are the default covariates.
+    response
+        The default response: a column of `pheno`, or of a source table. Otherwise the only trait of `pheno`, or
+        without `pheno` the first of the .fam or .psam.
+    covariates
+        Names of columns to use as default covariates, besides those of `covar`.
+    keep, remove, extract, exclude
+        Samples, then variants, to take or to leave out: IDs, or a file with one on each line (or FID and IID).
+    maf, max_missing
+        Leave out variants whose minor allele is rarer, or whose share of missing values is greater, than this.
+    id_column
+        The column of sample IDs, where it is not recognised.
+    categorical
+        Columns whose numbers are labels.
+    minus_nine
+        Whether −9 means missing. By default it does in tables with an IID column or no header.
+    decimal, encoding
+        The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
+    """
+    url, categorical, covariates = locate(path), _names(categorical), _names(covariates)
+    options, filters = TableOptions(id_column, categorical, minus_nine, decimal, encoding), Filters(keep, remove, extract, exclude, maf, max_missing)
+    check_vacant(url, overwrite)
+    shared = {name for table in (pheno, covar) for name in column_names(table, options)}
+    folder = os.path.dirname(url)
+    aside = {name for name in [response, *covariates] if name is not None}
+    cohort = open_source(source, options, aside, shared - aside, folder if os.path.isdir(folder) else None)
+    cohort = with_tables(cohort, pheno, covar, response, options)
+    if covariates:
+        cohort = with_phenotypes(cohort, cohort.response, list(dict.fromkeys([*cohort.covariates, *covariates])))
+    write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url
+
+
+def _names(names: Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())

@@ -73,6 +73,9 @@ class Piece:
     def only(self, features: Indices) -> "Piece":
         return replace(self, kept=None if len(features) == self.stop - self.start else features)
 
+    def read(self) -> Array | sp.sparray:
+        return self.matrix.read(self.start - self.offset, self.stop - self.offset)
+
     def block(self, rows: Indices | None) -> Block:
         block = self.matrix.block(self.start - self.offset, self.stop - self.offset, rows)
         return block if self.kept is None else block.take(self.kept - self.start)

@@ -1,18 +1,25 @@
-"""PLINK 1 filesets: .bed, .bim and .fam."""
+"""PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) filesets."""
 
 import os
+import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._runtime import log, optional
 from .._types import Array
+from .cells import TableOptions
 from .cohort import Cohort
 from .matrix import Matrix
+from .phenotypes import SampleTable
+from .text import read_lines
 
 _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code
 _FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]).view(np.uint32)[:, 0]
+_PGEN_MISSING = -9
 
 
 class BedMatrix(Matrix):
@@ -39,10 +46,108 @@ class BedMatrix(Matrix):
         return _FOUR_CALLS[codes].view(np.int8).reshape(stop - start, -1)[:, : self.shape[0]].T
 
 
-def open_bed(path: Path) -> Cohort:
-    bim, fam = (pd.read_csv(path.with_suffix(suffix), sep=r"\s+", header=None, dtype=str, na_filter=False) for suffix in (".bim", ".fam"))
-    features = pd.DataFrame({"feature_id": bim[1], "chromosome": bim[0], "position": bim[3].astype(int), "allele": bim[4], "other_allele": bim[5]})
-    traits = pd.DataFrame({f"PHENO{i - 4}": pd.to_numeric(fam[i].mask(fam[i].isin(["NA", "-9"]))) for i in fam.columns[5:]})
-    response = "PHENO1" if traits["PHENO1"].notna().any() else None
-    samples = pd.DataFrame({"sample_id": fam[1], "family_id": fam[0]})
-    return Cohort(BedMatrix(path, len(fam), len(bim)), samples, features, traits, response, origin=str(path))
+def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
+    features, (samples, traits, response) = _read_bim(_companion(path, ".bim"), options), _read_samples(_companion(path, ".fam"), options)
+    return Cohort(BedMatrix(path, len(samples), len(features)), samples, features, traits, response, origin=str(path))
+
+
+def _companion(path: Path, *suffixes: str) -> Path:
+    for suffix in suffixes:
+        if path.with_suffix(suffix).is_file():
+            return path.with_suffix(suffix)
+    raise FileNotFoundError(f"{path.with_suffix(suffixes[0])} does not exist. It must stand beside {path.name}.")
+
+
+def _read_bim(path: Path, options: TableOptions) -> pd.DataFrame:
+    rows = []
+    for number, line in enumerate(read_lines(path, options.encoding), 1):
+        if cells := line.split():
+            try:
+                chromosome, name, *_, position, allele, other = cells if len(cells) in (5, 6) else ()
+                rows.append((name, chromosome, np.int64(float(position)), allele, other))
+            except (ValueError, OverflowError):
+                raise ValueError(
+                    f"{path}, line {number}, is {line.strip()[:80]!r}. A .bim line has chromosome, ID, centimorgans, "
+                    "position and two alleles, and the file has no header."
+                ) from None
+    if not rows:
+        raise ValueError(f"{path} is empty.")
+    return _variants(rows)
+
+
+def _variants(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
+    names = ["feature_id", "chromosome", "position", "allele", "other_allele"]
+    return pd.DataFrame(rows, columns=names, dtype=object).astype({"position": np.int64})
+
+
+def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
+    """The IDs, the sex and traits that are known for anyone, and the first trait."""
+    table = SampleTable(path, options, set())
+    if "IID" not in table.names:
+        raise ValueError(f"{path} has no IID column.")
+    with warnings.catch_warnings(record=True) as remarks:  # -9 is this format's own mark, so a note is enough
+        warnings.simplefilter("always")
+        traits = table.values("IID")
+    for remark in remarks:
+        log.warning("%s", remark.message)
+    first = next((name for name in traits if name != "SEX" and traits[name].dtype != "category"), None)
+    if "SEX" in traits:
+        traits["SEX"] = traits["SEX"].astype(object).map({1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"}).astype("category")
+    traits = traits.dropna(axis="columns", how="all")
+    samples = pd.DataFrame({name: table.column(column) for name, column in (("sample_id", "IID"), ("family_id", "FID")) if column in table.names})
+    return samples, traits, first if first in traits else None
+
+
+class PgenMatrix(Matrix):
+    """Copies of the first ALT allele: calls, or float32 if the file holds any dosage."""
+
+    on_disk = True
+
+    def __init__(self, path: Path, n_samples: int, n_variants: int, allele_offsets: Array | None) -> None:
+        self._path, self.shape, self._allele_offsets = path, (n_samples, n_variants), allele_offsets
+        self.dtype = np.dtype(np.float32)
+        with path.open("rb") as file:
+            header = file.read(12)
+        no_room_for_dosages = header[2:3] == b"\x02" or (header[2:3] == b"\x10" and header[-1] & 15 < 4)
+        parts = (self.read(piece.start, piece.stop) for piece in self.pieces(None, 1))
+        self.genotypes = no_room_for_dosages or not any((part % 1 > 0).any() for part in parts)
+        self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
+        self.read(n_variants - 1, n_variants)
+
+    def read(self, start: int, stop: int) -> Array:
+        (n, p), out = self.shape, np.empty((stop - start, self.shape[0]), self.dtype)
+        try:
+            with optional("pgenlib", "pgen").PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets) as reader:
+                (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
+        except RuntimeError as error:
+            raise ValueError(f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its .psam and .pvar ({error}).") from error
+        out[out == _PGEN_MISSING] = -1 if self.genotypes else np.nan
+        return out.T
+
+
+def open_pgen(path: Path, options: TableOptions) -> Cohort:
+    pgenlib, pvar = optional("pgenlib", "pgen"), _companion(path, ".pvar", ".pvar.zst", ".bim")
+    samples, traits, response = _read_samples(_companion(path, ".psam", ".fam"), options)
+    try:
+        with pgenlib.PvarReader(os.fsencode(pvar)) as reader:
+            fields = [
+                (reader.get_variant_id(j), reader.get_variant_chrom(j), reader.get_variant_pos(j), reader.get_allele_code(j, 1), reader.get_allele_code(j, 0))
+                for j in range(reader.get_variant_ct())
+            ]  # fmt: skip
+            offsets = np.cumsum([0] + [reader.get_allele_ct(j) for j in range(len(fields))], dtype=np.uintp)
+    except RuntimeError as error:
+        raise ValueError(f"{pvar} cannot be read ({error}).") from error
+    features = _variants([tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields])
+    multiallelic = warn_of_multiallelic(path, int(np.count_nonzero(np.diff(offsets) > 2)))
+    matrix = PgenMatrix(path, len(samples), len(features), offsets if multiallelic else None)
+    return Cohort(matrix, samples, features, traits, response, origin=str(path))
+
+
+def warn_of_multiallelic(path: object, count: int) -> int:
+    if count:
+        warnings.warn(
+            f"{path} has {count} variants with several ALT alleles; only the first is counted. To keep the others, "
+            "split them first (bcftools norm -m-).",
+            stacklevel=2,
+        )
+    return count

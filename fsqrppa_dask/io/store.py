@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import pandas as pd
 import zarr
 from fsspec.core import url_to_fs
+from numcodecs import blosc
 
 from .._types import Array
 from .cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort
@@ -17,6 +19,7 @@ from .matrix import Matrix, holds_genotypes, whole_chunks
 
 FORMAT = "fsqrppa-dask store"
 FORMAT_VERSION = 1
+_CODECS = ["transpose", "bytes", "blosc", "crc32c"]
 
 
 class DamagedStoreError(OSError):
@@ -55,6 +58,7 @@ class ZarrMatrix(Matrix):
         self.on_disk = url is not None and not url.startswith("memory://")
         self._ours = url is not None and array.attrs.get("format") == FORMAT
         if self._ours:
+            self._plain = [codec.to_dict()["name"] for codec in array.metadata.codecs] == _CODECS and array.chunks[0] == array.shape[0]
             self.genotypes = array.dtype == np.int8
         elif array.dtype == np.int8:
             self.genotypes = holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
@@ -72,8 +76,24 @@ class ZarrMatrix(Matrix):
             return np.asarray(self._array[:, start:stop])
         assert self._url is not None
         width = (self._array.shards or self._array.chunks)[1]
-        with _checked(self._url, [f"c/0/{i}" for i in range(start // width, (stop - 1) // width + 1)]):
+        chunks = range(start // width, (stop - 1) // width + 1)
+        if self._plain and len(chunks) == 1:
+            return self._decode(chunks[0])[start - chunks[0] * width :][: stop - start].T
+        with _checked(self._url, [f"c/0/{i}" for i in chunks]):
             return np.asarray(self._array.with_config({"order": "F"})[:, start:stop])
+
+    def _decode(self, chunk: int) -> Array:
+        """One chunk, a row per column. Zarr would copy it twice more, on one thread that all readers share."""
+        assert self._url is not None
+        (filesystem, path), out = url_to_fs(self._url), np.empty(self._array.chunks[::-1], self.dtype)
+        with _checked(self._url, [f"c/0/{chunk}"]):
+            stored = filesystem.cat_file(f"{path}/c/0/{chunk}")
+            if len(stored) < 20 or google_crc32c.value(body := stored[:-4]) != int.from_bytes(stored[-4:], "little"):
+                raise ValueError("its checksum does not match")
+            if int.from_bytes(body[4:8], "little") != out.nbytes:
+                raise ValueError("it has the size of another array's chunk")
+            blosc.decompress(body, out)
+        return out
 
     def width(self, n_threads: int) -> int:
         chunk = int(self._array.chunks[1])

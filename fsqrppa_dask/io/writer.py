@@ -1,8 +1,8 @@
 """Write a cohort as a store. Every source format ends here."""
 
+import functools
 import warnings
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,15 @@ import scipy.sparse as sp
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
-from .._runtime import active_client, progress_bar, usable_cores
 from .._types import Array
 from ..blocks import as_floats
 from .atomic import new_store
 from .cohort import Cohort
 from .matrix import BLOCK_BYTES, Matrix, Piece
+from .parallel import map_pieces
 from .store import FORMAT, FORMAT_VERSION, open_node
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
-_MOST_THREADS = 8
 _WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "F"}
 
 
@@ -34,9 +33,7 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         array = _create_matrix(group, cohort.matrix, n_blocks)
         width, p = (array.shards or array.chunks)[1], array.shape[1]
         pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
-        with progress_bar(progress, len(pieces), "writing", "block") as bar:
-            for _ in _write_pieces(pieces, f"{partial}/X"):
-                bar.update()
+        map_pieces(functools.partial(_write_piece, url=f"{partial}/X"), pieces, "writing", progress)
         group.attrs.update(about)
         zarr.consolidate_metadata(partial)
 
@@ -60,39 +57,13 @@ def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
     )  # fmt: skip
 
 
-def _write_pieces(pieces: list[Piece], url: str) -> Iterator[None]:
-    client = active_client()
-    if client is not None and pieces[0].matrix.on_disk and client.nthreads():
-        yield from _write_on_cluster(client, pieces, url)
-        return
-    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
-    try:
-        yield from pool.map(_write_piece, pieces, [url] * len(pieces))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _write_on_cluster(client: Any, pieces: list[Piece], url: str) -> Iterator[None]:
-    from distributed import as_completed
-
-    futures = [client.submit(_write_piece, piece.portable(), url, pure=False) for piece in pieces]
-    try:
-        for future in as_completed(futures):
-            try:
-                yield future.result()
-            except FileNotFoundError as error:
-                raise FileNotFoundError(f"A worker cannot see a path, which must be on a shared disk: {error}") from error
-    finally:
-        client.cancel(futures)
-
-
 def _write_piece(piece: Piece, url: str) -> None:
     open_node(url)  # a worker that cannot see the folder must not make its own
     array = zarr.open_array(url, mode="r+").with_config(_WRITE_EVERY_CHUNK)
     step = array.chunks[1] * max(_LARGEST_CHUNK // (array.chunks[0] * array.chunks[1] * array.dtype.itemsize), 1)
     for start in range(piece.start, piece.stop, step):
         stop = min(start + step, piece.stop)
-        values = piece.matrix.read(start - piece.offset, stop - piece.offset)
+        values = replace(piece, start=start, stop=stop).read()
         values = values.toarray(order="F") if sp.issparse(values) else values
         _check_values(values, piece.matrix.genotypes, start)
         array[:, start:stop] = np.asarray(values, array.dtype, order="F")

@@ -39,6 +39,8 @@ class Habits:
     """‖Δθ‖ of the last solve: the standard deviation of the change in a product x_jᵀθ."""
     motion: float = 0.1
     """The root mean square change of the fit in the last solve."""
+    slow: bool = False
+    """Whether the iteration has proved slow on these data."""
 
 
 class Iteration:
@@ -62,7 +64,7 @@ class Iteration:
         self.fit_change = 0.0
         """The root mean square of X(β − β₀)."""
 
-    def start(self, penalty: Penalty, iterated: Penalty) -> Steps[None]:
+    def start(self, penalty: Penalty, iterated: Penalty, portable: bool) -> Steps[None]:
         """Hand the workers their coefficients. They aim at `iterated` and are judged by `penalty`."""
         start, design, rows, weights = self._start, self._problem.design, self._rows, self._data[4]
         features = start.pool[self._columns]
@@ -71,7 +73,7 @@ class Iteration:
             penalty.l1, penalty.l2, iterated.l1,
         )  # fmt: skip
         terms = *penalty.group_terms(), iterated.group_terms()[1]
-        yield Call("start", features, (design.mean[features], np.column_stack(table), np.column_stack(terms)), (id(self._problem), rows, weights))
+        yield Call("start", features, (design.mean[features], np.column_stack(table), np.column_stack(terms)), (id(self._problem), rows, weights), portable)
         basis = self._problem.sample.basis
         zero = np.zeros(len(basis))
         self._covariates = primal.PrimalPart(

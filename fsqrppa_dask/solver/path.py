@@ -17,7 +17,7 @@ from .grid import Landmarks, landmarks, waypoints
 from .plain import Plain
 from .pool import Pool
 from .problem import Options, Point, Problem
-from .restricted import DEBUG, Habits, Restricted, judge, move_to, restore
+from .restricted import Habits, Restricted, judge, move_to, restore
 from .rounds import Steps
 from .selection import Criterion, best
 from .unpenalized import null_fit, refit
@@ -38,6 +38,8 @@ class Fit(NamedTuple):
     gap: float
     score: float
     n_iter: int
+    history: Floats
+    """Rows of iterations so far and the gap then, over the candidate columns."""
 
 
 @dataclass
@@ -59,6 +61,7 @@ class _Trial:
     iterations: int = 0
     points: list[Point] = field(default_factory=list)
     """One for each convex problem: the first fit, and every reweighting."""
+    history: list[tuple[int, float]] = field(default_factory=list)
     refit: Point | None = None
     score: float = np.nan
     certificate: Certificate | None = None
@@ -185,9 +188,9 @@ class Path:
             plain = options.solver == "ppa-plain"
             solver = Plain(problem, options, penalty, start) if plain else Restricted(problem, options, self._habits[stage], penalty, start, resumed)
             self._running = trial, stage, solver
-            if DEBUG: print("alpha", trial.alpha / self._marks.pivotal, "resumed" * resumed)
             yield from solver.solve(self._tolerance(trial), self._budget(trial))
             points[stage], self._running = solver.point, None
+            trial.history += [(trial.iterations + count, gap) for count, gap in solver.history]
             trial.iterations += solver.iterations
             self._spent_on_waypoints += 0 if trial.recorded else solver.iterations
         if trial.recorded and options.relax:
@@ -229,7 +232,6 @@ class Path:
                 failed += 1
             else:
                 trial.certificate = certificate
-        if DEBUG: print("PASS", len(trials), "failed", failed)
         return failed
 
     def _record(self, trial: _Trial) -> Fit:
@@ -241,7 +243,7 @@ class Path:
         intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
         objective, gap = certificate.objective * sample.y_scale / sample.n, max(gap, certificate.gap)
         n_iter, self._spent_on_waypoints = trial.iterations + self._spent_on_waypoints, 0
-        result.fits.append(Fit(trial.alpha, point.support, coef, intercept, covariate_coef, objective, gap, trial.score, n_iter))
+        result.fits.append(Fit(trial.alpha, point.support, coef, intercept, covariate_coef, objective, gap, trial.score, n_iter, np.array(trial.history).reshape(-1, 2)))
         result.selected = best([fit.score for fit in result.fits])
         if result.selected == len(result.fits) - 1:
             result.theta = certificate.factor * point.theta[sample.train]

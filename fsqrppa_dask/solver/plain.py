@@ -32,16 +32,21 @@ class Plain:
         self._problem, self._penalty = problem, penalty
         self.point = point
         self.iterations = 0
+        self.history: list[tuple[int, float]] = []
         self._blocks: Indices = np.searchsorted(options.block_starts, point.pool, side="right")
         sample = problem.sample
         self._mu = 1.0 if options.mu is None else options.mu * sample.n * sample.y_scale
 
     def solve(self, tol: float, budget: int) -> Steps[None]:
-        while self.iterations < budget and judge(self._problem, self.point, self._penalty).strict_gap > tol:
+        while self._gap() > tol and self.iterations < budget:
             try:
                 yield from self._iterate(tol, budget)
             except IterationLostError:
                 continue
+
+    def _gap(self) -> float:
+        self.history.append((self.iterations, judge(self._problem, self.point, self._penalty).strict_gap))
+        return self.history[-1][1]
 
     def _iterate(self, tol: float, budget: int) -> Steps[None]:
         problem, start, penalty, mu = self._problem, self.point, self._penalty, self._mu
@@ -53,7 +58,7 @@ class Plain:
         n_blocks = len(np.unique(self._blocks)) + len(own)
         z, theta, excess = start.residual, start.theta, np.zeros(len(y))
         while self.iterations < budget:
-            fit = (yield Call("step_plain", None, (), (name, theta))).vector + sum(part.step(theta) for part in own)
+            fit = (yield Call("step", None, (), (name, theta))).vector + sum(part.step(theta).vector for part in own)
             z = update_z(z, theta, problem.lower, problem.upper, mu)
             excess, previous_excess = fit + z - y, excess
             theta = update_theta(theta, excess, previous_excess, mu, n_blocks)
@@ -62,5 +67,5 @@ class Plain:
                 beta = (yield Call("coefficients", None, (), (name,))).by_column
                 gamma = own[0].beta if own else zero
                 self.point = yield from evaluate(problem, pool, beta, gamma, theta, pool[penalty.free])
-                if judge(problem, self.point, penalty).strict_gap <= tol:
+                if self._gap() <= tol:
                     return

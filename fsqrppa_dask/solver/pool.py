@@ -10,8 +10,6 @@ from .certificate import rounding
 from .problem import Options, Point, Problem
 from .working_set import nearest
 
-import os
-K = lambda name, default: float(os.environ.get(name, default))
 
 
 class Pool:
@@ -33,14 +31,14 @@ class Pool:
         if self._options.solver == "ppa-plain":
             return 1, np.flatnonzero(self.candidates)
         chosen = np.zeros(len(self.candidates), bool)
-        for columns in [point.columns_in_use for point in points] + self._missed:
+        for columns in [point.pool[point.in_use] for point in points] + self._missed:
             chosen[columns] = True
         self._missed, count, most = [], len(alphas), self._room(np.count_nonzero(chosen))
         while True:
             penalty = self._family.at(alphas[count - 1])
             slack = np.where(self.candidates & ~chosen, penalty.slack(self.gradient), np.inf)
-            margin = K("PM", 2.5) * min(drift * np.sqrt(count), self._problem.noise) + rounding(self._problem)
-            if count == 1 or np.count_nonzero(slack < K("PF", 0.25) * margin) <= most:
+            margin = 2.5 * min(drift * np.sqrt(count), self._problem.noise) + rounding(self._problem)
+            if count == 1 or np.count_nonzero(slack < margin / 2) <= most:
                 break
             count = count * 2 // 3
         chosen[nearest(slack, margin, most)] = True
@@ -57,7 +55,7 @@ class Pool:
     def _room(self, held: int) -> int:
         """How many columns to add to the `held` that are needed."""
         p, limit = len(self.candidates), self._options.column_limit()
-        most = int(max(256, K("PS", 6) * held, p // K("PP", 32)))
+        most = max(256, 6 * held, p // 32)
         if limit >= p:
             return most
         if held > limit:

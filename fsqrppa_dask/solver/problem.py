@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats, Indices
+from .._types import Array, Floats, Indices, Mask
 from .design import Design
 
 
@@ -126,21 +126,20 @@ class Point:
     gradient: Floats
     vertex: Vertex = field(default_factory=Vertex.none)
 
-    @property
+    @cached_property
     def support(self) -> Indices:
         return self.pool[self.beta != 0]
 
-    @property
-    def columns_in_use(self) -> Indices:
-        """The support, and any other features in the basis."""
+    @cached_property
+    def in_use(self) -> Mask:
+        """Over the pool: the support, and any other features in the basis."""
         in_use = self.beta != 0
         in_use[np.searchsorted(self.pool, self.vertex.columns[self.vertex.columns >= 0])] = True
-        return self.pool[in_use]
+        return in_use
 
     def essentials(self) -> list[Array]:
         """What the rest can be computed from: features, β, γ, θ and the two halves of the basis."""
-        columns = self.columns_in_use
-        return [columns, self.beta[np.searchsorted(self.pool, columns)], self.gamma, self.theta, *self.vertex]
+        return [self.pool[self.in_use], self.beta[self.in_use], self.gamma, self.theta, *self.vertex]
 
     def on(self, pool: Indices, gradient: Floats) -> "Point":
         """The same point over another pool, which holds its support."""

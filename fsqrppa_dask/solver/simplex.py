@@ -80,27 +80,55 @@ def solve(
 
 def _factorise(program: Program, beta: Floats, residual: Floats, rows: Indices, columns: Indices) -> _State:
     """Invert the basis afresh and move to its vertex. A basis that has become singular is dropped."""
-    matrix, m = program.matrix, len(beta)
-    tight = matrix[:, rows].T
+    (m, n), tight = program.matrix.shape, program.matrix.take(rows, axis=1)
     try:
-        inverse = np.linalg.inv(tight[:, columns])
+        inverse = np.linalg.inv(tight[columns])
     except np.linalg.LinAlgError:
         inverse = np.full((1, 1), np.inf)
     if not np.abs(inverse).max(initial=0) < 1e11:
         return _factorise(program, beta, residual, rows[:0], columns[:0])
-    edges, kinks, pinned_at = np.eye(m), -1 - np.arange(m), np.arange(m)
-    edges[columns] = -inverse @ tight
-    edges[columns[:, None], columns] = inverse
-    kinks[columns], pinned_at[columns] = rows, -1
-    move = np.zeros(m)
-    move[columns] = inverse @ residual[rows]
-    beta, residual = beta + move, residual - move @ matrix
-    theta = np.where(residual > 0, program.upper, program.lower)
-    theta[rows] = 0
-    sign = np.sign(beta)
-    sign[columns] = np.where(beta[columns] < 0, -1, 1)
-    pull = program.outside + matrix @ theta - program.l1 * sign
-    return _State(beta, residual, theta, sign, pull, edges, kinks, pinned_at, pull @ edges, np.einsum("je,je->e", edges, edges))
+    state = _State(
+        beta.copy(), residual.copy(), np.empty(n), np.empty(m), np.empty(m), np.zeros((m, m)),
+        np.empty(m, np.intp), np.empty(m, np.intp), np.empty(m), np.empty(m),
+    )  # fmt: skip
+    _enter(program, state, rows, columns, inverse, tight @ inverse)
+    return state
+
+
+@kernel
+def _enter(program: Program, state: _State, rows: Indices, columns: Indices, inverse: Floats, coupling: Floats) -> None:
+    """Fill in `state` from the transposed inverse of the basis, and its product with the other columns."""
+    m, n = program.matrix.shape
+    for j in range(m):
+        state.kinks[j], state.pinned_at[j], state.edges[j, j] = -1 - j, j, 1.0
+    moves = np.zeros(len(rows))
+    for a in range(len(rows)):
+        j = columns[a]
+        state.kinks[j], state.pinned_at[j] = rows[a], -1
+        for e in range(m):
+            state.edges[j, e] = -coupling[e, a]
+        for b in range(len(rows)):
+            state.edges[j, columns[b]] = inverse[b, a]
+            moves[a] += inverse[b, a] * state.residual[rows[b]]
+    for a in range(len(rows)):
+        state.beta[columns[a]] += moves[a]
+        for i in range(n):
+            state.residual[i] -= moves[a] * program.matrix[columns[a], i]
+    for i in range(n):
+        state.theta[i] = program.upper[i] if state.residual[i] > 0 else program.lower[i]
+    for i in rows:
+        state.theta[i] = 0
+    for j in range(m):
+        state.sign[j] = -1 if state.beta[j] < 0 else 1 if state.beta[j] > 0 or state.pinned_at[j] < 0 else 0
+        pull = program.outside[j] - program.l1[j] * state.sign[j]
+        for i in range(n):
+            pull += program.matrix[j, i] * state.theta[i]
+        state.pull[j] = pull
+    state.prices[:] = state.lengths[:] = 0
+    for j in range(m):
+        for e in range(m):
+            state.prices[e] += state.pull[j] * state.edges[j, e]
+            state.lengths[e] += state.edges[j, e] ** 2
 
 
 @kernel

@@ -25,7 +25,7 @@ def null_fit(problem: Problem, options: Options, free: Indices) -> Steps[Point]:
 def refit(problem: Problem, options: Options, point: Point, budget: int) -> Steps[tuple[Point, int]]:
     """The fit on the support of `point`, which becomes its pool, and the iterations that it took."""
     start = point.on(point.support, point.gradient[point.beta != 0])
-    if len(point.columns_in_use) > len(point.support):
+    if np.count_nonzero(point.in_use) > len(point.support):
         start = replace(start, vertex=Vertex.none())
     return (yield from _solve(problem, options, start, budget))
 

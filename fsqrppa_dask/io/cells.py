@@ -1,0 +1,129 @@
+"""From the cells of a text table to numbers and categories."""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .cohort import examples
+from .text import Row, TextTable, extent
+
+MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null"})
+ID_NAMES = frozenset({
+    "iid", "id", "eid", "feid", "sample", "samples", "sampleid", "samplename", "subject", "subjectid", "subjectname",
+    "individual", "individualid", "participant", "participantid", "personid", "line", "taxa",
+})  # fmt: skip
+PEDIGREE = frozenset({"FID", "SID", "PAT", "MAT"})
+
+_NUMBER = {mark: re.compile(rf"[-+−]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+−]?\d+)?", re.ASCII) for mark in ".,"}
+_NEARLY_A_NUMBER = re.compile(r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE)
+_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What a user may have to say about a table; `convert` describes each."""
+
+    id_column: str | None = None
+    categorical: Sequence[str] = ()
+    minus_nine: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+
+
+def is_id_name(name: str) -> bool:
+    return re.sub(r"[\W_]", "", name).lower() in ID_NAMES
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark, or missing."""
+    return cell in MISSING or any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def header_names(table: TextTable, header: Row, below: Sequence[Row]) -> list[str]:
+    """The names of a header row. R leaves out that of its row names, which comes back as ''."""
+    names = header.cells[: extent(header.cells)]
+    if names[0].startswith("#") and len(names[0]) > 1:
+        names[0] = names[0][1:].strip()
+    if below and all(len(row.cells) == len(names) + 1 for row in below) and any(row.cells[-1] for row in below):
+        row_names = len({row.cells[0] for row in below}) == len(below) and names[0].upper() != "FID"
+        if len(header.cells) == len(names) and row_names and (table.separator != "," or table.quoted_header):
+            names.insert(0, "")
+    if repeated := [name for name, count in pd.Series(names).value_counts().items() if count > 1 and name]:
+        raise ValueError(f"{table.path}, line {header.line}: the column names {examples(repeated)} repeat. Rename or remove them.")
+    return names
+
+
+def decimal_mark(table: TextTable, cells: Iterable[str], options: TableOptions) -> str:
+    if options.decimal:
+        return options.decimal
+    with_comma = [cell for cell in cells if "," in cell and _NUMBER[","].fullmatch(cell)]
+    if with_comma and table.separator != ";" and all(map(_THOUSANDS.fullmatch, with_comma)):
+        raise ValueError(
+            f"{table.path} holds numbers such as {with_comma[0]!r}, whose comma may mark decimals or thousands. "
+            "Say decimal=',' (--decimal ,) or remove the separators of thousands."
+        )
+    return "," if with_comma else "."
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """NaN for a missing value, and None for text."""
+    if cell in MISSING:
+        return np.nan
+    if not _NUMBER[mark].fullmatch(cell):
+        return None
+    number = float(cell.replace(",", ".").replace("−", "-"))
+    return number if np.isfinite(number) else None
+
+
+def not_a_number(path: str, line: int, name: str, cell: str, mark: str, remedy: str = "") -> ValueError:
+    return ValueError(
+        f"{path}, line {line}: {cell!r} in the numeric column {name!r} is not a plain number"
+        f"{' with a decimal comma, as the others are' if mark == ',' else ''}. Correct it, or write NA{remedy}."
+    )
+
+
+def parse_column(path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, categorical: bool) -> pd.Series:
+    """Floats if at least half of the values look like numbers, and otherwise categories."""
+    codes, values = pd.factorize(np.array(cells, dtype=object))
+    numbers = [to_number(value, mark) for value in values]
+    if not categorical and None not in numbers:
+        return pd.Series(np.array(numbers, float)[codes])
+    present = np.array([value not in MISSING for value in values])
+    numeric = [is_numeric(v) or bool(_NEARLY_A_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)) for v in values]
+    if not categorical and np.mean(np.array(numeric)[codes][present[codes]]) >= 0.5:
+        first = numbers.index(None)
+        remedy = ", or declare the column categorical (categorical=, --categorical)"
+        raise not_a_number(path, lines[int(np.argmax(codes == first))], name, values[first], mark, remedy)
+    return pd.Series(np.where(present, values, None)[codes], dtype=object).astype("category")
+
+
+def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, options: TableOptions) -> pd.DataFrame:
+    """PLINK writes −9 for a missing value."""
+    found = {}
+    for name, column in frame.items():
+        nines = column.isin(["-9", "-9.0"] + ["NONE"] * plink_style) if column.dtype == "category" else column == -9
+        if nines.any():
+            found[name] = nines
+    if options.minus_nine is None and not plink_style:
+        if odd := [name for name, nines in found.items() if frame[name].dtype == "category" or not (frame[name][~nines] < 0).any()]:
+            warnings.warn(f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, say minus_nine=True (--minus-nine).", stacklevel=2)
+        return frame
+    if options.minus_nine is False:
+        return frame
+    if options.minus_nine is None and (counts := [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]):
+        warnings.warn(
+            f"{path}: -9 is read as missing, as in PLINK, in {', '.join(counts[:10])}. "
+            "If it is a real value, say minus_nine=False (--no-minus-nine).",
+            stacklevel=2,
+        )
+    masked = {name: frame[name].mask(nines) for name, nines in found.items()}
+    return frame.assign(**{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()})  # type: ignore[misc]

@@ -1,0 +1,93 @@
+"""Choose samples and variants by list, allele frequency and missingness."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime import log
+from .._types import Floats, Mask
+from .cells import TableOptions
+from .cohort import Cohort, examples
+from .matrix import Piece
+from .parallel import map_pieces
+from .phenotypes import read_id_list
+from .views import as_numbers, subset
+
+
+@dataclass(frozen=True)
+class Filters:
+    """`convert` describes each."""
+
+    keep: Any = None
+    remove: Any = None
+    extract: Any = None
+    exclude: Any = None
+    maf: float | None = None
+    max_missing: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value, most in ("maf", self.maf, 0.5), ("max_missing", self.max_missing, 1):
+            if value is not None and not 0 <= value <= most:
+                raise ValueError(f"{name} must be a fraction from 0 to {most}, not {value!r}.")
+
+
+def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progress: bool | None) -> Cohort:
+    """Lists first; frequencies are then those of the samples that remain."""
+    rows, columns = (np.ones(size, bool) for size in cohort.matrix.shape)
+    for name, kept, frame, field, wanted in (
+        ("keep", rows, cohort.samples, "sample_id", True),
+        ("remove", rows, cohort.samples, "sample_id", False),
+        ("extract", columns, cohort.features, "feature_id", True),
+        ("exclude", columns, cohort.features, "feature_id", False),
+    ):
+        if (source := getattr(filters, name)) is not None:
+            if field not in frame:
+                raise ValueError(f"{name} needs IDs to go by, and {cohort.origin} has none.")
+            _narrow(kept, _listed(frame, field, read_id_list(source, options), name) == wanted, name, "samples" if kept is rows else "variants")
+    cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
+    if filters.maf is None and filters.max_missing is None:
+        return cohort
+    missing, frequency, in_range = np.hstack(map_pieces(_summarise, cohort.matrix.pieces(None, 1), "filtering", progress))
+    columns = np.ones(len(missing), bool)
+    if filters.max_missing is not None:
+        _narrow(columns, missing <= filters.max_missing + 1e-12, "max_missing", "variants")
+    if filters.maf is not None:
+        if not in_range.all():
+            raise ValueError(f"maf applies to genotypes and dosages, but column {np.argmin(in_range)} has values outside 0 to 2.")
+        _narrow(columns, np.minimum(frequency, 1 - frequency) >= filters.maf - 1e-12, "maf", "variants")
+    return subset(cohort, np.arange(cohort.matrix.shape[0]), np.flatnonzero(columns))
+
+
+def _listed(frame: pd.DataFrame, field: str, entries: list[tuple[str, ...]], name: str) -> Mask:
+    """A line is an ID, or for samples FID and IID."""
+    ids, alone = frame[field], {entry[0] for entry in entries}
+    listed = ids.isin(alone)
+    if field == "sample_id" and (pairs := {entry for entry in entries if len(entry) > 1}):
+        by_second = ids.isin({second for _, second in pairs})
+        if "family_id" in frame and ids.duplicated().any():
+            by_second = pd.Series([pair in pairs for pair in zip(frame["family_id"], ids, strict=True)])
+        if by_second.sum() >= listed.sum() or ids.duplicated().any():
+            listed = by_second | ids.isin({entry[0] for entry in entries if len(entry) == 1})
+    if not listed.any():
+        message = f"None of the IDs of {name} ({examples(' '.join(entry) for entry in entries)}) is among those of X ({examples(ids)})."
+        if name in ("keep", "extract"):
+            raise ValueError(f"{message} IDs are compared as text; use the same in both.")
+        log.warning("%s", message)
+    return listed.to_numpy()
+
+
+def _narrow(kept: Mask, passing: Mask, reason: str, what: str) -> None:
+    log.info("Dropped %d of %d %s: %s.", np.count_nonzero(kept & ~passing), np.count_nonzero(kept), what, reason)
+    kept &= passing
+    if not kept.any():
+        raise ValueError(f"No {what} are left after {reason}. Loosen it.")
+
+
+def _summarise(piece: Piece) -> Floats:
+    """For each column: the share missing, the allele frequency, and whether it lies within 0 to 2."""
+    values = as_numbers(piece.read(), piece.matrix.genotypes)
+    observed = np.count_nonzero(~np.isnan(values), axis=0)
+    frequency = np.nansum(values, axis=0, dtype=float) / (2 * np.maximum(observed, 1))
+    return np.array([1 - observed / len(values), frequency, ~((values < 0) | (values > 2)).any(axis=0)])

@@ -1,0 +1,78 @@
+"""Open any file that holds X, by its name."""
+
+import glob
+import os
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from .cells import TableOptions
+from .cohort import Cohort
+from .feature_tables import NpyMatrix, open_parquet, open_text
+from .plink import open_bed, open_pgen
+from .store import locate, open_node, open_zarr
+from .vcf_zarr import open_vcf_zarr
+from .views import side_by_side
+
+PathLike = str | os.PathLike[str]
+
+_FILESETS = {".bed": ".bed", ".bim": ".bed", ".fam": ".bed", ".pgen": ".pgen", ".pvar": ".pgen", ".psam": ".pgen"}
+_ROUTES = {
+    (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"): "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
+    (".bgen",): "plink2 --bgen FILE ref-first --sample FILE.sample --make-pgen",
+    (".ped", ".map"): "plink2 --pedmap PREFIX --make-bed",
+}
+
+
+def open_source(
+    source: PathLike | Sequence[PathLike],
+    options: TableOptions = TableOptions(),  # noqa: B008
+    aside: Collection[str] = (),
+    shared: Collection[str] = (),
+    scratch: str | None = None,
+) -> Cohort:
+    """One path, several, or a pattern with `*`; several are put side by side.
+
+    For a table of features, `aside` names columns that are phenotypes, `shared` those that the phenotype tables
+    have too (so the first may be the ID), and `scratch` a folder for temporary files.
+    """
+    paths = [path for given in ([source] if isinstance(source, str | os.PathLike) else source) for path in _expand(locate(given))]
+    if not paths:
+        raise ValueError("source is empty. Give the path of a file.")
+    return side_by_side([_open_one(path, options, aside, shared, scratch) for path in dict.fromkeys(map(_main_file, paths))])
+
+
+def _expand(path: str) -> list[str]:
+    """Matches come in natural order: chr2 before chr10."""
+    if "://" in path or os.path.exists(path) or not (matches := glob.glob(path)):
+        return [path]
+    return sorted(matches, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)])
+
+
+def _main_file(path: str) -> str:
+    """The .bed or .pgen of a fileset that is named by its prefix or by another of its files."""
+    stem, suffix = os.path.splitext(path)
+    if suffix in _FILESETS:
+        return stem + _FILESETS[suffix]
+    return next((path + main for main in ("", ".bed", ".pgen") if os.path.isfile(path + main)), path)
+
+
+def _open_one(path: str, options: TableOptions, aside: Collection[str], shared: Collection[str], scratch: str | None) -> Cohort:
+    if not os.path.isfile(path):
+        node = open_node(path)
+        is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
+        return open_vcf_zarr(path, node) if is_vcf else open_zarr(path)
+    for suffixes, route in _ROUTES.items():
+        if path.lower().endswith(suffixes):
+            raise ValueError(f"{path} is not read directly. Convert it first: {route}.")
+    match Path(path).suffix.lower():
+        case ".bed":
+            return open_bed(Path(path), options)
+        case ".pgen":
+            return open_pgen(Path(path), options)
+        case ".npy":
+            return Cohort(NpyMatrix(Path(path)), origin=path)
+        case ".parquet" | ".pq":
+            return open_parquet(Path(path), options, aside, shared)
+        case _:
+            return open_text(Path(path), options, aside, shared, scratch)

@@ -1,0 +1,54 @@
+"""VCF Zarr, as bio2zarr writes it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from .cohort import Cohort
+from .matrix import Matrix
+from .plink import warn_of_multiallelic
+from .store import open_node
+
+_MISSING, _PADDING = -1, -2
+
+
+class VcfZarrMatrix(Matrix):
+    """Copies of the first ALT allele. A haploid call counts twice, as in PLINK; a call that is partly missing is missing."""
+
+    on_disk = True
+
+    def __init__(self, url: str, calls: Any) -> None:
+        self._url, self.shape = url, (calls.shape[1], calls.shape[0])
+        self.genotypes = calls.shape[2] <= 2
+        self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
+
+    def read(self, start: int, stop: int) -> Array:
+        alleles = np.moveaxis(open_node(self._url)["call_genotype"][start:stop], 2, 0)
+        copies, present, missing = np.zeros(alleles.shape[1:], self.dtype), np.zeros(alleles.shape[1:], np.int8), False
+        for allele in alleles:
+            copies += allele == 1
+            present += allele != _PADDING
+            missing = missing | (allele == _MISSING)
+        copies[present == 1] *= 2
+        copies[missing | (present == 0)] = -1 if self.genotypes else np.nan
+        return copies.T
+
+
+def open_vcf_zarr(url: str, group: Any) -> Cohort:
+    needed = ("call_genotype", "sample_id", "variant_allele", "variant_contig", "variant_position", "contig_id")
+    if absent := [name for name in needed if name not in group]:
+        raise ValueError(f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen.")
+    alleles = np.asarray(group["variant_allele"][:], object)
+    alleles = np.column_stack([alleles, np.full((len(alleles), 2), "", object)])
+    warn_of_multiallelic(url, int(np.count_nonzero(alleles[:, 2] != "")))
+    features = {
+        "feature_id": np.asarray(group["variant_id"][:], object) if "variant_id" in group else np.full(len(alleles), ".", object),
+        "chromosome": np.asarray(group["contig_id"][:], object)[group["variant_contig"][:]],
+        "position": group["variant_position"][:].astype(np.int64),
+        "allele": np.where(alleles[:, 1] == "", ".", alleles[:, 1]),
+        "other_allele": alleles[:, 0],
+    }
+    samples = pd.DataFrame({"sample_id": np.asarray(group["sample_id"][:], object)})
+    return Cohort(VcfZarrMatrix(url, group["call_genotype"]), samples, pd.DataFrame(features), origin=url)

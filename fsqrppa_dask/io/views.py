@@ -1,0 +1,80 @@
+"""Matrices made of others: some rows and columns of one, or several side by side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from .._types import Array, Indices
+from .cohort import Cohort, examples, match_ids
+from .matrix import Matrix
+
+
+class Subset(Matrix):
+    """`rows` (None for all) of the ascending `columns`."""
+
+    def __init__(self, whole: Matrix, rows: Indices | None, columns: Indices) -> None:
+        self._whole, self._rows, self._columns = whole, rows, columns
+        self.shape = whole.shape[0] if rows is None else len(rows), len(columns)
+        self.dtype, self.genotypes, self.on_disk = whole.dtype, whole.genotypes, whole.on_disk
+
+    def read(self, start: int, stop: int) -> Array:
+        columns, parts = self._columns[start:stop], []
+        for near in np.split(columns, np.flatnonzero(np.diff(columns // self._whole.width(1))) + 1):
+            values = self._whole.read(int(near[0]), int(near[-1]) + 1)[:, near - near[0]]
+            values = (values.toarray() if sp.issparse(values) else values).T
+            parts.append(values if self._rows is None else values[:, self._rows])
+        return np.concatenate(parts).T
+
+    def narrowed(self, start: int, stop: int) -> tuple[Matrix, int]:
+        return Subset(self._whole, self._rows, self._columns[start:stop]), start
+
+
+class SideBySide(Matrix):
+    def __init__(self, parts: Sequence[Matrix]) -> None:
+        self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
+        self.shape = parts[0].shape[0], int(self._starts[-1])
+        self.genotypes, self.on_disk = all(part.genotypes for part in parts), all(part.on_disk for part in parts)
+        self.dtype = np.dtype(np.int8) if self.genotypes else np.result_type(np.float32, *(part.dtype for part in parts))
+
+    def read(self, start: int, stop: int) -> Array:
+        blocks = []
+        for part, first in zip(self._parts, self._starts, strict=False):
+            if first < stop and start < first + part.shape[1]:
+                values = part.read(int(max(start - first, 0)), int(min(stop - first, part.shape[1]))).T
+                blocks.append(values if self.genotypes else as_numbers(values, part.genotypes).astype(self.dtype))
+        return np.concatenate(blocks).T
+
+
+def as_numbers(values: Array, genotypes: bool) -> Array:
+    """With NaN for missing calls."""
+    return np.where(values < 0, np.float32("nan"), values) if genotypes else values
+
+
+def subset(cohort: Cohort, rows: Indices, columns: Indices) -> Cohort:
+    n, p = cohort.matrix.shape
+    every_row = np.array_equal(rows, np.arange(n))
+    if every_row and len(columns) == p:
+        return cohort
+
+    def take(frame: pd.DataFrame, places: Indices) -> pd.DataFrame:
+        return frame.iloc[places].reset_index(drop=True) if len(frame.columns) else frame
+
+    matrix = Subset(cohort.matrix, None if every_row else rows, columns)
+    return replace(cohort, matrix=matrix, samples=take(cohort.samples, rows), features=take(cohort.features, columns), phenotypes=take(cohort.phenotypes, rows))
+
+
+def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
+    """Sources with the same samples, in any order. Phenotypes come from the first."""
+    first, parts = cohorts[0], []
+    for cohort in cohorts:
+        if not cohort.samples.equals(first.samples) or cohort.matrix.shape[0] != first.matrix.shape[0]:
+            ours, theirs = (pd.Index(c.samples.get("sample_id", range(c.matrix.shape[0]))) for c in (first, cohort))
+            if len(odd := ours.symmetric_difference(theirs)):
+                raise ValueError(f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). Give every file the same samples.")
+            cohort = subset(cohort, match_ids(ours, theirs, str(cohort.origin)), np.arange(cohort.matrix.shape[1]))
+        parts.append(cohort)
+    features = pd.concat([cohort.features for cohort in parts], join="inner", ignore_index=True)
+    return first if len(parts) == 1 else replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)
