@@ -22,5 +22,5 @@ lint: .venv/tools.stamp
 	touch $@
 
 .venv/tools.stamp: .venv/package.stamp
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test,lint]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[parquet,pgen,plot,s3,test,lint]'
 	touch $@

@@ -12,7 +12,7 @@ import numpy as np
 from common import Table, alpha_grid, hardware, mouse_data, timed
 from threadpoolctl import threadpool_limits
 
-from fsqrppa_dask import DaskFSQR
+from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.blocks import make_block, panels
 from fsqrppa_dask.blocks.buffers import aligned
 from fsqrppa_dask.blocks.jit import kernel
@@ -63,7 +63,9 @@ def plain(args):
 def sharing(_):
     table = Table("Automatic path", "Lasso (s)", "SCAD / lasso", "MCP / lasso", "Nine fits (s)", "Nine τ at once (s)", "Ratio")
     taus = np.arange(1, 10) / 10
+    folder = tempfile.TemporaryDirectory()
     for title, (X, y), validation in (
+        ("Genotype store 10,000 × 100,000, validation", (write_store(f"{folder.name}/x.zarr", biobank(10_000, 100_000, n_causal=200).cohort), None), 0.2),
         ("Sparse 2,000 × 50,000, HBIC", sparse_design(2000, 50_000)[:2], None),
         ("Dense 5,000 × 10,000, validation", dense_design(5000, 10_000)[:2], 0.2),
     ):
@@ -74,6 +76,7 @@ def sharing(_):
         lasso, scad, mcp = (seconds(0.3, penalty=name) for name in ("lasso", "scad", "mcp"))
         apart, together = sum(seconds(tau, 1) for tau in taus), seconds(taus, 1)
         table.row(title, lasso, f"{scad / lasso:.2f}", f"{mcp / lasso:.2f}", apart, together, f"{together / apart:.2f}")
+    folder.cleanup()
 
 
 def scaling(_):

@@ -8,9 +8,25 @@ from ._version import __version__
 if TYPE_CHECKING:
     from .estimator import DaskFSQR
     from .io.convert import convert, write_store
+    from .loading import load_model
+    from .slurm import slurm_cluster
+    from .stats.conformal import ConformalInterval, interval_metrics
+    from .stats.effects import quantile_effects
 
-_HOMES = {"DaskFSQR": "estimator", "convert": "io.convert", "write_store": "io.convert"}
-__all__ = ["DaskFSQR", "__version__", "convert", "write_store"]
+_HOMES = {
+    "ConformalInterval": "stats.conformal",
+    "DaskFSQR": "estimator",
+    "convert": "io.convert",
+    "interval_metrics": "stats.conformal",
+    "load_model": "loading",
+    "quantile_effects": "stats.effects",
+    "slurm_cluster": "slurm",
+    "write_store": "io.convert",
+}
+__all__ = [
+    "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model", "quantile_effects",
+    "slurm_cluster", "write_store",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 log = logging.getLogger("fsqrppa_dask")
 
-_DEFAULTS = {"memory-limit": None, "worker-timeout": "60s", "wait-for-workers": "10 minutes"}
+_DEFAULTS = {"threads": None, "memory-limit": None, "worker-timeout": "60s", "wait-for-workers": "10 minutes"}
 
 
 def setting(name: str) -> Any:
@@ -34,6 +34,8 @@ def optional(module: str, extra: str) -> Any:
 
 def usable_cores() -> int:
     """The cores that this process may use, within its affinity mask and its SLURM allocation."""
+    if "dask" in sys.modules and (chosen := setting("threads")):
+        return int(chosen)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
 

@@ -4,6 +4,7 @@ import math
 import os
 import shutil
 import stat
+import subprocess
 import sys
 import tempfile
 import threading
@@ -186,14 +187,12 @@ class _Keeper:
                 return
 
     def _replace_lost(self) -> None:
-        import subprocess
-
         cluster, connected = self._cluster, set(self._client.nthreads())
         if connected - self._arrived:
             self._arrived, self._fruitless = connected, 0
         if len(connected) >= self._count:
             return
-        jobs = {name: str(job.job_id) for name, job in list(cluster.workers.items()) if job.job_id}
+        jobs = {name: str(job.job_id) for name, job in list(cluster.workers.items())}
         try:
             command = ["squeue", "--noheader", f"--user={os.getuid()}", "--format=%i", "--states=PD,R,CF,S,RQ"]
             queued = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout.split()

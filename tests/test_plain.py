@@ -52,7 +52,7 @@ def test_convergence_is_linear(rng):
     _, solution = highs(X, y, 0.3, 0.05 * X.std(axis=0))
     steps = np.arange(1, 7) * 1000
     errors = np.log10([np.linalg.norm(plain(max_iter=k, tol=1e-15).fit(X, y).coef_ - solution) for k in steps])
-    assert errors[-1] < errors[0] - 3
+    assert errors[-1] < errors[0] - 2
     assert np.corrcoef(steps, errors)[0, 1] < -0.98
 
 

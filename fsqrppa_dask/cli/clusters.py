@@ -1,9 +1,13 @@
 """Clusters that the command line starts."""
 
 import logging
+import os
+from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
+
+from .._runtime import usable_cores
 
 
 @contextmanager
@@ -20,3 +24,32 @@ def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") ->
         Client(cluster) as client,
     ):  # fmt: skip
         yield client
+
+
+@contextmanager
+def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
+    """Make active the cluster that the options ask for, if any."""
+    import dask
+
+    threads, slurm = args.threads, getattr(args, "slurm", False)
+    job = {name: value for name in ("queue", "account", "walltime", "interface") if (value := getattr(args, name, None))}
+    if job and not slurm:
+        raise ValueError(f"--{next(iter(job))} applies only with --slurm.")
+    if args.scheduler and (args.workers or args.memory or slurm):
+        raise ValueError("--scheduler uses a cluster as it is, so it does not go with --workers, --memory or --slurm.")
+    with ExitStack() as stack:
+        if slurm:
+            from ..slurm import slurm_cluster
+
+            assert store is not None
+            stack.enter_context(slurm_cluster(store, workers=args.workers, cores=threads, memory=args.memory, **job))
+        elif args.scheduler:
+            from distributed import Client
+
+            where = {"scheduler_file" if os.path.isfile(args.scheduler) else "address": args.scheduler}
+            stack.enter_context(Client(**where))
+        elif args.workers:
+            stack.enter_context(local_cluster(args.workers, threads or max(usable_cores() // args.workers, 1), args.memory or "auto"))
+        else:
+            stack.enter_context(dask.config.set({f"fsqr.{name}": value for name, value in (("memory-limit", args.memory), ("threads", threads)) if value}))
+        yield

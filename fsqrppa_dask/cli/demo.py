@@ -17,15 +17,15 @@ _SAMPLES, _VARIANTS, _CAUSAL = 5000, 20_000, 10
 _TAUS = [0.1, 0.5, 0.9]
 
 
-def run_demo() -> None:
+def run_demo(progress: bool | None) -> None:
     began = time.perf_counter()
     print(f"Simulating {_SAMPLES:,} people × {_VARIANTS:,} variants, {_CAUSAL} of them causal.", flush=True)
     simulated = biobank(_SAMPLES, _VARIANTS, n_causal=_CAUSAL, seed=1)
     with tempfile.TemporaryDirectory() as folder:
-        store = write_store(Path(folder) / "demo.zarr", simulated.cohort)
+        store = write_store(Path(folder) / "demo.zarr", simulated.cohort, progress=progress)
         print("Fitting three quantiles on two Dask workers (a first run also compiles the kernels).", flush=True)
         with local_cluster(2, max(usable_cores() // 2, 1)):
-            model = DaskFSQR(_TAUS).fit(store)
+            model = DaskFSQR(_TAUS, progress=progress).fit(store)
             predictions = model.predict(store)
     truth, found = simulated.truth, model.coef_ != 0
     table = pd.DataFrame({"true mean effect": truth["location"], "true effect on spread": truth["log_spread"]})

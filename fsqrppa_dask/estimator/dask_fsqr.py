@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._runtime import active_client
 from .._types import Floats
-from ..io.cohort import Cohort, examples
-from ..io.covariates import encode
-from ..io.inputs import as_cohort, as_covariates
+from ..io.cohort import Cohort
+from ..io.inputs import as_cohort
+from ..io.model_file import plain_parameters, restored_parameters, write_model
 from .fitting import Resources, fit_paths
-from .predicting import centred_product
+from .model import Model
 from .results import coefficient_rows, path_dataset, warn_about
 from .settings import check_settings
 from .training import prepare, response, sample_weights
@@ -56,8 +57,8 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Refit each support without penalty before selection. The gap then covers both fits.
     selection
         "hbic", "validation" or "cv". "auto" follows what `fit` is given (`validation` or `folds`), else HBIC.
-    cv
-        The number of folds; by default 5.
+    n_folds
+        For cross-validation; by default 5.
     solver
         "auto": simplex while the working set is small, else the distributed iteration. "ppa": always the
         iteration. "ppa-plain": the paper's Algorithm 1.
@@ -115,7 +116,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         groups: Any = None,
         relax: bool = False,
         selection: str = "auto",
-        cv: int | None = None,
+        n_folds: int | None = None,
         solver: str = "auto",
         mu: float | None = None,
         tol: float = 1e-4,
@@ -140,7 +141,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.groups = groups
         self.relax = relax
         self.selection = selection
-        self.cv = cv
+        self.n_folds = n_folds
         self.solver = solver
         self.mu = mu
         self.tol = tol
@@ -172,107 +173,145 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             Rows to hold out: a fraction, or a boolean mask.
         folds
             For cross-validation, a label for each sample, or the name of a column of the store ("family_id" too).
-            Samples with one label stay together. Up to 20 labels are themselves the folds unless `cv` is set.
+            Samples with one label stay together. Up to 20 labels are themselves the folds unless `n_folds` is set.
         """
         settings = check_settings(self.get_params(deep=False), validation is not None, folds is not None)
         cohort = as_cohort(X)
-        cross_validation = (folds, self.cv) if settings.selection == "cv" else None
+        cross_validation = (folds, self.n_folds) if settings.selection == "cv" else None
         training = prepare(cohort, y, covariates, sample_weight, validation, settings.fit_intercept, self.random_state, cross_validation)
         fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
-        self._taus = settings.taus if np.ndim(self.tau) else float(settings.taus[0])
-        self._paths, self._selection = [path.fits for path in fitted.paths], settings.selection
-        self._means, self._codings = fitted.feature_means, training.codings
-        self._describe_features(X, cohort)
-        self._adopt([path.selected for path in fitted.paths], settings.tol)
+        name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
+        model = Model(
+            settings.taus, [path.fits for path in fitted.paths], [path.selected for path in fitted.paths], settings.selection,
+            settings.tol, cohort.features, fitted.feature_means, cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None,
+            training.codings, None if name is None else str(name), cohort.matrix.shape[0], int(training.splits[0].sum()),
+            training.dropped, max(path.n_passes for path in fitted.paths),
+        )  # fmt: skip
+        self._adopt(model, several=np.ndim(self.tau) > 0)
         self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
-        self.n_passes_ = max(path.n_passes for path in fitted.paths)
-        self.n_samples_, self.dropped_ = int(np.count_nonzero(training.splits[0])), training.dropped
         for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
             warn_about(path, tau, settings, fitted.n_usable, fold_gap)
         return self
 
-    def predict(self, X: Any, covariates: Any = None) -> Floats:
-        """The fitted quantiles: one value per row, or a column per level. A store is multiplied on the workers."""
-        check_is_fitted(self)
-        cohort = as_cohort(X, self._genotypes)
-        self._check_features(cohort)
-        coef = np.atleast_2d(self.coef_).T
-        support = np.flatnonzero(coef.any(axis=1))
-        prediction = self.intercept_ + self._means[support] @ coef[support]
-        prediction = prediction + self._covariates(cohort, covariates) @ np.atleast_2d(self.covariate_coef_).T
-        prediction += centred_product(cohort.matrix, support, self._means[support], coef[support], self._resources())
-        return prediction if np.ndim(self._taus) else prediction[:, 0]
+    def predict(self, X: Any, covariates: Any = None, *, rearrange: bool = True, min_overlap: float = 0.5) -> Floats:
+        """The fitted quantiles: one value per row, or a column per level. Files are multiplied on the workers.
+
+        Parameters
+        ----------
+        X
+            As for `fit`, or any source that `convert` reads. Where both sides have feature IDs, features are
+            matched by ID or position and alleles, swapped alleles are flipped, and absent ones are reported.
+        covariates
+            As for `fit`; by default the columns of X's store that have the training covariates' names.
+        rearrange
+            Sort each row's values into the order of the levels, so that quantiles never cross.
+        min_overlap
+            The least share of the model's features that X must have.
+        """
+        model = self._fitted()
+        quantiles = model.predict(self._cohort(X), covariates, min_overlap, self._resources())
+        if rearrange:
+            quantiles[:, np.argsort(model.taus)] = np.sort(quantiles, axis=1)
+        return quantiles if self._several else quantiles[:, 0]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """D²: the share of the best constant's pinball loss that the model removes, averaged over levels."""
         from sklearn.metrics import d2_pinball_score
 
-        cohort = as_cohort(X, self._genotypes)
-        values, weights = response(cohort, y), sample_weights(cohort, sample_weight)
+        cohort = self._cohort(X)
+        values, weights = self._response(cohort, y), sample_weights(cohort, sample_weight)
         known = ~np.isnan(values)
-        predictions = self.predict(cohort, covariates).reshape(len(values), -1)[known]
-        levels = zip(np.atleast_1d(self._taus), predictions.T, strict=True)
+        levels = zip(self._model.taus, self.predict(cohort, covariates).reshape(len(values), -1)[known].T, strict=True)
         return float(np.mean([d2_pinball_score(values[known], q, sample_weight=weights[known], alpha=tau) for tau, q in levels]))
 
     @property
     def path_(self) -> Any:
         """An `xarray.Dataset` of `objective`, `gap`, `support_size`, `score` and `n_iter` along `alpha`."""
-        check_is_fitted(self)
-        return path_dataset(self._paths, self._taus, self._selection)
+        model = self._fitted()
+        return path_dataset(model.paths, self._per_level(list(model.taus)), model.selection)
 
     def coef_path(self) -> Any:
         """Coefficients in decreasing α, as a sparse n_alphas × p array; a list of them for several levels."""
-        check_is_fitted(self)
-        paths = [coefficient_rows(fits, self.n_features_in_) for fits in self._paths]
-        return paths if np.ndim(self._taus) else paths[0]
+        paths = [coefficient_rows(fits, self.n_features_in_) for fits in self._fitted().paths]
+        return paths if self._several else paths[0]
 
     def intercept_path(self) -> Any:
         """Intercepts in decreasing α; a list of vectors for several levels."""
+        paths = [np.array([fit.intercept for fit in fits]) for fits in self._fitted().paths]
+        return paths if self._several else paths[0]
+
+    def selected_features(self) -> pd.DataFrame:
+        """The features in the model, by column number: IDs, positions and alleles, training `mean`, and a coefficient per level."""
+        return self._fitted().selected_features()
+
+    def match_features(self, X: Any) -> pd.DataFrame:
+        """`selected_features`, with the `column` of X that `predict` would use (−1 for none) and the `status` of the match."""
+        return self.selected_features().join(self._model.match(self._cohort(X), self._model.support))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `load_model`. It holds no pickle and no individual's data, so no `dual_coef_`."""
+        write_model(path, {"estimator": self._to_plain()})
+
+    def export(self, path: str | os.PathLike[str], format: str = "plink", *, ids: str = "name", genome_build: str = "NR") -> list[Path]:
+        """Write the weights for other programs, and the intercept and covariate effects beside them; return the files.
+
+        Parameters
+        ----------
+        format
+            "plink": one file for ``plink2 --score``, and training frequencies. "pgs": a PGS Catalog scoring file for each level.
+        ids
+            "name", or "position" for chromosome:position:other allele:counted allele.
+        genome_build
+            For the header of a PGS Catalog file.
+        """
+        return self._fitted().export(path, format, ids, genome_build)
+
+    def _fitted(self) -> Model:
         check_is_fitted(self)
-        paths = [np.array([fit.intercept for fit in fits]) for fits in self._paths]
-        return paths if np.ndim(self._taus) else paths[0]
+        return self._model
+
+    def _cohort(self, X: Any) -> Cohort:
+        genotypes = self._fitted().genotypes
+        if isinstance(X, str | os.PathLike) or (isinstance(X, list) and X and isinstance(X[0], str | os.PathLike)):
+            from ..io.sources import open_source
+
+            return open_source(X, aside=[coding.name for coding in self._model.codings], genotypes=genotypes)
+        return as_cohort(X, genotypes)
+
+    def _response(self, cohort: Cohort, y: Any) -> Floats:
+        """By default the trait that was fitted, which need not be the store's own."""
+        return response(cohort, self._model.response if y is None and self._model.response in cohort.phenotypes else y)
 
     def _resources(self) -> Resources:
         return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress)
 
     def _per_level(self, values: list[Any]) -> Any:
-        return np.array(values) if np.ndim(self._taus) else values[0]
+        return np.array(values) if self._several else values[0]
 
-    def _adopt(self, selected: list[int], tol: float) -> None:
-        """Set the attributes of the selected fits."""
-        chosen = [fits[i] for fits, i in zip(self._paths, selected, strict=True)]
+    def _adopt(self, model: Model, several: bool) -> None:
+        """Set the fitted attributes."""
+        self._model, self._several, chosen = model, several, model.chosen
+        self.n_features_in_ = len(model.means)
         self.coef_ = self._per_level(list(coefficient_rows(chosen, self.n_features_in_).toarray()))
         self.intercept_ = self._per_level([fit.intercept for fit in chosen])
-        self.covariate_coef_ = self._per_level([fit.covariate_coef for fit in chosen])
-        self.covariate_names_ = [term for coding in self._codings for term in coding.terms]
+        self.covariate_coef_, self.covariate_names_ = self._per_level([fit.covariate_coef for fit in chosen]), model.terms
         self.alpha_ = self._per_level([fit.alpha for fit in chosen])
         self.dual_gap_ = self._per_level([fit.gap for fit in chosen])
-        self.converged_ = self._per_level([fit.gap <= tol for fit in chosen])
-        self.n_iter_ = self._per_level([max(sum(fit.n_iter for fit in fits), 1) for fits in self._paths])
-
-    def _describe_features(self, X: Any, cohort: Cohort) -> None:
-        self.n_features_in_ = cohort.matrix.shape[1]
-        self._features, self._genotypes = cohort.features, cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None
+        self.converged_ = self._per_level([bool(fit.gap <= model.tol) for fit in chosen])
+        self.n_iter_ = self._per_level([max(sum(fit.n_iter for fit in fits), 1) for fits in model.paths])
+        self.n_samples_, self.dropped_, self.n_passes_ = model.n_samples, model.dropped, model.n_passes
         vars(self).pop("feature_names_in_", None)
-        if "feature_id" in cohort.features and not (isinstance(X, pd.DataFrame) and X.columns.inferred_type != "string"):
-            self.feature_names_in_ = cohort.features["feature_id"].to_numpy(object)
+        if "feature_id" in model.features:
+            self.feature_names_in_ = model.features["feature_id"].to_numpy(object)
 
-    def _check_features(self, cohort: Cohort) -> None:
-        if cohort.matrix.shape[1] != self.n_features_in_:
-            raise ValueError(f"X has {cohort.matrix.shape[1]} features, but DaskFSQR is expecting {self.n_features_in_} features as input.")
+    def _to_plain(self) -> dict[str, Any]:
+        return {"model": self._fitted().to_plain(), "several": self._several, "parameters": plain_parameters(self.get_params())}
 
-    def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
-        """The training covariates for new samples: by name, or by position if they come without names."""
-        names = [coding.name for coding in self._codings]
-        if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
-            raise ValueError(f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates.")
-        frame = as_covariates(cohort, names if covariates is None else covariates)
-        if not set(names) <= set(frame) or (len(frame.columns) and not names):
-            unnamed = [f"covariate_{i}" for i in range(len(names))]
-            if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
-                raise ValueError(f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}].")
-            frame.columns = pd.Index(names)
-        return encode(frame, self._codings)
+    @classmethod
+    def _from_plain(cls, plain: dict[str, Any]) -> Self:
+        estimator = cls(**restored_parameters(plain["parameters"]))
+        estimator._adopt(Model.from_plain(plain["model"]), plain["several"])
+        return estimator
 
     def __getstate__(self) -> dict[str, Any]:
         """A client is a live connection, so it stays behind."""

@@ -75,7 +75,7 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
         require(params, name, is_count, "a positive integer")
     for name in "n_blocks", "n_threads":
         require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
-    require(params, "cv", lambda value: value is None or (is_count(value) and value > 1), "at least 2 folds, or None; give your own as fit(..., folds=)")
+    require(params, "n_folds", lambda value: value is None or (is_count(value) and value > 1), "at least 2, or None; give your own as fit(..., folds=)")
     require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
     require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
     require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
@@ -168,7 +168,7 @@ def _warn_unused(params: dict[str, Any], selection: str) -> None:
     concave = params["penalty"] in _CONCAVE
     for name, default, used, condition in (
         ("l1_ratio", 0.5, params["penalty"] in _MIXED, "penalty='elasticnet' or 'sparse-group'"),
-        ("cv", None, selection == "cv", "selection='cv'"),
+        ("n_folds", None, selection == "cv", "selection='cv'"),
         ("a", None, concave, "penalty='scad' or 'mcp'"),
         ("lla_steps", 1, concave, "penalty='scad' or 'mcp'"),
         ("mu", None, params["solver"] == "ppa-plain", "solver='ppa-plain'"),

@@ -103,7 +103,7 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
             return unit
     sizes, count = np.bincount(unit), count or _USUAL_FOLDS
     if len(sizes) < count:
-        raise ValueError(f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower cv.")
+        raise ValueError(f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower n_folds.")
     order = check_random_state(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
     for u in order[np.argsort(-sizes[order], kind="stable")]:
@@ -116,7 +116,7 @@ def prepare(
     cohort: Cohort, y: Any, covariates: Any, sample_weight: Any, validation: Any, fit_intercept: bool, random_state: Any,
     cross_validation: tuple[Any, int | None] | None,
 ) -> Training:
-    """`cross_validation` is the `folds` and `cv` that the user gave, if there are to be folds."""
+    """`cross_validation` is the `folds` and `n_folds` that the user gave, if there are to be folds."""
     values, frame, weights = response(cohort, y), as_covariates(cohort, covariates), sample_weights(cohort, sample_weight)
     name = cohort.response if y is None else y
     if isinstance(name, str) and name in frame:

@@ -175,7 +175,7 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
 class NpyMatrix(Matrix):
     on_disk = True
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, genotypes: bool | None) -> None:
         self._path = path
         try:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -184,7 +184,7 @@ class NpyMatrix(Matrix):
         if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
             raise ValueError(f"{path} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric.")
         self.shape, self.dtype = array.shape, array.dtype
-        self.genotypes = array.dtype == np.int8 and holds_genotypes(self.read(0, self.width(1)))
+        self.genotypes = array.dtype == np.int8 and (holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes)
 
     def read(self, start: int, stop: int) -> Array:
         """Rows are mapped a slab at a time, or a C-ordered file would all count as this process's memory."""

@@ -15,6 +15,8 @@ from .parallel import map_pieces
 from .phenotypes import read_id_list
 from .views import as_numbers, subset
 
+_LEAVE_OUT = ("remove", "exclude")
+
 
 @dataclass(frozen=True)
 class Filters:
@@ -36,16 +38,9 @@ class Filters:
 def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progress: bool | None) -> Cohort:
     """Lists first; frequencies are then those of the samples that remain."""
     rows, columns = (np.ones(size, bool) for size in cohort.matrix.shape)
-    for name, kept, frame, field, wanted in (
-        ("keep", rows, cohort.samples, "sample_id", True),
-        ("remove", rows, cohort.samples, "sample_id", False),
-        ("extract", columns, cohort.features, "feature_id", True),
-        ("exclude", columns, cohort.features, "feature_id", False),
-    ):
+    for name, kept, field in ("keep", rows, "sample_id"), ("remove", rows, "sample_id"), ("extract", columns, "feature_id"), ("exclude", columns, "feature_id"):
         if (source := getattr(filters, name)) is not None:
-            if field not in frame:
-                raise ValueError(f"{name} needs IDs to go by, and {cohort.origin} has none.")
-            _narrow(kept, _listed(frame, field, read_id_list(source, options), name) == wanted, name, "samples" if kept is rows else "variants")
+            _narrow(kept, listed(cohort, field, source, name, options) != (name in _LEAVE_OUT), name, "samples" if kept is rows else "variants")
     cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
     if filters.maf is None and filters.max_missing is None:
         return cohort
@@ -60,22 +55,25 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
     return subset(cohort, np.arange(cohort.matrix.shape[0]), np.flatnonzero(columns))
 
 
-def _listed(frame: pd.DataFrame, field: str, entries: list[tuple[str, ...]], name: str) -> Mask:
-    """A line is an ID, or for samples FID and IID."""
+def listed(cohort: Cohort, field: str, source: Any, name: str, options: TableOptions) -> Mask:
+    """The samples or features that the list called `name` holds. A line is an ID, or for samples FID and IID."""
+    frame, entries = cohort.samples if field == "sample_id" else cohort.features, read_id_list(source, options)
+    if field not in frame:
+        raise ValueError(f"{name} needs IDs to go by, and {cohort.origin} has none.")
     ids, alone = frame[field], {entry[0] for entry in entries}
-    listed = ids.isin(alone)
+    found = ids.isin(alone)
     if field == "sample_id" and (pairs := {entry for entry in entries if len(entry) > 1}):
         by_second = ids.isin({second for _, second in pairs})
         if "family_id" in frame and ids.duplicated().any():
             by_second = pd.Series([pair in pairs for pair in zip(frame["family_id"], ids, strict=True)])
-        if by_second.sum() >= listed.sum() or ids.duplicated().any():
-            listed = by_second | ids.isin({entry[0] for entry in entries if len(entry) == 1})
-    if not listed.any():
+        if by_second.sum() >= found.sum() or ids.duplicated().any():
+            found = by_second | ids.isin({entry[0] for entry in entries if len(entry) == 1})
+    if not found.any():
         message = f"None of the IDs of {name} ({examples(' '.join(entry) for entry in entries)}) is among those of X ({examples(ids)})."
-        if name in ("keep", "extract"):
+        if name not in _LEAVE_OUT:
             raise ValueError(f"{message} IDs are compared as text; use the same in both.")
         log.warning("%s", message)
-    return listed.to_numpy()
+    return found.to_numpy()
 
 
 def _narrow(kept: Mask, passing: Mask, reason: str, what: str) -> None:

@@ -1,4 +1,4 @@
-"""Group labels of features."""
+"""Values given for features: group labels, and penalty factors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Indices, Mask
+from .._runtime import log
+from .._types import Floats, Indices, Mask
+from .cells import MISSING, TableOptions, decimal_mark, not_a_number, to_number
 from .cohort import Cohort, as_text, examples
+from .text import Row, TextTable
 
 
 def number_groups(cohort: Cohort, labels: Any, penalized: Mask) -> Indices:
@@ -43,3 +46,38 @@ def _by_feature_id(ids: pd.Index, labels: pd.Series) -> pd.Series:
     if len(repeated := ids[ids.duplicated() & ids.isin(pairs["id"])]):
         raise ValueError(f"Several features of X are called {examples(repeated.unique())}. Give groups one label per feature instead.")
     return pairs.set_index("id")["label"].reindex(ids)
+
+
+def _feature_rows(table: TextTable, cohort: Cohort) -> list[Row]:
+    """The rows of a two-column table that begin with a feature of X; a header is not one of them."""
+    if "feature_id" not in cohort.features:
+        raise ValueError(f"{table.path} names features, and {cohort.origin} has no feature IDs.")
+    known, rows = set(cohort.features["feature_id"]), list(table.rows(table.head[0].line, 2))
+    found = [row for row in rows if row.cells[0] in known]
+    if not found:
+        raise ValueError(
+            f"No ID in the first column of {table.path} ({examples(row.cells[0] for row in rows)}) is among those of X "
+            f"({examples(cohort.features['feature_id'])}). The variant ID comes first, and its value second."
+        )
+    if strangers := [row.cells[0] for row in rows[1:] if row.cells[0] not in known]:
+        log.warning("%s: %d IDs are not in X (%s).", table.path, len(strangers), examples(strangers))
+    return [row for row in found if row.cells[1] not in MISSING]
+
+
+def read_feature_table(path: str, cohort: Cohort, options: TableOptions) -> pd.Series:
+    """Labels as text, by feature ID."""
+    rows = _feature_rows(TextTable(path, options.encoding), cohort)
+    return pd.Series([row.cells[1] for row in rows], [row.cells[0] for row in rows], dtype=object)
+
+
+def read_factors(path: str, cohort: Cohort, options: TableOptions) -> Floats:
+    """A number for every feature; 1 for those that the table leaves out."""
+    table, factors = TextTable(path, options.encoding), {}  # type: TextTable, dict[str, float]
+    rows = _feature_rows(table, cohort)
+    mark = decimal_mark(table, (row.cells[1] for row in rows), options)
+    for line, (name, cell) in rows:
+        if (number := to_number(cell, mark)) is None:
+            raise not_a_number(path, line, "factor", cell, mark)
+        if factors.setdefault(name, number) != number:
+            raise ValueError(f"{path}, line {line}: {name!r} already has another factor. Give it one.")
+    return cohort.features["feature_id"].map(factors).fillna(1.0).to_numpy(float)

@@ -30,16 +30,18 @@ def open_source(
     aside: Collection[str] = (),
     shared: Collection[str] = (),
     scratch: str | None = None,
+    genotypes: bool | None = None,
 ) -> Cohort:
     """One path, several, or a pattern with `*`; several are put side by side.
 
     For a table of features, `aside` names columns that are phenotypes, `shared` those that the phenotype tables
-    have too (so the first may be the ID), and `scratch` a folder for temporary files.
+    have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
+    `as_cohort`.
     """
     paths = [path for given in ([source] if isinstance(source, str | os.PathLike) else source) for path in _expand(locate(given))]
     if not paths:
         raise ValueError("source is empty. Give the path of a file.")
-    return side_by_side([_open_one(path, options, aside, shared, scratch) for path in dict.fromkeys(map(_main_file, paths))])
+    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in dict.fromkeys(map(_main_file, paths))])
 
 
 def _expand(path: str) -> list[str]:
@@ -57,11 +59,11 @@ def _main_file(path: str) -> str:
     return next((path + main for main in ("", ".bed", ".pgen") if os.path.isfile(path + main)), path)
 
 
-def _open_one(path: str, options: TableOptions, aside: Collection[str], shared: Collection[str], scratch: str | None) -> Cohort:
+def _open_one(path: str, options: TableOptions, aside: Collection[str], shared: Collection[str], scratch: str | None, genotypes: bool | None) -> Cohort:
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
-        return open_vcf_zarr(path, node) if is_vcf else open_zarr(path)
+        return open_vcf_zarr(path, node) if is_vcf else open_zarr(path, genotypes)
     for suffixes, route in _ROUTES.items():
         if path.lower().endswith(suffixes):
             raise ValueError(f"{path} is not read directly. Convert it first: {route}.")
@@ -71,7 +73,7 @@ def _open_one(path: str, options: TableOptions, aside: Collection[str], shared: 
         case ".pgen":
             return open_pgen(Path(path), options)
         case ".npy":
-            return Cohort(NpyMatrix(Path(path)), origin=path)
+            return Cohort(NpyMatrix(Path(path), genotypes), origin=path)
         case ".parquet" | ".pq":
             return open_parquet(Path(path), options, aside, shared)
         case _:

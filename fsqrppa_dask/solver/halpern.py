@@ -25,6 +25,8 @@ from .rounds import Steps
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
 """Restart when the error has fallen to the first share of its value at the last restart, or is under the
 second and rising, or the epoch is the third share of all iterations."""
+_NULL_SPACE = 100.0
+"""Travel of β beyond this multiple of the fit's (in squares) is drift among equally good solutions."""
 
 
 @dataclass
@@ -93,8 +95,9 @@ class Iteration:
             self._sent = np.empty(len(self._rows), np.float32)
             terms = _dual_step(self._data, self._points, reply.vector, mix, sizes.weight / sizes.coupling, self._judged, self._sent)
             self.count += 1
-            self._estimate_gap(reply, *terms[3:])
-            self._adapt(reply.sums[primal.MOVE], reply.sums[primal.TRAVEL], *terms[:3])
+            self._estimate_gap(reply, *terms[4:])
+            travel = min(reply.sums[primal.TRAVEL], _NULL_SPACE * terms[0])
+            self._adapt(reply.sums[primal.MOVE], travel, *terms[1:4])
             if self.count > 1 and (self.gap <= goal or self.fit_change > trust):
                 return
 
@@ -138,10 +141,10 @@ class Iteration:
 @kernel
 def _dual_step(
     data: Floats, points: Floats, fit: Array, mix: float, step: float, judged: Floats, sent: Array
-) -> tuple[float, float, float, float, float, float]:
+) -> tuple[float, ...]:
     """θ⁺ from `fit` = X(β⁺ − β₀). `points` holds θ − θ₀ and the fit of the iterate, the anchor and the latest step.
 
-    Returns ‖θ⁺ − θ‖², ‖θ⁺ − anchor‖² and (θ⁺ − θ)ᵀX(β⁺ − β); then, for the step before, the rows' part of the
+    Returns ‖X(β⁺ − anchor)‖², ‖θ⁺ − θ‖², ‖θ⁺ − anchor‖² and (θ⁺ − θ)ᵀX(β⁺ − β); then, for the step before, the rows' part of the
     gap, the change of the loss and ‖fit‖².
     """
     residual, theta0, lower, upper, weights, tamed = data[0], data[1], data[2], data[3], data[4], data[5]
@@ -155,12 +158,13 @@ def _dual_step(
         fit_square += latest_fit[i] ** 2
         judged[i] = latest[i]
     primal.halpern(points, np.intp(0), len(fit), mix)
-    move = travel = coupled = 0.0
+    move = travel = coupled = fit_travel = 0.0
     for i in range(len(fit)):
         moved = theta[i] + step * weights[i] * (residual[i] - 2 * fit[i] + old_fit[i])
         latest[i] = sent[i] = min(max(moved, lower[i] - theta0[i]), upper[i] - theta0[i])
         latest_fit[i] = fit[i]
         move += (latest[i] - theta[i]) ** 2 / weights[i]
         travel += (latest[i] - anchor[i]) ** 2 / weights[i]
+        fit_travel += weights[i] * (fit[i] - points[1, 1, i]) ** 2
         coupled += (latest[i] - theta[i]) * (fit[i] - old_fit[i])
-    return move, travel, coupled, row_gap, loss_change, fit_square
+    return fit_travel, move, travel, coupled, row_gap, loss_change, fit_square

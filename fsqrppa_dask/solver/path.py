@@ -6,6 +6,7 @@ snpnet's BASIL). An α that fails is solved again, from where it was, with the c
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,9 +226,9 @@ class Path:
                 gradient = gradients[id(point.theta)]
                 certificate = certify(self.problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta))
                 if certificate.strict_gap > self._tolerance(trial):
-                    missed |= self._pool.admit_violators(penalty, gradient, point)
+                    missed |= self._pool.admit_violators(penalty, gradient, point, self._habits[stage].drift)
             if not failed:
-                self._pool.gradient = gradients[id(trial.points[0].theta)]
+                self._pool.gradient = reduce(np.maximum, (np.abs(gradients[id(trial.points[s].theta)]) for s in self._stages(trial)))
             if missed and self._budget(trial) > 0:
                 failed += 1
             else:

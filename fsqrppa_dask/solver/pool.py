@@ -20,8 +20,9 @@ class Pool:
         if penalty.is_linear and options.solver != "ppa-plain":
             self.candidates = self.candidates & ~problem.design.copies(penalty.l1)
         self._missed: list[Indices] = []
+        self._near: list[Indices] = []
         self.gradient = np.zeros(len(self.candidates))
-        """Xᵀθ over all features, at the latest point that a pass has seen."""
+        """|Xᵀθ| over all features at the latest α that a pass has seen; for several stages, the largest."""
 
     def choose(self, alphas: Sequence[float], points: Iterable[Point], drift: float) -> tuple[int, Indices]:
         """How many of `alphas` a pool of affordable size can serve, and that pool. It holds what `points` use.
@@ -31,9 +32,15 @@ class Pool:
         if self._options.solver == "ppa-plain":
             return 1, np.flatnonzero(self.candidates)
         chosen = np.zeros(len(self.candidates), bool)
-        for columns in [point.pool[point.in_use] for point in points] + self._missed:
+        for point in points:
+            chosen[point.pool[point.in_use]] = True
+        count, most = len(alphas), self._room(np.count_nonzero(chosen))
+        if self._options.column_limit() < len(chosen):  # then the earliest α's violators come first
+            self._missed, self._near = [np.concatenate([np.empty(0, np.intp), *self._missed])[: max(most // 2, 32)]], []
+            most -= min(len(self._missed[0]), most)
+        for columns in self._missed + self._near:
             chosen[columns] = True
-        self._missed, count, most = [], len(alphas), self._room(np.count_nonzero(chosen))
+        self._missed, self._near = [], []
         while True:
             penalty = self._family.at(alphas[count - 1])
             slack = np.where(self.candidates & ~chosen, penalty.slack(self.gradient), np.inf)
@@ -44,13 +51,20 @@ class Pool:
         chosen[nearest(slack, margin, most)] = True
         return count, np.flatnonzero(penalty.closure(chosen) & self._problem.design.usable)
 
-    def admit_violators(self, penalty: Penalty, gradient: Floats, point: Point) -> bool:
-        """Note the worst violators outside the point's pool. Copies of other columns count only if nothing else does."""
-        slack, most, margin = penalty.slack(gradient), max(256, 2 * len(point.support)), -rounding(self._problem)
-        slack[point.pool] = np.inf
-        violators = nearest(np.where(self.candidates, slack, np.inf), margin, most)
-        self._missed.append(violators if len(violators) else nearest(slack, margin, most))
-        return len(self._missed[-1]) > 0
+    def admit_violators(self, penalty: Penalty, gradient: Floats, point: Point, drift: float) -> bool:
+        """If columns outside the point's pool violate their bounds, note them, and those near enough to follow.
+
+        Copies of other columns count only if nothing else does.
+        """
+        slack, most = penalty.slack(gradient), max(256, 3 * len(point.support))
+        outside = slack < -rounding(self._problem)
+        outside[point.pool] = False
+        if (outside & self.candidates).any():
+            self._missed.append(nearest(np.where(outside & self.candidates, slack, np.inf), 0, most))
+            self._near.append(nearest(np.where(self.candidates, slack, np.inf), drift, most))
+        elif outside.any():
+            self._missed.append(nearest(np.where(outside, slack, np.inf), 0, most))
+        return bool(outside.any())
 
     def _room(self, held: int) -> int:
         """How many columns to add to the `held` that are needed."""

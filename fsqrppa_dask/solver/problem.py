@@ -100,7 +100,7 @@ class Problem:
     @cached_property
     def negligible(self) -> float:
         """An objective below this counts as a perfect fit: gaps are relative to at least this much."""
-        return 1e-9 * self.sample.n * min(self.tau, 1 - self.tau)
+        return 1e-8 * self.sample.n * min(self.tau, 1 - self.tau)
 
 
 class Vertex(NamedTuple):

@@ -66,7 +66,7 @@ class Restricted:
         self._portable = options.solver == "auto"
         self._working = WorkingSet(problem)
         self._goal = self._target = 0.0
-        self.iterations = 0
+        self.iterations = self._pivots = 0
         self.history: list[tuple[int, float]] = []
         """The iterations so far and the gap over the pool, at each exact evaluation."""
         self._move(point)
@@ -77,7 +77,7 @@ class Restricted:
         first = before = self.point
         drift, motion = (0.3 * habits.drift, 0.3 * habits.motion) if self._resumed else (habits.drift, habits.motion)
         self._goal, self._target = max(_FIRST_GOAL, 0.9 * tol), 0.9 * tol
-        while self.iterations < budget and self._gap > (min(tol, _EXACT) if self._suits_simplex() else tol):
+        while self.iterations < budget and self._gap > (min(tol, _EXACT) if self._wants_exact() else tol):
             if self.point is not before:
                 (drift, motion), before = (0.4 * change for change in self._change_since(before)), self.point
             working.choose(before, self._penalty, drift, motion)
@@ -105,9 +105,17 @@ class Restricted:
         self._move(point)
         return True
 
+    def _wants_exact(self) -> bool:
+        """The simplex goes on to the optimum, unless a good enough point would first have to be made a vertex."""
+        size = len(self.point.support)
+        return self._suits_simplex() and (size <= _SIMPLEX_SUPPORT / 4 or len(self.point.vertex.rows) >= size)
+
     def _suits_simplex(self) -> bool:
-        most = _SIMPLEX_SUPPORT_IF_SLOW if self._habits.slow else _SIMPLEX_SUPPORT
-        return self._may_pivot and len(self.point.support) <= most
+        """Judged by the support to come: about a third of the violators will join it."""
+        most, size = _SIMPLEX_SUPPORT_IF_SLOW if self._habits.slow else _SIMPLEX_SUPPORT, len(self.point.support)
+        if not self._may_pivot or not most / 2 < size <= most:
+            return self._may_pivot and size <= most
+        return size + np.count_nonzero((self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use) / 3 <= most
 
     def _change_since(self, earlier: Point) -> tuple[float, float]:
         moved, turned = self.point.residual - earlier.residual, self.point.theta - earlier.theta
@@ -131,6 +139,7 @@ class Restricted:
             min(budget - self.iterations, 5000 + 100 * len(names)),
         )  # fmt: skip
         self.iterations += max(solution.pivots, 1)
+        self._pivots += max(solution.pivots, 1)
         if solution.status == simplex.UNBOUNDED:
             self._may_pivot = len(rows) < problem.sample.n
             self._working.widen()
@@ -150,6 +159,7 @@ class Restricted:
         iterated = penalty.tightened(margin)
         iteration = Iteration(problem, start, working.rows, working.columns, self._habits)
         yield from iteration.start(penalty, iterated, self._portable)
+        gaps: list[float] = []
         while self.iterations < budget:
             done, goal = iteration.count, self._goal
             try:
@@ -160,7 +170,7 @@ class Restricted:
             free = start.pool[working.columns[iterated.free]] if final else _NONE
             if not self._accept((yield from evaluate(problem, start.pool, *(yield from iteration.read()), free))):
                 return
-            self._habits.slow |= self.iterations > _SLOW * max(len(self.point.support), _SIMPLEX_SUPPORT)
+            self._habits.slow |= self.iterations - self._pivots > _SLOW * max(len(self.point.support), _SIMPLEX_SUPPORT)
             if self._gap <= tol or iteration.fit_change > band or (self._habits.slow and self._suits_simplex()):
                 return
             outside = self._gap_outside()
@@ -171,7 +181,9 @@ class Restricted:
                 self._goal = max(min(goal, max(outside, goal / 30)) / 4, self._target)
             new_objective, new_margin = self._objective_and_margin()
             stale = new_margin < 0.7 * margin or new_objective < objective / 30 or goal < 1e-3 * first_goal
-            if stale or outside > 0.3 * max(min(goal, iteration.gap), tol):
+            gaps.append(iteration.gap)
+            stalled = len(gaps) > 2 and gaps[-1] > 0.9 * gaps[-3]
+            if stale or stalled or outside > 0.3 * max(min(goal, iteration.gap), tol):
                 return
 
     def _objective(self) -> float:

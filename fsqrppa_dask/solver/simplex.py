@@ -78,6 +78,19 @@ def solve(
     return Solution(beta, state.theta, rows, columns, pivots, status)
 
 
+def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
+    """Plain quantile regression on the rows of a matrix, from the least-squares fit."""
+    (m, n), none = orthonormal.shape, np.empty(0, np.intp)
+    start = orthonormal @ y
+    residual = y - start @ orthonormal
+    unit = float(np.median(np.abs(residual))) or 1.0
+    program = Program(orthonormal * np.sqrt(n), np.full(n, tau - 1), np.full(n, tau), np.zeros(m), np.zeros(m))
+    solution = solve(program, np.zeros(m), residual / unit, np.random.default_rng(0).uniform(-1e-9, 1e-9, n), none, none, 1000 * (m + 10))
+    if solution.status != OPTIMAL:
+        raise RuntimeError(f"The simplex did not reach the optimum at tau={tau:g}. The features may be nearly collinear; use fewer.")
+    return start + solution.beta * unit * np.sqrt(n)
+
+
 def _factorise(program: Program, beta: Floats, residual: Floats, rows: Indices, columns: Indices) -> _State:
     """Invert the basis afresh and move to its vertex. A basis that has become singular is dropped."""
     (m, n), tight = program.matrix.shape, program.matrix.take(rows, axis=1)

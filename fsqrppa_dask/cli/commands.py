@@ -1,0 +1,188 @@
+"""What each command does. A command returns its exit code, or nothing for success."""
+
+import os
+import sys
+import time
+import warnings
+from argparse import Namespace
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from ..estimator import DaskFSQR
+from ..estimator.settings import check_settings
+from ..estimator.training import response, sample_weights
+from ..io import convert as converting
+from ..io.atomic import check_vacant, check_writable
+from ..io.cells import TableOptions
+from ..io.cohort import Cohort
+from ..io.export import table_text, write_text
+from ..io.filters import Filters, listed
+from ..io.groups import read_factors, read_feature_table
+from ..io.inputs import as_covariates
+from ..io.phenotypes import column_names, with_tables
+from ..io.sources import open_source
+from ..io.store import locate, open_zarr
+from ..loading import load_model
+from ..simulate import biobank
+from ..stats.conformal import ConformalInterval
+from .clusters import chosen_cluster
+from .summary import column_table, estimator_of, level_table, model_facts, show, store_facts
+
+NOT_CONVERGED = 3
+
+
+def _pick(args: Namespace, kind: type) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name) for field in fields(kind)}
+
+
+def _progress(args: Namespace) -> bool | None:
+    return False if args.quiet else None
+
+
+def _check_outputs(outputs: list[str | None], inputs: list[Any]) -> None:
+    for output in filter(None, outputs):
+        check_writable(output)
+        if os.path.exists(output) and any(isinstance(path, str) and os.path.exists(path) and os.path.samefile(output, path) for path in inputs):
+            raise ValueError(f"{output} is also an input. Write to another file.")
+
+
+def _write_table(frame: pd.DataFrame, path: str | None) -> None:
+    if path in (None, "-"):
+        sys.stdout.write(table_text(frame))
+    else:
+        write_text(path, table_text(frame))
+
+
+def convert(args: Namespace) -> None:
+    tables = {name: getattr(args, name) for name in ("pheno", "covar", "response", "covariates", "n_blocks", "overwrite")}
+    check_vacant(locate(args.store), args.overwrite)
+    with chosen_cluster(args):
+        converting.convert(args.source, args.store, **tables, **_pick(args, TableOptions), **_pick(args, Filters), progress=_progress(args))
+    show(store_facts(open_zarr(args.store)))
+
+
+def simulate(args: Namespace) -> None:
+    check_vacant(locate(args.store), args.overwrite)
+    _check_outputs([args.truth], [])
+    made = biobank(args.samples, args.variants, n_causal=args.causal, heritability=args.heritability, missing=args.missing, seed=args.seed)
+    with chosen_cluster(args):
+        converting.write_store(args.store, made.cohort, n_blocks=args.n_blocks, overwrite=args.overwrite, progress=_progress(args))
+    if args.truth:
+        _write_table(made.truth, args.truth)
+    show(store_facts(open_zarr(args.store)))
+
+
+def info(args: Namespace) -> None:
+    if os.path.isfile(args.path):
+        model = load_model(args.path)
+        show(model_facts(model), level_table(model))
+    else:
+        cohort = open_zarr(args.path)
+        show(store_facts(cohort), column_table(cohort))
+
+
+def fit(args: Namespace) -> int:
+    _check_outputs([args.out], [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration])
+    options = TableOptions(**_pick(args, TableOptions))
+    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options)
+    if args.covariates is not None:
+        cohort = replace(cohort, covariates=tuple(args.covariates))
+    model = _unfitted(args, cohort, options)
+    response(cohort, None), as_covariates(cohort, None), sample_weights(cohort, args.sample_weight)  # fail before any job is submitted
+    validation, began = _rows(cohort, args.validation, "validation", options), time.perf_counter()
+    with chosen_cluster(args, args.store), warnings.catch_warnings(record=True) as raised:
+        try:
+            model.fit(cohort, sample_weight=args.sample_weight, validation=validation, folds=args.folds)
+            model.save(args.out)
+        finally:
+            for warning in raised:
+                print(f"fsqr: warning: {warning.message}", file=sys.stderr)
+    show(model_facts(model) | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, level_table(model))
+    return NOT_CONVERGED * any(warning.category is ConvergenceWarning for warning in raised)
+
+
+def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> DaskFSQR | ConformalInterval:
+    params = {name: value for name in DaskFSQR().get_params() if (value := getattr(args, name, None)) is not None}
+    params |= {name: params[name][0] for name in ("tau", "alpha") if len(params.get(name, ())) == 1}
+    if args.groups:
+        params |= {"groups": read_feature_table(args.groups, cohort, options), "penalty": args.penalty or "group"}
+    if args.penalty_factor:
+        params["penalty_factor"] = read_factors(args.penalty_factor, cohort, options)
+    if args.n_folds and not args.selection:
+        params["selection"] = "cv"
+    estimator = DaskFSQR(**params, n_threads=args.threads, progress=_progress(args))
+    with warnings.catch_warnings(action="ignore"):  # the fit will give them
+        check_settings(estimator.get_params(), args.validation is not None, args.folds is not None).family(cohort)
+    if args.coverage is None and args.calibration is not None:
+        raise ValueError("--calibration applies only with --coverage.")
+    if args.coverage is None:
+        return estimator
+    if args.tau and len(args.tau) == 1:
+        raise ValueError("An interval needs two levels. With --coverage, leave out --tau, or give it the bounds' levels too.")
+    calibration = 0.2 if args.calibration is None else _rows(cohort, args.calibration, "calibration", options)
+    return ConformalInterval(estimator, args.coverage, calibration, random_state=estimator.random_state)
+
+
+def _rows(cohort: Cohort, choice: float | str | None, name: str, options: TableOptions) -> Any:
+    """A fraction as it is, and a file of sample IDs as a mask."""
+    return listed(cohort, "sample_id", choice, name, options) if isinstance(choice, str) else choice
+
+
+def predict(args: Namespace) -> None:
+    _check_outputs([args.out, args.matches], [args.model, args.covar, *args.source])
+    model, options = load_model(args.model), TableOptions(**_pick(args, TableOptions))
+    estimator = estimator_of(model).set_params(n_threads=args.threads)
+    fitted = estimator._model
+    names = [coding.name for coding in fitted.codings]
+    if args.covar and not names:
+        raise ValueError("The model has no covariates, so --covar has no use. Leave it out.")
+    labelled = [coding.name for coding in fitted.codings if coding.levels is not None]
+    options = replace(options, categorical=[*options.categorical, *labelled])
+    cohort = open_source(args.source, options, names, set(column_names(args.covar, options)) - set(names), genotypes=fitted.genotypes)
+    cohort = with_tables(cohort, None, args.covar, None, options)
+    if args.matches:
+        _write_table(estimator.match_features(cohort), args.matches)
+    with chosen_cluster(args):
+        quantiles = estimator.predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap).reshape(cohort.matrix.shape[0], -1)
+    table = pd.DataFrame(quantiles, columns=fitted.levels)
+    if isinstance(model, ConformalInterval):
+        table[["lower", "upper"]] = model._bounds(quantiles)
+    table.insert(0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1))
+    if "family_id" in cohort.samples and table["IID"].duplicated().any():
+        table.insert(0, "FID", cohort.samples["family_id"])
+    _write_table(table, args.out)
+
+
+def features(args: Namespace) -> None:
+    _check_outputs([args.out], [args.model])
+    _write_table(estimator_of(load_model(args.model)).selected_features(), args.out)
+
+
+def export(args: Namespace) -> None:
+    _check_outputs([args.out], [args.model])
+    model = load_model(args.model)
+    written = estimator_of(model).export(args.out, args.format, ids=args.ids, genome_build=args.genome_build)
+    facts = {"Written": ", ".join(map(str, written))}
+    if args.format == "plink":
+        columns = f"3-{2 + len(estimator_of(model)._model.taus)}".removesuffix("-3")
+        facts["Score with"] = f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums --score-col-nums {columns}"
+    if isinstance(model, ConformalInterval):
+        facts["Interval"] = f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and {model.corrections_[1]:+.10g} to the highest's"
+    show(facts)
+
+
+def report(args: Namespace) -> None:
+    from .report import report_page
+
+    _check_outputs([args.out], [args.model])
+    write_text(args.out, report_page(load_model(args.model), None if args.test is None else open_zarr(args.test)))
+
+
+def demo(args: Namespace) -> None:
+    from .demo import run_demo
+
+    run_demo(_progress(args))

@@ -1,0 +1,92 @@
+"""One self-contained HTML page for a model."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from .._runtime import optional
+from .._version import __version__
+from ..estimator import DaskFSQR
+from ..io.cohort import Cohort
+from ..stats.conformal import ConformalInterval, interval_metrics
+from .summary import estimator_of, level_table, model_facts
+
+_MOST_ROWS = 100
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h1 { overflow-wrap: anywhere } h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem } dt { color: #555 } dd { margin: 0; overflow-wrap: anywhere }
+.scroll { overflow: auto; max-height: 32rem } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap } th { position: sticky; top: 0; background: #fff }
+img { width: 100%; height: auto; margin-top: 1rem } .alert { background: #fde8dc; padding: .7rem 1rem }
+"""
+
+
+def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> str:
+    """With a `cohort`, also how the model's intervals do on it."""
+    estimator = estimator_of(model)
+    fitted, facts = estimator._model, model_facts(model)
+    features = estimator.selected_features()
+    features = features.iloc[np.argsort(-np.abs(fitted.weights).max(axis=1, initial=0), kind="stable")]
+    title = escape(f"Quantile regression of {facts['Response']}")
+    body = [
+        f"<h1>{title}</h1>",
+        "" if np.all(estimator.converged_) else '<p class="alert">This fit did not converge: see its duality gaps.</p>',
+        "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in facts.items()) + "</dl>",
+        _table(level_table(model)),
+        "<h2>Selected features</h2>",
+        _figure(partial(plots.plot_genome, model), "Coefficients of the selected features"),
+        f"<p>The {min(len(features), _MOST_ROWS)} largest of {len(features)}. Penalized coefficients are shrunk towards zero.</p>",
+        _table(features.head(_MOST_ROWS)),
+        "<h2>Intercept and covariates</h2>",
+        _table(fitted.unpenalized_effects()),
+        *([] if cohort is None else _intervals(model, cohort)),
+        "<h2>Choice of α</h2>",
+        *(_figure(partial(plots.plot_path, model, tau), f"Coefficient path at level {tau:g}") for tau in fitted.taus),
+        "<h2>Convergence</h2><p>The relative duality gap bounds how far the objective is above its minimum.</p>",
+        _figure(partial(plots.plot_convergence, model), "Duality gap against iterations"),
+        f"<p>Made by fsqrppa-dask {__version__}.</p>",
+    ]
+    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}"><title>{title}</title><style>{_STYLE}</style></head>\n'
+        "<body>\n" + "\n".join(body) + "\n</body></html>\n"
+    )
+
+
+def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]:
+    estimator = estimator_of(model)
+    taus = estimator._model.taus
+    if len(taus) < 2:
+        raise ValueError("Intervals need a model with two or more levels. Leave out --test, or fit with --coverage.")
+    y, quantiles = estimator._response(cohort, None), estimator.predict(cohort)
+    named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
+    if isinstance(model, ConformalInterval):
+        named["conformal"], coverage = model._bounds(quantiles), model.coverage
+    metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T.astype({"n": int})
+    return [
+        "<h2>Prediction intervals</h2>",
+        "<p>On the test cohort. These are fair only for people that the fit did not see. This section shows individuals' values.</p>",
+        _table(metrics.reset_index(names="interval")),
+        _figure(partial(plots.plot_coverage, y, named, coverage), "Coverage of the intervals"),
+        _figure(partial(plots.plot_intervals, y, list(named.values())[-1]), "Intervals of single people"),
+    ]
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return f'<div class="scroll">{frame.to_html(index=False, escape=True, border=0, float_format="{:.4g}".format)}</div>'
+
+
+def _figure(draw: Callable[..., Any], description: str) -> str:
+    figure, png = optional("matplotlib.figure", "plot").Figure(figsize=(9, 3.8), layout="constrained"), io.BytesIO()
+    draw(ax=figure.subplots())
+    figure.savefig(png, format="png", dpi=130)
+    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

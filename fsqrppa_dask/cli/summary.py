@@ -1,0 +1,75 @@
+"""What there is to say about a store or a model, as facts and a table."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..estimator import DaskFSQR
+from ..io.cohort import Cohort, examples
+from ..stats.conformal import ConformalInterval
+
+
+def estimator_of(model: DaskFSQR | ConformalInterval) -> DaskFSQR:
+    return model.estimator_ if isinstance(model, ConformalInterval) else model
+
+
+def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
+    estimator = estimator_of(model)
+    fitted = estimator._model
+    used = {"fitted": fitted.n_samples, "for calibration": getattr(model, "n_calibration_", 0)}
+    used["for validation"] = fitted.n_rows - sum(used.values()) - sum(fitted.dropped.values())
+    used |= {f"dropped ({reason})": count for reason, count in fitted.dropped.items()}
+    facts = {
+        "Response": fitted.response or "y",
+        "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
+        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}",
+        "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
+        "Penalty": estimator.penalty + ", refitted without penalty" * estimator.relax,
+        "Choice of alpha": {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation") if len(fitted.paths[0]) > 1 else "given",
+    }
+    if isinstance(model, ConformalInterval):
+        facts["Interval"] = f"{100 * model.coverage:g}% conformal; bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
+    return facts
+
+
+def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
+    fitted = estimator_of(model)._model
+    rows = [
+        (f"{tau:g}", f"{fit.alpha:.4g}", len(fit.support), f"{fit.objective:.6g}", f"{fit.gap:.1e}", "yes" if fit.gap <= fitted.tol else "NO", len(fits), sum(f.n_iter for f in fits))
+        for tau, fit, fits in zip(fitted.taus, fitted.chosen, fitted.paths, strict=True)
+    ]  # fmt: skip
+    return pd.DataFrame(rows, columns=["tau", "alpha", "features", "objective", "gap", "converged", "path length", "iterations"])
+
+
+def store_facts(cohort: Cohort) -> dict[str, str]:
+    matrix, (n, p) = cohort.matrix, cohort.matrix.shape
+
+    def ids(frame: pd.DataFrame, name: str) -> str:
+        return f" ({examples(frame[name], 3)})" if name in frame else ", without IDs"
+
+    return {
+        "Store": str(cohort.origin),
+        "Samples": f"{n:,}{ids(cohort.samples, 'sample_id')}",
+        "Features": f"{p:,}{ids(cohort.features, 'feature_id')}",
+        "Values": f"{'genotypes' if matrix.genotypes else matrix.dtype}, in {len(matrix.pieces(None, 1)):,} blocks; {p * matrix.column_bytes(n) / 1e9:.3g} GB when held in memory",
+        "Response": cohort.response or "none",
+        "Covariates": ", ".join(cohort.covariates) or "none",
+    }
+
+
+def column_table(cohort: Cohort) -> pd.DataFrame:
+    def describe(column: pd.Series) -> str:
+        if column.dtype == "category":
+            return f"{len(column.cat.categories)} levels: {examples(column.cat.categories, 3)}"
+        return f"{column.min():.6g} to {column.max():.6g}, mean {column.mean():.6g}" if column.notna().any() else ""
+
+    rows = [(name, column.notna().sum(), column.isna().sum(), describe(column)) for name, column in cohort.phenotypes.items()]
+    return pd.DataFrame(rows, columns=["column", "known", "missing", "values"])
+
+
+def show(facts: dict[str, Any], table: pd.DataFrame | None = None) -> None:
+    width = max(map(len, facts))
+    text = "\n".join(f"{name + ':':<{width + 1}} {value}" for name, value in facts.items())
+    if table is not None and len(table):
+        text += "\n\n" + table.to_string(index=False)
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in text))  # names must not steer the terminal

@@ -1,0 +1,158 @@
+"""A fitted model: all that prediction needs, and nothing about any individual."""
+
+import warnings
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime import log
+from .._types import Floats, Indices
+from ..io import export, matching
+from ..io.cohort import Cohort, examples
+from ..io.covariates import Coding, encode
+from ..io.inputs import as_covariates
+from ..solver.path import Fit
+from .fitting import Resources
+from .predicting import centred_product
+from .results import coefficient_rows
+
+
+@dataclass(frozen=True)
+class Model:
+    taus: Floats
+    paths: list[list[Fit]]
+    selected: list[int]
+    selection: str
+    tol: float
+    features: pd.DataFrame
+    means: Floats
+    """Of every feature over the training rows."""
+    genotypes: bool | None
+    """How int8 values were read in training, if X was int8."""
+    codings: list[Coding]
+    response: str | None
+    n_rows: int
+    """Of X, in use or not."""
+    n_samples: int
+    dropped: dict[str, int]
+    n_passes: int
+
+    @property
+    def chosen(self) -> list[Fit]:
+        return [fits[i] for fits, i in zip(self.paths, self.selected, strict=True)]
+
+    @property
+    def levels(self) -> list[str]:
+        return [export.level_name(tau) for tau in self.taus]
+
+    @property
+    def terms(self) -> list[str]:
+        return [term for coding in self.codings for term in coding.terms]
+
+    @cached_property
+    def support(self) -> Indices:
+        """The features that any level uses."""
+        return np.unique(np.concatenate([fit.support for fit in self.chosen]))
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Their coefficients, with a column per level."""
+        return coefficient_rows(self.chosen, len(self.means))[:, self.support].toarray().T
+
+    def selected_features(self) -> pd.DataFrame:
+        known = self.features.iloc[self.support] if len(self.features.columns) else pd.DataFrame({"feature_id": self.support}, self.support)
+        return known.assign(mean=self.means[self.support], **dict(zip(self.levels, self.weights.T, strict=True))).rename_axis("feature")
+
+    def unpenalized_effects(self) -> pd.DataFrame:
+        effects = np.array([[fit.intercept, *fit.covariate_coef] for fit in self.chosen])
+        return pd.DataFrame({"term": ["intercept", *self.terms], **dict(zip(self.levels, effects, strict=True))})
+
+    def match(self, cohort: Cohort, features: Indices) -> pd.DataFrame:
+        """The `column` of the cohort for each of our `features`, and the `status` of the match."""
+        if not matching.by_position(self.features, cohort.features):
+            return matching.match_features(self.features, features, cohort.features)
+        if cohort.matrix.shape[1] != len(self.means):
+            raise ValueError(
+                f"X has {cohort.matrix.shape[1]} features, but DaskFSQR is expecting {len(self.means)} features as input. "
+                "Without feature IDs on both sides they go by position."
+            )
+        return pd.DataFrame({"column": features, "status": matching.SAME}, index=features)
+
+    def predict(self, cohort: Cohort, covariates: Any, min_overlap: float, resources: Resources) -> Floats:
+        """A column per level. A feature that is not found stands at its training mean."""
+        matches, means = self.match(cohort, self.support), self.means[self.support]
+        self._review(matches, min_overlap)
+        effects = self.unpenalized_effects()[self.levels].to_numpy()
+        prediction = effects[0] + means @ self.weights + self._covariates(cohort, covariates) @ effects[1:]
+        columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
+        means, weights, found = np.where(flipped, 2 - means, means), np.where(flipped[:, None], -self.weights, self.weights), columns >= 0
+        return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
+
+    def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
+        if not 0 <= min_overlap <= 1:
+            raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
+        if (matches["status"] == matching.SAME).all():
+            return
+        ids, lost = self.features["feature_id"], matches[matches["column"] < 0]
+        if len(flipped := matches.index[matches["status"] == matching.FLIPPED]):
+            log.info("%d of the model's %d variants have their alleles swapped in X, and are flipped.", len(flipped), len(matches))
+            if count := matching.is_palindromic(self.features.iloc[flipped]).sum():
+                log.warning("%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.", count)
+        if len(lost):
+            reasons = "; ".join(f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status"))
+            message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
+            if len(matches) - len(lost) < min_overlap * len(matches):
+                raise ValueError(f"Too little overlap. {message} Check the IDs and the genome build, or lower min_overlap (now {min_overlap:g}).")
+            warnings.warn(f"{message} They stand at their training means; match_features(X) lists them.", stacklevel=4)
+
+    def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
+        """The training covariates for new samples: by name, or by position if one side has no names."""
+        names = [coding.name for coding in self.codings]
+        if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
+            raise ValueError(f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates (--covar).")
+        if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
+            covariates = covariates[names]
+        frame = as_covariates(cohort, names if covariates is None else covariates)
+        if set(names) != set(frame):
+            unnamed = [f"covariate_{i}" for i in range(len(names))]
+            if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
+                raise ValueError(f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}].")
+            frame.columns = pd.Index(names)
+        return encode(frame, self.codings)
+
+    def export(self, path: export.PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
+        if format not in ("plink", "pgs") or ids not in ("name", "position"):
+            raise ValueError(f"format must be 'plink' or 'pgs', and ids 'name' or 'position', not {format!r} and {ids!r}.")
+        if "allele" not in self.features:
+            raise ValueError("A scoring file needs alleles, and this model's X had none. Use selected_features() (fsqr features).")
+        variants = self.selected_features()
+        if variants.empty:
+            warnings.warn("The model has no features, so the scoring file has no rows.", stacklevel=3)
+        names = export.scoring_ids(variants, self.features["feature_id"], ids)
+        if format == "plink":
+            written = export.write_plink(path, variants, names, self.levels, self.n_samples)
+        else:
+            stem, suffix = export.split_suffix(path)
+            written = [Path(f"{stem}.{level}{suffix}") for level in self.levels] if len(self.taus) > 1 else [Path(path)]
+            for target, level, fit in zip(written, self.levels, self.chosen, strict=True):
+                export.write_pgs(target, variants, names, level, self.response or "NR", genome_build, fit.intercept)
+        export.write_text(effects := export.beside(path, ".effects.tsv"), export.table_text(self.unpenalized_effects()))
+        return [*written, effects]
+
+    def to_plain(self) -> dict[str, Any]:
+        """As JSON values and numeric arrays."""
+        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain["paths"] = [[fit._asdict() for fit in fits] for fits in self.paths]
+        plain["features"] = {name: column.tolist() for name, column in self.features.items()}
+        plain["codings"] = [coding._asdict() for coding in self.codings]
+        return plain
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any]) -> "Model":
+        features = pd.DataFrame({name: pd.Series(values, dtype=np.int64 if name == "position" else object) for name, values in plain["features"].items()})
+        paths = [[Fit(**fit) for fit in fits] for fits in plain["paths"]]
+        return Model(**plain | {"paths": paths, "features": features, "codings": [Coding(**coding) for coding in plain["codings"]]})

@@ -1,0 +1,108 @@
+"""Tables and scoring files that we write."""
+
+import gzip
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .atomic import new_file
+from .cohort import examples
+
+PathLike = str | os.PathLike[str]
+
+_FORMULA = re.compile(r"\s*([=@].|[-+].*[-+*/^&(|!])", re.DOTALL)
+
+
+def level_name(tau: float) -> str:
+    return f"tau_{tau:.10g}"
+
+
+def table_text(frame: pd.DataFrame) -> str:
+    """Tab-separated. A name that a spreadsheet would run as a formula gets an apostrophe before it."""
+    changed = []
+
+    def as_plain_text(value: object) -> object:
+        if isinstance(value, str) and _FORMULA.match(value):
+            changed.append(value)
+            return f"'{value}"
+        return value
+
+    texts = {name: frame[name].map(as_plain_text) for name in frame if frame[name].dtype.kind not in "biuf"}
+    text = frame.assign(**texts).rename(columns=as_plain_text).to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
+    if changed:
+        warnings.warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.", stacklevel=2)
+    return text
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """In UTF-8, and gzipped if the name says so."""
+    with new_file(path) as partial:
+        partial.write_bytes(gzip.compress(text.encode()) if os.fspath(path).endswith(".gz") else text.encode())
+
+
+def _columns(columns: dict[str, object]) -> str:
+    """For programs that split on white space and know no quotes."""
+    frame = pd.DataFrame(columns)
+    for name in frame:
+        if frame[name].dtype.kind not in "biuf" and len(odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]):
+            raise ValueError(f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, or export with ids='position'.")
+    return frame.to_csv(sep="\t", index=False, lineterminator="\n")
+
+
+def scoring_ids(variants: pd.DataFrame, all_ids: pd.Series, ids: str) -> pd.Series:
+    if ids == "position":
+        parts = [variants[name].astype(str) for name in ("chromosome", "position", "other_allele", "allele")]
+        return parts[0].str.cat(parts[1:], sep=":")
+    names = variants["feature_id"]
+    if len(unclear := names[names.isin([".", *all_ids[all_ids.duplicated()]]) | names.str.match(r"[=@#]")]):
+        raise ValueError(
+            f"The IDs {examples(unclear.unique())} do not name one variant each in a scoring file. Export with ids='position' "
+            "(--ids position), and score with plink2 --set-all-var-ids '@:#:$r:$a'."
+        )
+    return names
+
+
+def write_plink(path: PathLike, variants: pd.DataFrame, ids: pd.Series, levels: Sequence[str], n_samples: int) -> list[Path]:
+    """Weights for plink2 --score, and beside them the training frequencies for --read-freq."""
+    frequencies = {
+        "#CHROM": variants["chromosome"], "ID": ids, "REF": variants["other_allele"], "ALT": variants["allele"],
+        "ALT_FREQS": np.clip(variants["mean"] / 2, 0, 1), "OBS_CT": 2 * n_samples,
+    }  # fmt: skip
+    texts = {Path(path): _columns({"ID": ids, "allele": variants["allele"], **variants[levels]}), beside(path, ".afreq"): _columns(frequencies)}
+    for target, text in texts.items():
+        write_text(target, text)
+    return list(texts)
+
+
+def write_pgs(path: PathLike, variants: pd.DataFrame, ids: pd.Series, level: str, trait: str, build: str, intercept: float) -> None:
+    """A PGS Catalog scoring file, format 2.0, for one level."""
+    variants, ids = variants[variants[level] != 0], ids[variants[level] != 0]
+    name = re.sub(r"[^A-Za-z0-9]+", "_", f"{trait}_{level}").strip("_")
+    about = {
+        "pgs_id": name, "pgs_name": name, "trait_reported": trait, "weight_type": "beta", "genome_build": build,
+        "variants_number": len(variants),
+    }  # fmt: skip
+    header = ["###PGS CATALOG SCORING FILE", "#format_version=2.0", "##POLYGENIC SCORE (PGS) INFORMATION"]
+    header += [f"#{key}={' '.join(str(value).split())}" for key, value in about.items()]
+    header += [f"##Conditional quantile at {level}: add the intercept {intercept!r} and any covariate effects"]
+    columns = {
+        "rsID": ids, "chr_name": variants["chromosome"], "chr_position": variants["position"], "effect_allele": variants["allele"],
+        "other_allele": variants["other_allele"], "effect_weight": variants[level], "allelefrequency_effect": variants["mean"] / 2,
+    }  # fmt: skip
+    write_text(path, "\n".join(header) + "\n" + _columns(columns))
+
+
+def beside(path: PathLike, suffix: str) -> Path:
+    return Path(os.fspath(path).removesuffix(".gz") + suffix)
+
+
+def split_suffix(path: PathLike) -> tuple[str, str]:
+    """A final .gz counts with the suffix before it."""
+    name = os.fspath(path)
+    stem = os.path.splitext(name.removesuffix(".gz"))[0]
+    return stem, name[len(stem) :]

@@ -1,0 +1,14 @@
+"""Open a saved model."""
+
+import os
+
+from .estimator import DaskFSQR
+from .io.model_file import read_model
+from .stats.conformal import ConformalInterval
+
+
+def load_model(path: str | os.PathLike[str]) -> DaskFSQR | ConformalInterval:
+    """Whichever was saved at `path`. Nothing in the file is executed."""
+    content = read_model(path)
+    estimator = DaskFSQR._from_plain(content["estimator"])
+    return ConformalInterval._from_plain(estimator, content["interval"]) if "interval" in content else estimator

@@ -1,0 +1,1 @@
+"""Statistics built on fits: prediction intervals, and effects across quantiles."""

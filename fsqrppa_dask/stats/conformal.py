@@ -1,0 +1,177 @@
+"""Split conformalized quantile regression (Romano, Patterson and Candès, 2019), with each tail calibrated."""
+
+import math
+import os
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from .._types import Floats, Indices
+from ..estimator import DaskFSQR
+from ..estimator.settings import check_taus, is_number
+from ..estimator.training import choose_rows, response, sample_weights, usable_rows
+from ..io.cohort import Cohort, examples
+from ..io.inputs import as_cohort, as_covariates
+from ..io.model_file import write_model
+
+
+def _tail(coverage: float) -> Fraction:
+    """The share that may fall on each side, free of binary rounding: 0.8 gives exactly 1/10."""
+    if not is_number(coverage) or not 0 < coverage < 1:
+        raise ValueError(f"coverage must be strictly between 0 and 1, not {coverage!r}. An 80% interval is 0.8.")
+    return (1 - Fraction(float(coverage)).limit_denominator(10**9)) / 2
+
+
+def conformal_rank(n_rows: int, coverage: float) -> int:
+    """⌈(n + 1)(1 − tail)⌉: a new score exceeds the one of this rank with probability at most `tail`."""
+    tail = _tail(coverage)
+    if (rank := math.ceil((n_rows + 1) * (1 - tail))) > n_rows:
+        raise ValueError(
+            f"Coverage {coverage:g} needs at least {math.ceil(1 / tail) - 1} calibration rows, and there are {n_rows}. "
+            "Raise calibration, or lower coverage."
+        )
+    return rank
+
+
+def corrections(y: Floats, lower: Floats, upper: Floats, coverage: float) -> Floats:
+    """What to add to the lower and to the upper bound."""
+    rank = conformal_rank(len(y), coverage)
+    return np.array([-np.sort(lower - y)[rank - 1], np.sort(y - upper)[rank - 1]])
+
+
+def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float = 0.8) -> pd.Series:
+    """How (n, 2) `intervals` do on the rows where `y` is known.
+
+    Gives `coverage`, the shares `below` and `above`, the mean `width`, the pinball losses of the bounds at the levels
+    that a central interval of nominal `coverage` has (`pinball_lower`, `pinball_upper`), and `n`.
+    """
+    values, bounds, tail = np.asarray(y, float), np.asarray(intervals, float), float(_tail(coverage))
+    if values.ndim != 1 or bounds.shape != (len(values), 2) or np.isnan(values).all():
+        raise ValueError(f"Give n values, some of them known, and (n, 2) intervals; the shapes are {values.shape} and {bounds.shape}.")
+    residuals = (values[:, None] - bounds)[~np.isnan(values)]
+    below, above, levels = residuals[:, 0] < 0, residuals[:, 1] > 0, np.array([tail, 1 - tail])
+    losses = np.maximum(levels * residuals, (levels - 1) * residuals).mean(axis=0)
+    return pd.Series(
+        {
+            "coverage": np.mean(~below & ~above), "below": below.mean(), "above": above.mean(),
+            "width": np.mean(residuals[:, 0] - residuals[:, 1]), "pinball_lower": losses[0], "pinball_upper": losses[1], "n": len(residuals),
+        }
+    )  # fmt: skip
+
+
+class ConformalInterval(BaseEstimator):
+    """Prediction intervals that cover: each tail is missed with probability at most (1 − coverage) / 2.
+
+    That holds on average over people who are exchangeable with the calibration rows, whatever the quality of the fit.
+
+    Parameters
+    ----------
+    estimator
+        A `DaskFSQR`, which is cloned and fitted at the levels (1 ∓ coverage) / 2. If its `tau` is a sequence, those
+        levels are fitted instead, and the outer two are the bounds.
+    coverage
+        The share of people that the interval is to cover.
+    calibration
+        Rows that neither training nor selection sees: a fraction, or a boolean mask.
+    random_state
+        Seeds the draw of calibration rows.
+
+    Attributes
+    ----------
+    estimator_
+        The fitted model.
+    corrections_
+        What is added to the lower and to the upper quantile.
+    n_calibration_
+        The number of calibration rows.
+    """
+
+    def __init__(
+        self, estimator: DaskFSQR, coverage: float = 0.8, calibration: Any = 0.2, *, random_state: int | np.random.RandomState | None = 0
+    ) -> None:
+        self.estimator = estimator
+        self.coverage = coverage
+        self.calibration = calibration
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None, folds: Any = None) -> Self:
+        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection; every calibration row counts once."""
+        estimator, cohort = self._with_levels(), as_cohort(X)
+        values, frame = response(cohort, y), as_covariates(cohort, covariates)
+        rows, dropped = usable_rows(values, frame, sample_weights(cohort, sample_weight))
+        held = self._calibration_rows(cohort, rows, frame, validation)
+        conformal_rank(len(held), self.coverage)
+        name = cohort.response if y is None else y if isinstance(y, str) else str(getattr(y, "name", None) or "y")
+        unseen = pd.Series(values, name=name).mask(np.isin(np.arange(len(values)), held))
+        estimator.fit(cohort, unseen, covariates=frame, sample_weight=sample_weight, validation=validation, folds=folds)
+        estimator._adopt(replace(estimator._model, dropped=dropped), several=True)
+        self.estimator_, self.n_calibration_, self._coverage = estimator, len(held), float(self.coverage)
+        stand_ins = np.where(np.isin(np.arange(len(values)), held), np.arange(len(values)), held[0])
+        bounds = self.predict_interval(cohort, frame.iloc[stand_ins].reset_index(drop=True), calibrated=False)[held]
+        self.corrections_ = corrections(values[held], *bounds.T, self.coverage)
+        return self
+
+    def predict_interval(self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5) -> Floats:
+        """The lower and upper bound for each row, in that order. Without `calibrated`, the fitted quantiles themselves."""
+        check_is_fitted(self)
+        return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
+
+    def evaluate(self, X: Any, y: Any = None, *, covariates: Any = None, calibrated: bool = True) -> pd.Series:
+        """`interval_metrics` on X, which should be people that `fit` did not see."""
+        check_is_fitted(self)
+        cohort = self.estimator_._cohort(X)
+        return interval_metrics(self.estimator_._response(cohort, y), self.predict_interval(cohort, covariates, calibrated=calibrated), self._coverage)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `load_model`. A mask of calibration rows is saved as the fraction that it took."""
+        check_is_fitted(self)
+        fraction = self.calibration if is_number(self.calibration) else self.n_calibration_ / self.estimator_._model.n_rows
+        interval = {
+            "coverage": self._coverage, "calibration": fraction, "corrections": self.corrections_, "n_calibration": self.n_calibration_,
+            "random_state": self.random_state if is_number(self.random_state) else None,
+        }  # fmt: skip
+        write_model(path, {"estimator": self.estimator_._to_plain(), "interval": interval})
+
+    @classmethod
+    def _from_plain(cls, estimator: DaskFSQR, plain: dict[str, Any]) -> Self:
+        interval = cls(clone(estimator), plain["coverage"], plain["calibration"], random_state=plain["random_state"])
+        interval.estimator_, interval._coverage = estimator, plain["coverage"]
+        interval.corrections_, interval.n_calibration_ = plain["corrections"], plain["n_calibration"]
+        return interval
+
+    def _bounds(self, quantiles: Floats, calibrated: bool = True) -> Floats:
+        """Putting crossed bounds in order only moves each outwards, so neither tail's guarantee suffers."""
+        bounds = np.column_stack([quantiles.min(axis=1), quantiles.max(axis=1)])
+        return np.sort(bounds + self.corrections_, axis=1) if calibrated else bounds
+
+    def _with_levels(self) -> DaskFSQR:
+        tail = _tail(self.coverage)
+        if not isinstance(self.estimator, DaskFSQR):
+            raise TypeError(f"estimator must be a DaskFSQR, not {self.estimator!r}.")
+        own = len(check_taus(self.estimator.tau)) > 1
+        return clone(self.estimator).set_params(tau=self.estimator.tau if own else [float(tail), float(1 - tail)])
+
+    def _calibration_rows(self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any) -> Indices:
+        if self.calibration is None:
+            raise ValueError("calibration must be a fraction or a boolean mask. For uncalibrated intervals, fit DaskFSQR at two levels.")
+        fixed = validation is not None and not is_number(validation)
+        taken = choose_rows(cohort, rows, validation if fixed else None, "validation", None)
+        rows = rows[~taken] if is_number(self.calibration) else rows
+        seed = check_random_state(self.random_state).randint(2**31)  # so that the draw is not that of the validation rows
+        chosen = choose_rows(cohort, rows, self.calibration, "calibration", seed)
+        if not is_number(self.calibration) and (both := np.count_nonzero(chosen & taken)):
+            raise ValueError(f"{both} rows are both calibration and validation rows. Selection must not see calibration rows.")
+        for name in covariates.select_dtypes("category"):
+            levels = covariates[name].to_numpy()[rows]
+            only_here = chosen & ~np.isin(levels, levels[~chosen])
+            if only_here.any() and not is_number(self.calibration):
+                raise ValueError(f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. Leave some to train on.")
+            chosen &= ~only_here
+        return rows[chosen]

@@ -1,0 +1,221 @@
+"""Effects across quantiles: unpenalized refits of a few features, with kernel-sandwich standard errors."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+from scipy.special import ndtri
+
+from .._runtime import usable_cores
+from .._types import Floats, Indices, Mask
+from ..engine.threads import Threads
+from ..estimator import DaskFSQR
+from ..estimator.settings import check_taus, is_number
+from ..estimator.training import response, usable_rows
+from ..io import matching
+from ..io.cohort import Cohort, examples
+from ..io.covariates import encode, learn_codings
+from ..io.inputs import as_cohort, as_covariates, as_vector
+from ..io.views import Subset, as_numbers
+from ..solver.simplex import solve_unpenalized
+from .conformal import ConformalInterval
+
+_GRID = tuple(np.arange(2, 19) / 20)
+_MOST_ENTRIES = 3e8
+_COLUMNS = ["feature", "tau", "coef", "se", "lower", "upper", "sign_change"]
+
+
+def quantile_effects(
+    X: Any,
+    y: Any = None,
+    *,
+    features: Any = None,
+    tau: float | Sequence[float] = _GRID,
+    covariates: Any = None,
+    rows: Any = None,
+    confidence: float = 0.95,
+    include_covariates: bool = False,
+) -> pd.DataFrame:
+    """Refit features jointly and without penalty at each level, with standard errors as R quantreg's ``se="ker"``.
+
+    Parameters
+    ----------
+    X, y, covariates
+        As for `DaskFSQR.fit`.
+    features
+        Feature IDs, column numbers or a boolean mask; None for all. Or one or more fitted models: then the features
+        that all of them use at both the lowest and the highest of their levels.
+    tau
+        The levels; by default 0.1, 0.15, ..., 0.9.
+    rows
+        A boolean mask of the rows to use. Intervals computed on the rows that selected the features are optimistic:
+        too narrow, and centred too far from zero. Give rows that the selection did not see.
+    confidence
+        The level of the normal confidence intervals.
+    include_covariates
+        Also report the intercept and the covariates.
+
+    Returns
+    -------
+    A row for each feature and level: `feature`, `tau`, `coef`, `se`, `lower`, `upper`, and `sign_change`, which is
+    true for a feature whose effects at the outer levels differ in sign, with at least one interval excluding zero.
+    """
+    taus, cohort = np.sort(check_taus(tau)), as_cohort(X)
+    if not is_number(confidence) or not 0 < confidence < 1:
+        raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence!r}.")
+    models = _models(features)
+    if y is None and models and models[0]._model.response in cohort.phenotypes:
+        y = models[0]._model.response
+    values, frame = response(cohort, y), as_covariates(cohort, covariates)
+    used, _ = usable_rows(values, frame, np.ones(len(values)) if rows is None else _row_mask(cohort, rows) * 1.0)
+    columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
+    if not len(columns):
+        warnings.warn("There are no features to refit: none was given, or none is active at both extremes.", stacklevel=2)
+        return pd.DataFrame(columns=_COLUMNS)
+    names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
+    coef, se = _fit_levels(design, values[used], taus)
+    shown = np.flatnonzero(is_feature | include_covariates)
+    return _table([names[j] for j in shown], taus, coef[:, shown].T, se[:, shown].T, float(ndtri((1 + confidence) / 2)))
+
+
+def _models(features: Any) -> list[DaskFSQR]:
+    given = features if isinstance(features, list | tuple) else [features]
+    return [getattr(model, "estimator_", model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
+
+
+def _row_mask(cohort: Cohort, rows: Any) -> Mask:
+    flags = np.nan_to_num(as_vector(cohort, rows, "rows"))
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError("rows must be a boolean mask with one entry for each sample, not row numbers.")
+    return flags == 1
+
+
+def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: bool) -> Indices:
+    models = [estimator._fitted() for estimator in estimators]
+    ends = min(model.taus.min() for model in models), max(model.taus.max() for model in models)
+    supports = []
+    for model in models:
+        for tau, fit in zip(model.taus, model.chosen, strict=True):
+            if tau in ends:
+                supports.append(model.match(cohort, fit.support)["column"].to_numpy())
+    if all_rows and any(model.n_rows == cohort.matrix.shape[0] and matching.by_position(model.features, cohort.features) for model in models):
+        warnings.warn(
+            "These look like the rows that selected the features, so the intervals are optimistic. Give other rows with rows=, or another X.",
+            stacklevel=3,
+        )
+    return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
+
+
+def _columns(cohort: Cohort, features: Any) -> Indices:
+    p = cohort.matrix.shape[1]
+    if features is None:
+        return np.arange(p)
+    given = np.atleast_1d(features)
+    if given.dtype == bool and given.shape == (p,):
+        return np.flatnonzero(given)
+    if given.dtype.kind in "iu" or not given.size:
+        if len(outside := given[(given < 0) | (given >= p)]):
+            raise ValueError(f"X has the columns 0 to {p - 1}, and not {examples(outside)}. Give feature IDs as text.")
+        return given.astype(np.intp)
+    ids = pd.Index(cohort.features.get("feature_id", []))
+    if len(unclear := [name for name in given if name not in ids or not isinstance(ids.get_loc(name), int)]):
+        raise ValueError(f"X has no feature, or several, called {examples(unclear)}. Give IDs that it has once, or column numbers.")
+    return np.array([ids.get_loc(name) for name in given])
+
+
+def _design(cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.DataFrame) -> tuple[list[Any], Floats, Mask]:
+    """Names, and a matrix of full rank: the intercept, covariates, and features with missing values at their means."""
+    codings = learn_codings(covariates, fit_intercept=True)
+    fixed = np.column_stack([np.ones(len(rows)), encode(covariates, codings)])
+    if len(rows) < (needed := fixed.shape[1] + len(columns) + 2):
+        raise ValueError(
+            f"Too few rows: {len(columns)} features, the intercept and the covariates need at least {needed}, and there are "
+            f"{len(rows)}. Name fewer features, or pass fitted models as features."
+        )
+    if len(rows) * len(columns) > _MOST_ENTRIES:
+        raise ValueError(f"{len(columns)} features on {len(rows)} rows are too many to refit in memory. Name fewer features.")
+    distinct, place = np.unique(columns, return_inverse=True)
+    values = as_numbers(Subset(cohort.matrix, rows, distinct).read(0, len(distinct)), cohort.matrix.genotypes).astype(float)[:, place]
+    if np.isinf(values).any():
+        raise ValueError(f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. Use NaN for missing values.")
+    values = np.where(np.isnan(values), np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1), values)
+    ids = cohort.features["feature_id"].to_numpy()[columns] if "feature_id" in cohort.features else columns
+    names, design = ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()], np.hstack([fixed, values])
+    kept = _independent(design, names)
+    if kept.max() < fixed.shape[1]:
+        raise ValueError("Every feature is constant, or collinear with the covariates, on these rows.")
+    return [names[j] for j in kept], design[:, kept], kept >= fixed.shape[1]
+
+
+def _independent(design: Floats, names: list[Any]) -> Indices:
+    """The columns that add something to those before them. The others are explained in a warning."""
+    centred = design - design[0]
+    centred -= centred.mean(axis=0)
+    norms = np.linalg.norm(centred, axis=0)
+    gram = (centred := centred / np.where(norms > 0, norms, 1)).T @ centred
+    kept, factor, reasons = [], np.zeros_like(gram), []  # type: list[int], Floats, list[str]
+    for j in range(1, len(names)):
+        lower = factor[: len(kept), : len(kept)]
+        row = solve_triangular(lower, gram[kept, j], lower=True, check_finite=False) if kept else np.empty(0)
+        if (rest := gram[j, j] - row @ row) > 1e-10:
+            factor[len(kept), : len(kept) + 1] = *row, np.sqrt(rest)
+            kept.append(j)
+        elif norms[j]:
+            parts = np.abs(solve_triangular(lower.T, row)) > 1e-6
+            relation = "a duplicate of" if parts.sum() == 1 else "collinear with"
+            reasons.append(f"{names[j]!r} is {relation} {examples(names[k] for k in np.array(kept)[parts])}")
+        else:
+            reasons.append(f"{names[j]!r} is constant")
+    if reasons:
+        warnings.warn(f"{len(reasons)} columns have no effect of their own and are left out: {'; '.join(reasons[:10])}.", stacklevel=4)
+    return np.array([0, *kept])
+
+
+def _fit_levels(design: Floats, y: Floats, taus: Floats) -> tuple[Floats, Floats]:
+    """Coefficients and standard errors, a row per level. The work is done in an orthonormal basis."""
+    basis, triangle = np.linalg.qr(design)
+    threads = Threads(usable_cores())
+    try:
+        fits = threads.map(partial(_fit_level, np.ascontiguousarray(basis.T), y), taus.tolist())
+    finally:
+        threads.close()
+    inverse = solve_triangular(triangle, np.eye(len(triangle)))
+    coef = np.array([inverse @ coordinates for coordinates, _ in fits])
+    return coef, np.array([np.linalg.norm(inverse @ root, axis=1) for _, root in fits])
+
+
+def _fit_level(basis: Floats, y: Floats, tau: float) -> tuple[Floats, Floats]:
+    """Coordinates, and a square root of their covariance τ(1 − τ) H⁻¹ XᵀX H⁻¹, with H = Xᵀ diag(density) X."""
+    coordinates = solve_unpenalized(basis, y, tau)
+    residual = y - coordinates @ basis
+    spread = min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34)
+    if not spread > 1e-10 * y.std():
+        raise ValueError(
+            f"At tau={tau:g} most residuals are zero, so their density, and with it a standard error, cannot be estimated. "
+            "There are too few rows for so many features, or y has too many ties."
+        )
+    step = hall_sheather(tau, len(y))
+    width = (ndtri(tau + step) - ndtri(tau - step)) * spread
+    density = np.exp(-((residual / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    return coordinates, np.sqrt(tau * (1 - tau)) * np.linalg.inv((basis * density) @ basis.T)
+
+
+def hall_sheather(tau: float, n: int) -> float:
+    """Their bandwidth on the scale of levels, halved until τ ± it lies within (0, 1)."""
+    z = ndtri(tau)
+    step = float(n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)) ** (1 / 3))
+    while step >= min(tau, 1 - tau):
+        step /= 2
+    return step
+
+
+def _table(names: list[Any], taus: Floats, coef: Floats, se: Floats, z: float) -> pd.DataFrame:
+    """From arrays with a row per feature."""
+    clear = np.abs(coef) > z * se
+    changes = (coef[:, 0] * coef[:, -1] < 0) & (clear[:, 0] | clear[:, -1])
+    numbers = [np.tile(taus, len(names)), *(values.ravel() for values in (coef, se, coef - z * se, coef + z * se))]
+    return pd.DataFrame(dict(zip(_COLUMNS, [[name for name in names for _ in taus], *numbers, changes.repeat(len(taus))], strict=True)))
