@@ -24,7 +24,14 @@ RUNS = {
     "one": "Path, 1 thread",
     "dense": f"α = {DENSE_ALPHA}, 2 threads",
 }
-PHASES = {"load": "Read", "moments": "Moments", "correlate": "Passes", "products": "Exact products", "start": "Panels", "step": "Iteration"}
+PHASES = {
+    "load": "Read",
+    "moments": "Moments",
+    "correlate": "Passes",
+    "products": "Exact products",
+    "start": "Panels",
+    "step": "Iteration",
+}
 
 
 def time_phases():
@@ -48,7 +55,9 @@ def time_phases():
 
 
 def measure(store, run):
-    model = DaskFSQR(TAU, alpha=DENSE_ALPHA if run == "dense" else None, n_threads={"workers": None, "one": 1}.get(run, 2))
+    model = DaskFSQR(
+        TAU, alpha=DENSE_ALPHA if run == "dense" else None, n_threads={"workers": None, "one": 1}.get(run, 2)
+    )
     with local_cluster(2, 1) if run == "workers" else nullcontext():
         small = biobank(3000, 3000).cohort
         DaskFSQR(alpha=0.005, solver="ppa").fit(small)
@@ -59,7 +68,11 @@ def measure(store, run):
         total = time.perf_counter() - began
     phases = [seconds[name] for name in PHASES]
     cells = [RUNS[run], f"{total:.0f}", f"{peak[0] / 1e9:.1f}", model.path_.alpha.size, model.n_passes_, model.n_iter_]
-    cells += [np.count_nonzero(model.coef_), f"{model.path_.gap.max().item():.1e}", *(f"{s:.1f}" for s in [*phases, total - sum(phases)])]
+    cells += [
+        np.count_nonzero(model.coef_),
+        f"{model.path_.gap.max().item():.1e}",
+        *(f"{s:.1f}" for s in [*phases, total - sum(phases)]),
+    ]
     Table.row(None, *cells)
 
 
@@ -76,7 +89,18 @@ def main():
         began = time.perf_counter()
         write_store(args.store, biobank(TRAIN + VALIDATION, VARIANTS).cohort)
         print(f"Simulated in {time.perf_counter() - began:.0f} s")
-    Table("Run", "Seconds", "Peak GB", "α values", "Passes", "Iterations", "Nonzeros", "Largest gap", *PHASES.values(), "Coordinator")
+    Table(
+        "Run",
+        "Seconds",
+        "Peak GB",
+        "α values",
+        "Passes",
+        "Iterations",
+        "Nonzeros",
+        "Largest gap",
+        *PHASES.values(),
+        "Coordinator",
+    )
     for run in args.runs:  # each in a fresh process, so that peaks of memory are their own
         subprocess.run([sys.executable, __file__, args.store, "--child", run], check=True)
     return None

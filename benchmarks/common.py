@@ -20,7 +20,11 @@ warnings.filterwarnings("ignore", "At tau=")  # fixed grids often end at their b
 
 def hardware():
     info = Path("/proc/cpuinfo")
-    names = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     memory = psutil.virtual_memory().total / 2**30
     return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
 
@@ -63,7 +67,10 @@ class Table:
         self.row(*["---"] * len(columns))
 
     def row(self, *cells):
-        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+            flush=True,
+        )
 
 
 def mouse_data(bed, trait="PHENO6"):

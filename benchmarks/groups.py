@@ -11,20 +11,24 @@ from fsqrppa_dask.simulate import dense_design, sparse_design
 
 SIZE, TAU = 10, 0.3
 WORKLOADS = {
-    "small": ("Sparse 1,000 × 2,000", lambda: sparse_design(1000, 2000), 0.1),
-    "wide": ("Sparse 2,000 × 50,000", lambda: sparse_design(2000, 50_000), 0.1),
-    "tall": ("Sparse 30,000 × 2,000", lambda: sparse_design(30_000, 2000), 0.03),
-    "dense": ("Dense 10,000 × 20,000", lambda: dense_design(10_000, 20_000), 0.3),
+    "small": ("Sparse 1,000 × 2,000", lambda: sparse_design(1000, 2000), 0.6),
+    "small-deep": ("Sparse 1,000 × 2,000", lambda: sparse_design(1000, 2000), 0.25),
+    "wide": ("Sparse 2,000 × 50,000", lambda: sparse_design(2000, 50_000), 0.6),
+    "tall": ("Sparse 30,000 × 2,000", lambda: sparse_design(30_000, 2000), 0.6),
+    "dense": ("Dense 10,000 × 20,000", lambda: dense_design(10_000, 20_000), 0.6),
 }
 
 
 def measure(name, table, args):
-    """Groups of ten neighbours; 30 α from α_max down to a fraction of it at which noise has begun to enter."""
+    """Groups of ten neighbours; 30 α from α_max down to a fraction of the groups' pivotal level α₀."""
     title, make, floor = WORKLOADS[name]
     X, y, *_ = make()
     groups, scale = np.arange(X.shape[1]) // SIZE, deviations(X)
     model = DaskFSQR(TAU, penalty="group", groups=groups, n_alphas=1, n_threads=2)
-    alphas = model.fit(X, y).alpha_ * np.geomspace(1, floor, 30)
+    draws = TAU - (np.random.default_rng(0).random((200, len(y))) <= TAU)
+    products = ((draws - draws.mean(axis=1, keepdims=True)) @ X / scale).reshape(200, -1, SIZE)
+    pivotal = np.quantile(np.linalg.norm(products, axis=2).max(axis=1), 0.9) / (len(y) * np.sqrt(SIZE))
+    alphas = np.geomspace(model.fit(X, y).alpha_, floor * pivotal, 30)
 
     def objectives(intercepts, coefs):
         norms = np.linalg.norm((coefs * scale).reshape(len(alphas), -1, SIZE), axis=2)
@@ -35,9 +39,13 @@ def measure(name, table, args):
     ours = objectives(model.intercept_path(), model.coef_path().toarray())
     with shared_data(X, y, alphas, groups + 1) as folder:
         peer = run_peer("conquer-group", folder, X.shape, TAU, args.limit, args.repeats)
-    above = ["–"] * 2 if peer.coefs is None else [f"{f(objectives(peer.coefs[:, 0], peer.coefs[:, 1:]) / ours - 1):.1e}" for f in (np.min, np.max)]
+    above = (
+        ["–"] * 2
+        if peer.coefs is None
+        else [f"{f(objectives(peer.coefs[:, 0], peer.coefs[:, 1:]) / ours - 1):.1e}" for f in (np.min, np.max)]
+    )
     ratio = f"{'> ' * (peer.status == 'over')}{peer.seconds / seconds:.1f}×"
-    table.row(f"{title}, to {floor} α_max", int(model.path_.support_size[-1]) // SIZE, seconds, str(peer), ratio, *above)
+    table.row(f"{title}, to {floor} α₀", int(model.path_.support_size[-1]) // SIZE, seconds, str(peer), ratio, *above)
 
 
 if __name__ == "__main__":
@@ -47,6 +55,14 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3, help="runs of conquer")
     arguments = parser.parse_args()
     print(hardware())
-    results = Table("Workload", "Groups at the end", "Ours (s)", "conquer (s)", "conquer / ours", "Its objective above ours: least", "Most")
+    results = Table(
+        "Workload",
+        "Groups at the end",
+        "Ours (s)",
+        "conquer (s)",
+        "conquer / ours",
+        "Its objective above ours: least",
+        "Most",
+    )
     for workload in arguments.only:
         measure(workload, results, arguments)

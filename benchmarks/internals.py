@@ -55,17 +55,25 @@ def plain(args):
         best = np.inf, 60_000, "none"
         for mu in 1, 0.3, 3, 0.1, 10:
             with warnings.catch_warnings(action="ignore"):
-                took = timed(lambda: model.set_params(solver="ppa-plain", mu=mu / len(y), max_iter=best[1]).fit(X, y), 1)[0]
+                took = timed(
+                    lambda: model.set_params(solver="ppa-plain", mu=mu / len(y), max_iter=best[1]).fit(X, y), 1
+                )[0]
             best = (took, model.n_iter_, mu) if model.converged_ else best
         table.row(title, f"{tol:g}", seconds, count, *best, f"{best[0] / seconds:.0f}×")
 
 
 def sharing(_):
-    table = Table("Automatic path", "Lasso (s)", "SCAD / lasso", "MCP / lasso", "Nine fits (s)", "Nine τ at once (s)", "Ratio")
+    table = Table(
+        "Automatic path", "Lasso (s)", "SCAD / lasso", "MCP / lasso", "Nine fits (s)", "Nine τ at once (s)", "Ratio"
+    )
     taus = np.arange(1, 10) / 10
     folder = tempfile.TemporaryDirectory()
     for title, (X, y), validation in (
-        ("Genotype store 10,000 × 100,000, validation", (write_store(f"{folder.name}/x.zarr", biobank(10_000, 100_000, n_causal=200).cohort), None), 0.2),
+        (
+            "Genotype store 10,000 × 100,000, validation",
+            (write_store(f"{folder.name}/x.zarr", biobank(10_000, 100_000, n_causal=200).cohort), None),
+            0.2,
+        ),
         ("Sparse 2,000 × 50,000, HBIC", sparse_design(2000, 50_000)[:2], None),
         ("Dense 5,000 × 10,000, validation", dense_design(5000, 10_000)[:2], 0.2),
     ):
@@ -91,7 +99,14 @@ def scaling(_):
         size = (X.nbytes + tracemalloc.get_traced_memory()[1]) / 1e9
         tracemalloc.stop()
         first = first or (seconds, size)
-        table.row(f"{n:,} × {p:,}", int(model.path_.support_size[-1]), seconds, f"{seconds / first[0]:.1f}×", size, f"{size / first[1]:.1f}×")
+        table.row(
+            f"{n:,} × {p:,}",
+            int(model.path_.support_size[-1]),
+            seconds,
+            f"{seconds / first[0]:.1f}×",
+            size,
+            f"{size / first[1]:.1f}×",
+        )
 
 
 def startup(_):
@@ -101,7 +116,11 @@ def startup(_):
         with tempfile.TemporaryDirectory() as cache:
 
             def run():
-                subprocess.run([sys.executable, "-c", code.format(solver)], env={**os.environ, "NUMBA_CACHE_DIR": cache}, check=True)
+                subprocess.run(
+                    [sys.executable, "-c", code.format(solver)],
+                    env={**os.environ, "NUMBA_CACHE_DIR": cache},
+                    check=True,
+                )
 
             table.row(f'solver="{solver}"', timed(run, 1)[0], timed(run)[0])
 

@@ -61,12 +61,27 @@ def main():
     parser.add_argument("--json", type=Path, help="also write the times here, for plot_peers.py")
     args = parser.parse_args()
     print(hardware())
-    times, results = Table("Workload", "Ours, 2 cores (s)", "Ours, 1 core (s)", *[f"{peer} (s)" for peer in args.peers], f"{args.peers[0]} / ours"), []
+    times, results = (
+        Table(
+            "Workload",
+            "Ours, 2 cores (s)",
+            "Ours, 1 core (s)",
+            *[f"{peer} (s)" for peer in args.peers],
+            f"{args.peers[0]} / ours",
+        ),
+        [],
+    )
     for name in (name for name in args.only if name != "mouse" or args.mouse):
         results.append(measure(name, args))
         title, two, one, outcomes, _ = results[-1]
         first = outcomes[args.peers[0]]
-        times.row(title, two, one, *map(str, outcomes.values()), f"{'> ' * (first.status == 'over')}{first.seconds / two:.1f}×")
+        times.row(
+            title,
+            two,
+            one,
+            *map(str, outcomes.values()),
+            f"{'> ' * (first.status == 'over')}{first.seconds / two:.1f}×",
+        )
     quality = Table("Largest relative excess", "Ours", *args.peers, f"Ours minus {args.peers[0]}, worst α")
     for title, _, _, _, excess in results:
         cells = [excess.get(name) for name in ("ours", *args.peers)]

@@ -8,7 +8,13 @@ from typing import Any
 
 log = logging.getLogger("fsqrppa_dask")
 
-_DEFAULTS = {"threads": None, "memory-limit": None, "worker-timeout": "60s", "wait-for-workers": "10 minutes"}
+_DEFAULTS = {
+    "threads": None,
+    "memory-limit": None,
+    "worker-timeout": "60s",
+    "wait-for-workers": "10 minutes",
+    "most-direct-workers": 12,
+}
 
 
 def setting(name: str) -> Any:
@@ -29,7 +35,9 @@ def optional(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f"This needs {module.split('.')[0]}. Install it: pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask).") from error
+        raise ImportError(
+            f"This needs {module.split('.')[0]}. Install it: pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask)."
+        ) from error
 
 
 def usable_cores() -> int:
@@ -65,4 +73,6 @@ def progress_bar(progress: bool | None, total: int, description: str, unit: str,
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress
-    return tqdm(total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress or long else 2, leave=False)
+    return tqdm(
+        total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress or long else 2, leave=False
+    )

@@ -58,11 +58,17 @@ def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax:
         if len(part):
             ax.plot(alphas, coefs[:, part].toarray(), color=colour, linewidth=width, marker=marker)
     ax.axvline(alphas[fitted.selected[level]], color="black", linestyle=":", linewidth=1)
-    ax.set_xscale(**({"value": "log"} if alphas.all() else {"value": "symlog", "linthresh": alphas[alphas > 0].min(initial=1)}))
+    ax.set_xscale(
+        **({"value": "log"} if alphas.all() else {"value": "symlog", "linthresh": alphas[alphas > 0].min(initial=1)})
+    )
     ax.invert_xaxis()
     ax.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel="α (dotted: selected)", ylabel="coefficient (blue: selected)", title=f"Path at τ = {fitted.taus[level]:g}")
+    ax.set(
+        xlabel="α (dotted: selected)",
+        ylabel="coefficient (blue: selected)",
+        title=f"Path at τ = {fitted.taus[level]:g}",
+    )
     scores = ax.twinx()
     scores.plot(alphas, [fit.score for fit in fits], color=_ORANGE, linewidth=2, marker=marker)
     scores.set_ylabel(_SCORES[fitted.selection], color=_ORANGE)
@@ -75,11 +81,17 @@ def plot_convergence(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any
     fitted, ax, least = _model(model), _axes(ax), 1e-16
     for tau, fits, colour in zip(fitted.taus, fitted.paths, _colours(len(fitted.taus)), strict=True):
         ends = np.cumsum([fit.n_iter for fit in fits])
-        history = np.concatenate([fit.history + np.array([end - fit.history[-1, 0], 0]) for fit, end in zip(fits, ends, strict=True)])
+        history = np.concatenate(
+            [fit.history + np.array([end - fit.history[-1, 0], 0]) for fit, end in zip(fits, ends, strict=True)]
+        )
         ax.plot(history[:, 0], np.clip(history[:, 1], least, 10), color=colour, linewidth=0.6, alpha=0.5)
-        ax.plot(ends, np.clip([fit.gap for fit in fits], least, 10), "o", color=colour, markersize=3, label=f"τ = {tau:g}")
+        ax.plot(
+            ends, np.clip([fit.gap for fit in fits], least, 10), "o", color=colour, markersize=3, label=f"τ = {tau:g}"
+        )
     ax.axhline(fitted.tol, color="black", linestyle=":", linewidth=1, label="tol")
-    ax.set(yscale="log", xlabel="iterations and pivots", ylabel="relative duality gap", title="Convergence along the path")
+    ax.set(
+        yscale="log", xlabel="iterations and pivots", ylabel="relative duality gap", title="Convergence along the path"
+    )
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
@@ -91,7 +103,9 @@ def plot_effects(effects: pd.DataFrame, feature: Any = None, ax: Any = None) -> 
         feature = ((by_feature["coef"].max() - by_feature["coef"].min()) / by_feature["se"].mean()).idxmax()
     rows = effects[effects["feature"] == feature].sort_values("tau")
     if rows.empty:
-        raise ValueError(f"There is no feature {feature!r} among the effects, which has [{examples(effects['feature'].unique())}].")
+        raise ValueError(
+            f"There is no feature {feature!r} among the effects, which has [{examples(effects['feature'].unique())}]."
+        )
     ax = _axes(ax)
     ax.fill_between(rows["tau"], rows["lower"], rows["upper"], color=_BLUE, alpha=0.2)
     ax.plot(rows["tau"], rows["coef"], "o-", color=_BLUE, markersize=3)
@@ -118,7 +132,9 @@ def plot_intervals(y: ArrayLike, intervals: ArrayLike, group_size: int = 100, ax
     return ax
 
 
-def plot_coverage(y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], coverage: float = 0.8, ax: Any = None) -> Any:
+def plot_coverage(
+    y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], coverage: float = 0.8, ax: Any = None
+) -> Any:
     """The shares below, inside and above the intervals, or several named sets of them, with 95% error bars."""
     named, ax = intervals if isinstance(intervals, Mapping) else {"observed": intervals}, _axes(ax)
     width, nominal = 0.8 / len(named), [(1 - coverage) / 2, coverage, (1 - coverage) / 2]
@@ -126,7 +142,15 @@ def plot_coverage(y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], 
         metrics = interval_metrics(y, bounds, coverage)
         shares = metrics[["below", "coverage", "above"]].to_numpy()
         errors = 1.96 * np.sqrt(shares * (1 - shares) / metrics["n"])
-        bars = ax.bar(np.arange(3) - 0.4 + width * (i + 0.5), shares, width * 0.9, yerr=errors, color=colour, ecolor=_GREY, label=_literal(name))
+        bars = ax.bar(
+            np.arange(3) - 0.4 + width * (i + 0.5),
+            shares,
+            width * 0.9,
+            yerr=errors,
+            color=colour,
+            ecolor=_GREY,
+            label=_literal(name),
+        )
         ax.bar_label(bars, fmt="%.3f", padding=6)
     ax.hlines(nominal, np.arange(3) - 0.45, np.arange(3) + 0.45, color="black", linestyle=":", label="nominal")
     ax.set_xticks(range(3), ["below", "inside", "above"])
@@ -149,8 +173,21 @@ def plot_genome(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
         every = len(ticks) // 30 + 1
         ax.set_xticks(list(ticks)[::every], list(ticks.values())[::every], fontsize="small")
     for tau, fit, colour in zip(fitted.taus, fitted.chosen, _colours(len(fitted.taus)), strict=True):
-        ax.plot(places[fit.support], fit.coef, "o", color=colour, markersize=4 if len(fit.coef) < 300 else 2, alpha=0.7, label=f"τ = {tau:g}")
+        ax.plot(
+            places[fit.support],
+            fit.coef,
+            "o",
+            color=colour,
+            markersize=4 if len(fit.coef) < 300 else 2,
+            alpha=0.7,
+            label=f"τ = {tau:g}",
+        )
     ax.axhline(0, color=_GREY, linewidth=0.8)
-    ax.set(xlim=(-0.01 * places.max() - 1, 1.01 * places.max() + 1), xlabel="chromosome" if on_genome else "feature", ylabel="coefficient", title="Selected features")
+    ax.set(
+        xlim=(-0.01 * places.max() - 1, 1.01 * places.max() + 1),
+        xlabel="chromosome" if on_genome else "feature",
+        ylabel="coefficient",
+        title="Selected features",
+    )
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax

@@ -105,14 +105,25 @@ class Biobank:
 
 
 def biobank(
-    n_samples: int, n_variants: int, *, n_causal: int | None = None, heritability: float = 0.5, missing: float = 0.01, seed: int = 0
+    n_samples: int,
+    n_variants: int,
+    *,
+    n_causal: int | None = None,
+    heritability: float = 0.5,
+    missing: float = 0.01,
+    seed: int = 0,
 ) -> Biobank:
     """Genotypes, sex, age, and a trait whose mean and spread both depend on them.
 
     By default 1% of the variants are causal. A fifth of those also change the spread of the noise.
     """
     n_causal = max(n_variants // 100, min(n_variants, 5)) if n_causal is None else n_causal
-    if min(n_samples - 1, n_variants, n_causal) < 1 or n_causal > n_variants or not 0 <= heritability < 1 or not 0 <= missing <= 0.5:
+    if (
+        min(n_samples - 1, n_variants, n_causal) < 1
+        or n_causal > n_variants
+        or not 0 <= heritability < 1
+        or not 0 <= missing <= 0.5
+    ):
         raise ValueError(
             "A simulation needs at least two samples, from one causal variant up to all variants, "
             "a heritability in [0, 1) and a missing rate in [0, 0.5]."
@@ -125,10 +136,18 @@ def biobank(
     (location, log_spread), effects = _genetic_values(matrix, causal, effects)
     male, age = rng.random(n_samples) < 0.5, rng.integers(40, 70, n_samples).astype(float)
     noise = np.sqrt(1 - heritability) * np.exp(log_spread + 0.2 * (male - 0.5)) * rng.standard_normal(n_samples)
-    phenotypes = {"trait": location + 0.5 * male + 0.02 * (age - 55) + noise, "sex": pd.Categorical(np.where(male, "M", "F")), "age": age}
+    phenotypes = {
+        "trait": location + 0.5 * male + 0.02 * (age - 55) + noise,
+        "sex": pd.Categorical(np.where(male, "M", "F")),
+        "age": age,
+    }
     ids = np.array([f"person{i + 1}" for i in range(n_samples)], object)
-    cohort = Cohort(matrix, pd.DataFrame({"sample_id": ids, "family_id": ids}), _variants(n_variants), pd.DataFrame(phenotypes))
-    truth = pd.DataFrame({"feature_id": cohort.features["feature_id"][causal], "location": effects[0], "log_spread": effects[1]})
+    cohort = Cohort(
+        matrix, pd.DataFrame({"sample_id": ids, "family_id": ids}), _variants(n_variants), pd.DataFrame(phenotypes)
+    )
+    truth = pd.DataFrame(
+        {"feature_id": cohort.features["feature_id"][causal], "location": effects[0], "log_spread": effects[1]}
+    )
     return Biobank(replace(cohort, response="trait", covariates=("sex", "age")), truth)
 
 

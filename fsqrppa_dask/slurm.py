@@ -46,7 +46,9 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
         enough = (count for count in range(1, len(pieces) + 1) if needed(count) <= (limit or _USUAL_MOST_MEMORY))
         workers = next(enough, 0)
         if not workers:
-            raise ValueError(f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, or lower cores.")
+            raise ValueError(
+                f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, or lower cores."
+            )
     return JobSize(workers, limit or math.ceil(needed(workers) / 2**30) * 2**30)
 
 
@@ -83,7 +85,9 @@ def slurm_cluster(
     from distributed import Client
 
     if not shutil.which("sbatch"):
-        raise RuntimeError("sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client.")
+        raise RuntimeError(
+            "sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client."
+        )
     site = dask.config.get("jobqueue.slurm")
     cores, memory = cores or site.get("cores") or 8, memory or site.get("memory")
     size = size_jobs(open_zarr(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
@@ -92,11 +96,24 @@ def slurm_cluster(
         shared = options.pop("shared_temp_directory", None) or site.get("shared-temp-directory") or "~/.cache/fsqr"
         if tls and "security" not in options:
             options["security"] = _security(stack.enter_context(_private_folder(shared)))
-        options["job_script_prologue"] = [*_prologue(), *(options.get("job_script_prologue") or site.get("job-script-prologue") or [])]
+        options["job_script_prologue"] = [
+            *_prologue(),
+            *(options.get("job_script_prologue") or site.get("job-script-prologue") or []),
+        ]
         options["scheduler_options"] = _scheduler_options(options, site)
-        options["worker_extra_args"] = ["--dashboard-address", "127.0.0.1:0", *(options.get("worker_extra_args") or site.get("worker-extra-args") or [])]
-        defaults = {"job_name": "fsqr-worker", "python": site.get("python") or sys.executable, "job_mem": f"{math.ceil(size.memory / 2**20)}M"}
-        cluster = stack.enter_context(SLURMCluster(cores=cores, processes=1, memory=f"{size.memory}B", **(defaults | options)))
+        options["worker_extra_args"] = [
+            "--dashboard-address",
+            "127.0.0.1:0",
+            *(options.get("worker_extra_args") or site.get("worker-extra-args") or []),
+        ]
+        defaults = {
+            "job_name": "fsqr-worker",
+            "python": site.get("python") or sys.executable,
+            "job_mem": f"{math.ceil(size.memory / 2**20)}M",
+        }
+        cluster = stack.enter_context(
+            SLURMCluster(cores=cores, processes=1, memory=f"{size.memory}B", **(defaults | options))
+        )
         client = stack.enter_context(Client(cluster))
         _submit(cluster, size.workers)
         keeper = stack.enter_context(_Keeper(cluster, client, size.workers))
@@ -106,7 +123,11 @@ def slurm_cluster(
 
 def _scheduler_options(options: dict[str, Any], site: dict[str, Any]) -> dict[str, Any]:
     """The dashboard has no authentication, so it listens on loopback unless asked otherwise."""
-    return {"dashboard_address": "127.0.0.1:0", **(site.get("scheduler-options") or {}), **(options.get("scheduler_options") or {})}
+    return {
+        "dashboard_address": "127.0.0.1:0",
+        **(site.get("scheduler-options") or {}),
+        **(options.get("scheduler_options") or {}),
+    }
 
 
 def _prologue() -> list[str]:
@@ -133,7 +154,11 @@ def _security(folder: Path) -> Any:
     for path, text in (key, fresh.tls_worker_key), (certificate, fresh.tls_worker_cert):
         path.touch(stat.S_IRUSR | stat.S_IWUSR)
         path.write_text(text)
-    files = {f"tls_{role}_{kind}": str(path) for role in ("client", "scheduler", "worker") for kind, path in (("key", key), ("cert", certificate))}
+    files = {
+        f"tls_{role}_{kind}": str(path)
+        for role in ("client", "scheduler", "worker")
+        for kind, path in (("key", key), ("cert", certificate))
+    }
     return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
 
 
@@ -167,12 +192,20 @@ class _Keeper:
 
     def wait(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while (count := len(self._client.nthreads())) < self._count and time.monotonic() < deadline and self._thread.is_alive():
+        while (
+            (count := len(self._client.nthreads())) < self._count
+            and time.monotonic() < deadline
+            and self._thread.is_alive()
+        ):
             time.sleep(0.2)
         if not count and not self._thread.is_alive():
-            raise RuntimeError("The worker jobs end before they connect. Their logs (slurm-<job>.out, or in log_directory) say why.")
+            raise RuntimeError(
+                "The worker jobs end before they connect. Their logs (slurm-<job>.out, or in log_directory) say why."
+            )
         if not count:
-            raise TimeoutError(f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, or raise wait.")
+            raise TimeoutError(
+                f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, or raise wait."
+            )
         if count < self._count:
             log.warning("Only %d of %d jobs have started. The others get their share when they do.", count, self._count)
 

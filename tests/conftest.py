@@ -7,7 +7,9 @@ import pytest
 from hypothesis import Phase, settings
 from support import loopback_cluster
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None, phases=[Phase.explicit, Phase.generate])
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("seeded")
 
 

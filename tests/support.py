@@ -1,7 +1,8 @@
-"""Independent references and small data for the tests. Nothing here uses the package."""
+"""Independent references and small data for the tests."""
 
 import logging
 import time
+from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
@@ -23,7 +24,9 @@ def impute(X, weights=None):
 def deviations(X, weights=None):
     """Weighted standard deviations, and 1 for a constant column."""
     centred = X - np.average(X, axis=0, weights=weights)
-    return np.where(np.ptp(X, axis=0) > 1e-14 * np.abs(X).max(axis=0), np.sqrt(np.average(centred**2, axis=0, weights=weights)), 1)
+    return np.where(
+        np.ptp(X, axis=0) > 1e-14 * np.abs(X).max(axis=0), np.sqrt(np.average(centred**2, axis=0, weights=weights)), 1
+    )
 
 
 def highs(X, y, tau, l1, covariates=None, weights=None, fit_intercept=True):
@@ -58,13 +61,17 @@ def residuals(model, X, y, covariates=None):
 def objective(model, X, y, covariates=None, weights=None):
     """The lasso objective of a fitted model, from its public attributes."""
     X = impute(X, weights)
-    return pinball(residuals(model, X, y, covariates), model.tau, weights) + lasso_weights(model, X, weights) @ np.abs(model.coef_)
+    return pinball(residuals(model, X, y, covariates), model.tau, weights) + lasso_weights(model, X, weights) @ np.abs(
+        model.coef_
+    )
 
 
 def assert_optimal(model, X, y, covariates=None, weights=None, rounding=1e-8):
     """Within `tol` of HiGHS, with a reported gap that is no less than the true excess."""
     filled = impute(X, weights)
-    best, _ = highs(filled, y, model.tau, lasso_weights(model, filled, weights), covariates, weights, model.fit_intercept)
+    best, _ = highs(
+        filled, y, model.tau, lasso_weights(model, filled, weights), covariates, weights, model.fit_intercept
+    )
     excess = objective(model, X, y, covariates, weights) - best
     slack = rounding * best + 1e-12 * np.abs(y - np.median(y)).mean()
     assert model.converged_
@@ -96,7 +103,9 @@ def write_bed(prefix, calls, y=None, ids=None, variants=None):
     variants = variants or [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(p)]
     bed.with_suffix(".bim").write_text("".join(f"{c}\t{name}\t0\t{at}\t{a}\t{b}\n" for c, name, at, a, b in variants))
     ids, y = ids or [f"s{i}" for i in range(n)], np.full(n, np.nan) if y is None else y
-    rows = (f"{name} {name} 0 0 {1 + i % 2} {-9 if np.isnan(y[i]) else repr(float(y[i]))}\n" for i, name in enumerate(ids))
+    rows = (
+        f"{name} {name} 0 0 {1 + i % 2} {-9 if np.isnan(y[i]) else repr(float(y[i]))}\n" for i, name in enumerate(ids)
+    )
     bed.with_suffix(".fam").write_text("".join(rows))
     return bed
 
@@ -121,3 +130,24 @@ def eventually(condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.05)
+
+
+@contextmanager
+def acting_at(monkeypatch, *plans):
+    """Each plan is (method, n, action): run `action(worker address)` just before the n-th message for that method."""
+    from fsqrppa_dask.engine.link import Link
+
+    send, seen, waiting = Link.send, Counter(), list(plans)
+
+    def send_after_acting(link, method, *args):
+        name = args[0][0].method if method == "run" else method
+        seen[name] += 1
+        for plan in [plan for plan in waiting if plan[:2] == (name, seen[name])]:
+            waiting.remove(plan)
+            plan[2](link.address)
+        return send(link, method, *args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Link, "send", send_after_acting)
+        yield seen
+    assert not waiting, f"the fit ended before {waiting}"

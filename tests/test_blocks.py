@@ -12,7 +12,13 @@ from support import genotypes, impute
 from fsqrppa_dask.blocks import DenseBlock, GenotypeBlock, RowMajorBlock, SparseBlock, make_block
 from fsqrppa_dask.engine.primal import Columns, PrimalPart
 
-KINDS = {"float32": DenseBlock, "float64": DenseBlock, "calls": GenotypeBlock, "dosages": GenotypeBlock, "sparse": SparseBlock}
+KINDS = {
+    "float32": DenseBlock,
+    "float64": DenseBlock,
+    "calls": GenotypeBlock,
+    "dosages": GenotypeBlock,
+    "sparse": SparseBlock,
+}
 
 
 def build(kind, n, rng, rows=None):
@@ -20,7 +26,9 @@ def build(kind, n, rng, rows=None):
     calls, values, _ = genotypes(rng, n, 11, missing=0.1)
     calls[:, 1], calls[:, 2], values[:, 1], values[:, 2] = 2, -1, 2, np.nan
     if KINDS[kind] is not GenotypeBlock:
-        values = (values * 0.37 * np.where(np.arange(11) == 1, 1, rng.normal(size=(n, 11)))).astype(np.float32).astype(float)
+        values = (
+            (values * 0.37 * np.where(np.arange(11) == 1, 1, rng.normal(size=(n, 11)))).astype(np.float32).astype(float)
+        )
     source = {"calls": calls, "sparse": sp.csr_array(values), "float32": values.astype(np.float32)}.get(kind, values)
     block = make_block(source, rows, genotypes=kind == "calls")
     assert type(block) is KINDS[kind]
@@ -113,6 +121,16 @@ def test_packed_kernels_on_other_processors(features, tmp_path):
     if features and "+avx2" not in _FEATURES:
         pytest.skip("this processor has no AVX2")
     env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "calls and (257 or panel)"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        "calls and (257 or panel)",
+    ]
     result = subprocess.run(command, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout

@@ -24,7 +24,9 @@ def cohort(rng, tmp_path):
 @pytest.mark.parametrize("solver", ["auto", "ppa", "ppa-plain"])
 def test_workers_reach_the_optimum(solver, client, cohort):
     store, X, y = cohort
-    model = DaskFSQR(0.7, alpha=0.06, solver=solver, client=client, tol=1e-3 if solver == "ppa-plain" else 1e-4).fit(store)
+    model = DaskFSQR(0.7, alpha=0.06, solver=solver, client=client, tol=1e-3 if solver == "ppa-plain" else 1e-4).fit(
+        store
+    )
     assert_optimal(model, X, y)
     np.testing.assert_allclose(model.predict(store), model.intercept_ + impute(X) @ model.coef_)
 

@@ -30,7 +30,9 @@ def test_scikit_learn_checks(estimator, check):
 
 def test_pipeline_and_grid_search(rng):
     X, y = regression(rng)
-    search = GridSearchCV(make_pipeline(StandardScaler(), DaskFSQR(0.8)), {"daskfsqr__alpha": [0.03, 5.0]}, cv=3).fit(X, y)
+    search = GridSearchCV(make_pipeline(StandardScaler(), DaskFSQR(0.8)), {"daskfsqr__alpha": [0.03, 5.0]}, cv=3).fit(
+        X, y
+    )
     assert search.best_params_ == {"daskfsqr__alpha": 0.03}
     assert search.score(X, y) == pytest.approx(d2_pinball_score(y, search.predict(X), alpha=0.8))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(search)).predict(X), search.predict(X))
@@ -133,7 +135,10 @@ def test_a_series_is_joined_by_sample_id(rng, tmp_path):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        *[({"tau": tau}, "tau must be strictly between 0 and 1") for tau in (0, 1, 90, -0.1, np.nan, [], [0.5, 1], "0.5", None)],
+        *[
+            ({"tau": tau}, "tau must be strictly between 0 and 1")
+            for tau in (0, 1, 90, -0.1, np.nan, [], [0.5, 1], "0.5", None)
+        ],
         ({"tau": [0.5, 0.5]}, "repeats"),
         ({"alpha": -1}, "alpha must"),
         ({"alpha": [0.1, np.inf]}, "alpha must"),

@@ -18,11 +18,21 @@ SOLVERS = pytest.mark.parametrize("solver", ["auto", "ppa"])
 def test_elastic_net_against_a_conic_solver(ratio, standardize, solver, rng):
     X, y = regression(rng, 60, 80)
     X, y, factor = X * rng.uniform(0.5, 2, 80), 3 * y, rng.uniform(0.5, 2, 80) * (np.arange(80) != 5)
-    model = DaskFSQR(0.7, alpha=0.05, penalty="elasticnet", l1_ratio=ratio, standardize=standardize, penalty_factor=factor, solver=solver)
+    model = DaskFSQR(
+        0.7,
+        alpha=0.05,
+        penalty="elasticnet",
+        l1_ratio=ratio,
+        standardize=standardize,
+        penalty_factor=factor,
+        solver=solver,
+    )
     model.fit(X, y)
     b0, b = cp.Variable(), cp.Variable(80)
     r, scaled = y - b0 - X @ b, cp.multiply(deviations(X) if standardize else 1, b)
-    total = cp.sum(cp.maximum(0.7 * r, -0.3 * r)) / 60 + 0.05 * factor @ (ratio * cp.abs(scaled) + (1 - ratio) * scaled**2 / 2)
+    total = cp.sum(cp.maximum(0.7 * r, -0.3 * r)) / 60 + 0.05 * factor @ (
+        ratio * cp.abs(scaled) + (1 - ratio) * scaled**2 / 2
+    )
     best = cp.Problem(cp.Minimize(total)).solve(cp.CLARABEL)
     b0.value, b.value = model.intercept_, model.coef_
     assert -1e-7 <= total.value / best - 1 <= model.dual_gap_ + 1e-7 <= 1.01e-4
@@ -87,7 +97,9 @@ def test_very_uneven_weights(solver, rng):
 def test_collinear_constant_and_rare_covariates(solver, rng):
     X, y = regression(rng, 2000, 30)
     dummies = np.eye(4)[rng.integers(0, 4, 2000)]
-    covariates = np.column_stack([dummies, np.full(2000, 0.7), X[:, 0], 1e4 + rng.normal(size=2000), np.arange(2000) < 2])
+    covariates = np.column_stack(
+        [dummies, np.full(2000, 0.7), X[:, 0], 1e4 + rng.normal(size=2000), np.arange(2000) < 2]
+    )
     assert_optimal(DaskFSQR(0.8, alpha=0.01, solver=solver).fit(X, y, covariates=covariates), X, y, covariates)
 
 
@@ -123,7 +135,9 @@ def test_several_levels_equal_separate_fits(solver, rng):
     for i, tau in enumerate(taus):
         single = DaskFSQR(tau, solver=solver).fit(X, y)
         assert joint.alpha_[i] == pytest.approx(single.alpha_)
-        np.testing.assert_allclose(joint.path_.sel(tau=tau).dropna("alpha").objective, single.path_.objective, rtol=1e-4)
+        np.testing.assert_allclose(
+            joint.path_.sel(tau=tau).dropna("alpha").objective, single.path_.objective, rtol=1e-4
+        )
         assert joint.coef_path()[i].shape == single.coef_path().shape
 
 
@@ -139,7 +153,9 @@ def test_a_given_path_is_fitted_exactly_and_scored_by_hbic(solver, rng):
         value = loss + alpha * deviations(X) @ np.abs(coefs[i])
         assert value == pytest.approx(model.path_.objective[i].item())
         assert value / highs(X, y, 0.3, alpha * deviations(X))[0] - 1 <= model.path_.gap[i] + 1e-9
-        scores.append(np.log(200 * loss) + size * np.log(np.log(200)) * np.log(120) / 200 if size <= 200 / np.log(200) else np.inf)
+        scores.append(
+            np.log(200 * loss) + size * np.log(np.log(200)) * np.log(120) / 200 if size <= 200 / np.log(200) else np.inf
+        )
     np.testing.assert_allclose(model.path_.score, scores)
     assert model.alpha_ == alphas[np.argmin(scores)]
 
@@ -148,7 +164,9 @@ def test_the_automatic_grid_starts_where_the_first_feature_enters(rng):
     X, y = regression(rng, 201, 50)
     covariates = rng.normal(size=(201, 1))
     top = DaskFSQR(0.3).fit(X, y, covariates=covariates).path_.alpha[0].item()
-    sizes = [np.count_nonzero(DaskFSQR(0.3, alpha=top * s).fit(X, y, covariates=covariates).coef_) for s in (1.0, 0.999)]
+    sizes = [
+        np.count_nonzero(DaskFSQR(0.3, alpha=top * s).fit(X, y, covariates=covariates).coef_) for s in (1.0, 0.999)
+    ]
     assert sizes == [0, 1]
 
 

@@ -38,7 +38,9 @@ def test_random_problems(solver, seed, n, p, tau, alpha, standardize, intercept,
     if extras:
         weights, covariates = rng.uniform(0.1, 3, n), rng.normal(size=(n, 2))
         factor = rng.uniform(0.2, 2, p) * (np.arange(p) != 2)
-    model = DaskFSQR(tau, alpha=alpha, solver=solver, standardize=standardize, fit_intercept=intercept, penalty_factor=factor)
+    model = DaskFSQR(
+        tau, alpha=alpha, solver=solver, standardize=standardize, fit_intercept=intercept, penalty_factor=factor
+    )
     model.fit(X, y, covariates=covariates, sample_weight=weights)
     assert_optimal(model, X, y, covariates, weights)
 

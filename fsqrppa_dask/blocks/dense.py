@@ -141,7 +141,12 @@ def _sum_rows(matrix: Array, start: int, weights: Floats, sums: Floats) -> None:
         origin[j] = _first_observed(matrix[:, start + j], weights)
     end = len(matrix) - 1
     for i in range(0, len(matrix), 2):
-        a, wa, b, wb = matrix[i, start:], weights[i], matrix[min(i + 1, end), start:], weights[min(i + 1, end)] * (i < end)
+        a, wa, b, wb = (
+            matrix[i, start:],
+            weights[i],
+            matrix[min(i + 1, end), start:],
+            weights[min(i + 1, end)] * (i < end),
+        )
         for j in range(len(origin)):
             da, db = _centred(a[j], origin[j]), _centred(b[j], origin[j])
             observed[j] += wa * (a[j] == a[j]) + wb * (b[j] == b[j])
@@ -186,7 +191,12 @@ def _correlate_rows(matrix: Array, start: int, vectors: Floats, means: Floats, o
                 fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
                 for j in range(len(sums)):
                     m = mean[j]
-                    sums[j] += _centred(a[j], m) * fa + _centred(b[j], m) * fb + _centred(c[j], m) * fc + _centred(d[j], m) * fd
+                    sums[j] += (
+                        _centred(a[j], m) * fa
+                        + _centred(b[j], m) * fb
+                        + _centred(c[j], m) * fc
+                        + _centred(d[j], m) * fd
+                    )
 
 
 @kernel

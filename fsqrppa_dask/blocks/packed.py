@@ -11,7 +11,20 @@ import numpy as np
 from .._types import Array, Indices
 from .buffers import aligned
 from .jit import kernel
-from .simd import WIDTH, add, extract_fields, load, load_table, lookup, multiply_add, next_field, prefetch, store, total, zeros
+from .simd import (
+    WIDTH,
+    add,
+    extract_fields,
+    load,
+    load_table,
+    lookup,
+    multiply_add,
+    next_field,
+    prefetch,
+    store,
+    total,
+    zeros,
+)
 
 
 def allocate(n_rows: int, n_cols: int) -> Array:

@@ -31,19 +31,37 @@ def _fraction_or_file(text: str) -> float | str:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    description = "Exact penalized quantile regression for very wide data. The usual order: convert, fit, predict or export."
+    description = (
+        "Exact penalized quantile regression for very wide data. The usual order: convert, fit, predict or export."
+    )
     parser = argparse.ArgumentParser(prog="fsqr", description=description, epilog=_EXIT_CODES, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fsqrppa-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add, summary, example in (
-        (_convert, "make a store from genotype files or tables", "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covariates.tsv"),
+        (
+            _convert,
+            "make a store from genotype files or tables",
+            "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covariates.tsv",
+        ),
         (_fit, "fit a store and save the model", "cohort.zarr --tau 0.1,0.5,0.9 --validation 0.2 --out height.fsqr"),
-        (_predict, "predict quantiles or intervals for a cohort", "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv"),
+        (
+            _predict,
+            "predict quantiles or intervals for a cohort",
+            "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv",
+        ),
         (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
-        (_export, "write weights for plink2 --score or the PGS Catalog", "height.fsqr --format plink --out height.weights"),
+        (
+            _export,
+            "write weights for plink2 --score or the PGS Catalog",
+            "height.fsqr --format plink --out height.weights",
+        ),
         (_report, "write one HTML page about a model", "height.fsqr --out height.html"),
         (_info, "describe a store or a model", "cohort.zarr"),
-        (_simulate, "write a store of simulated genotypes with a trait", "simulated.zarr --samples 5000 --variants 50000"),
+        (
+            _simulate,
+            "write a store of simulated genotypes with a trait",
+            "simulated.zarr --samples 5000 --variants 50000",
+        ),
         (_demo, "simulate a cohort, fit it on a local cluster and compare with the truth", ""),
     ):
         name = add.__name__.lstrip("_")
@@ -52,7 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False,
         )  # fmt: skip
         add(command)
-        command.add_argument("--quiet", "-q", action="store_true", help="no progress bars or notes; warnings still show")
+        command.add_argument(
+            "--quiet", "-q", action="store_true", help="no progress bars or notes; warnings still show"
+        )
         command.add_argument("--debug", action="store_true", help="log every step, and show a traceback on errors")
     return parser
 
@@ -62,42 +82,77 @@ def _tables(command: Any, response: bool = True) -> None:
     if response:
         group.add_argument("--pheno", metavar="FILE", help="traits, joined by sample ID")
         group.add_argument("--response", metavar="NAME", help="the column to fit")
-        group.add_argument("--covariates", type=_list_of(str), metavar="A,B", help="columns to use as covariates ('' for none)")
+        group.add_argument(
+            "--covariates", type=_list_of(str), metavar="A,B", help="columns to use as covariates ('' for none)"
+        )
     group.add_argument("--covar", metavar="FILE", help="covariates, joined by sample ID")
     group.add_argument("--id-column", metavar="NAME", help="the column of sample IDs, where it is not recognised")
-    group.add_argument("--categorical", type=_list_of(str), default=[], metavar="A,B", help="columns whose numbers are labels")
-    group.add_argument("--minus-nine", action=argparse.BooleanOptionalAction, help="whether -9 is missing (default: in PLINK-style tables)")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , where it is ambiguous")
+    group.add_argument(
+        "--categorical", type=_list_of(str), default=[], metavar="A,B", help="columns whose numbers are labels"
+    )
+    group.add_argument(
+        "--minus-nine",
+        action=argparse.BooleanOptionalAction,
+        help="whether -9 is missing (default: in PLINK-style tables)",
+    )
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , where it is ambiguous"
+    )
     group.add_argument("--encoding", help="of tables that are not Unicode (default: Windows-1252)")
 
 
 def _cluster(command: Any, slurm: bool = False) -> None:
     group = command.add_argument_group("where to run (default: on this process's threads)")
     group.add_argument("--threads", type=_count, metavar="N", help="threads of this process, or of each worker")
-    group.add_argument("--workers", type=_count, metavar="N", help="start N worker processes here" + ", or N jobs with --slurm" * slurm)
+    group.add_argument(
+        "--workers", type=_count, metavar="N", help="start N worker processes here" + ", or N jobs with --slurm" * slurm
+    )
     group.add_argument("--memory", metavar="SIZE", help="memory of this process, or of each worker, such as 16GiB")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler (an address, or a scheduler file)")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="use a running Dask scheduler (an address, or a scheduler file)"
+    )
     if slurm:
-        group.add_argument("--slurm", action="store_true", help="submit workers as SLURM jobs, sized for the store, with TLS")
-        for name, meaning in ("queue", "partition"), ("account", "account"), ("walltime", "time limit, HH:MM:SS"), ("interface", "network interface"):
+        group.add_argument(
+            "--slurm", action="store_true", help="submit workers as SLURM jobs, sized for the store, with TLS"
+        )
+        for name, meaning in (
+            ("queue", "partition"),
+            ("account", "account"),
+            ("walltime", "time limit, HH:MM:SS"),
+            ("interface", "network interface"),
+        ):
             group.add_argument(f"--{name}", help=f"the jobs' {meaning}")
 
 
 def _new_store(command: Any) -> None:
     command.add_argument("store", metavar="STORE", help="the store to write: a path or a URL")
-    command.add_argument("--n-blocks", type=_count, metavar="N", help="chunks of columns (default: at most 32 MiB each)")
+    command.add_argument(
+        "--n-blocks", type=_count, metavar="N", help="chunks of columns (default: at most 32 MiB each)"
+    )
     command.add_argument("--overwrite", action="store_true", help="replace a store that is there")
 
 
 def _convert(command: Any) -> None:
-    command.add_argument("source", nargs="+", metavar="SOURCE", help=".bed, .pgen, VCF Zarr, CSV/TSV, Parquet or .npy; several are put side by side")
+    command.add_argument(
+        "source",
+        nargs="+",
+        metavar="SOURCE",
+        help=".bed, .pgen, VCF Zarr, CSV/TSV, Parquet or .npy; several are put side by side",
+    )
     _new_store(command)
     _tables(command)
     group = command.add_argument_group("filters")
-    for name, meaning in ("keep", "samples to take"), ("remove", "samples to leave out"), ("extract", "variants to take"), ("exclude", "variants to leave out"):
+    for name, meaning in (
+        ("keep", "samples to take"),
+        ("remove", "samples to leave out"),
+        ("extract", "variants to take"),
+        ("exclude", "variants to leave out"),
+    ):
         group.add_argument(f"--{name}", metavar="FILE", help=f"{meaning}, one on each line")
     group.add_argument("--maf", type=float, metavar="F", help="leave out variants with a rarer minor allele")
-    group.add_argument("--max-missing", type=float, metavar="F", help="leave out variants with a greater share of missing calls")
+    group.add_argument(
+        "--max-missing", type=float, metavar="F", help="leave out variants with a greater share of missing calls"
+    )
     _cluster(command)
 
 
@@ -107,27 +162,49 @@ def _fit(command: Any) -> None:
     _tables(command)
     model = command.add_argument_group("model")
     model.add_argument("--tau", type=_list_of(float), metavar="T,T", help="quantile levels (default: 0.5)")
-    model.add_argument("--penalty", choices=["lasso", "elasticnet", "scad", "mcp", "group", "sparse-group"], help="default: lasso, or group with --groups")
-    model.add_argument("--l1-ratio", type=float, metavar="R", help="the lasso's share of elasticnet or sparse-group (default: 0.5)")
+    model.add_argument(
+        "--penalty",
+        choices=["lasso", "elasticnet", "scad", "mcp", "group", "sparse-group"],
+        help="default: lasso, or group with --groups",
+    )
+    model.add_argument(
+        "--l1-ratio", type=float, metavar="R", help="the lasso's share of elasticnet or sparse-group (default: 0.5)"
+    )
     model.add_argument("--a", type=float, help="concavity of scad (default: 3.7) or mcp (3)")
     model.add_argument("--lla-steps", type=_count, metavar="N", help="reweightings for scad and mcp (default: 1)")
     model.add_argument("--groups", metavar="FILE", help="a table of variant ID and group; other variants stand alone")
-    model.add_argument("--penalty-factor", metavar="FILE", help="a table of variant ID and factor; other variants have 1")
+    model.add_argument(
+        "--penalty-factor", metavar="FILE", help="a table of variant ID and factor; other variants have 1"
+    )
     model.add_argument("--sample-weight", metavar="NAME", help="a column of weights")
     model.add_argument("--relax", action="store_true", default=None, help="refit each support without penalty")
-    model.add_argument("--no-standardize", dest="standardize", action="store_false", default=None, help="penalize raw coefficients")
-    model.add_argument("--no-intercept", dest="fit_intercept", action="store_false", default=None, help="fit no intercept")
+    model.add_argument(
+        "--no-standardize", dest="standardize", action="store_false", default=None, help="penalize raw coefficients"
+    )
+    model.add_argument(
+        "--no-intercept", dest="fit_intercept", action="store_false", default=None, help="fit no intercept"
+    )
     choice = command.add_argument_group("choice of alpha (default: an automatic grid, and HBIC)")
     choice.add_argument("--alpha", type=_list_of(float), metavar="A,A", help="one value, or a path to select from")
     choice.add_argument("--n-alphas", type=_count, metavar="N", help="length of the automatic grid (default: 50)")
-    choice.add_argument("--selection", choices=["auto", "hbic", "validation", "cv"], help="default: by the options below")
-    choice.add_argument("--validation", type=_fraction_or_file, metavar="F|FILE", help="hold out a fraction, or the samples in a file")
+    choice.add_argument(
+        "--selection", choices=["auto", "hbic", "validation", "cv"], help="default: by the options below"
+    )
+    choice.add_argument(
+        "--validation", type=_fraction_or_file, metavar="F|FILE", help="hold out a fraction, or the samples in a file"
+    )
     choice.add_argument("--cv", dest="n_folds", type=_count, metavar="K", help="K-fold cross-validation")
-    choice.add_argument("--folds", metavar="NAME", help="a column of folds or families (or family_id) for cross-validation")
+    choice.add_argument(
+        "--folds", metavar="NAME", help="a column of folds or families (or family_id) for cross-validation"
+    )
     choice.add_argument("--random-state", type=int, metavar="SEED", help="for drawing rows (default: 0)")
     interval = command.add_argument_group("conformal prediction intervals")
-    interval.add_argument("--coverage", type=float, metavar="C", help="fit an interval that covers this share of people")
-    interval.add_argument("--calibration", type=_fraction_or_file, metavar="F|FILE", help="rows to calibrate on (default: 0.2)")
+    interval.add_argument(
+        "--coverage", type=float, metavar="C", help="fit an interval that covers this share of people"
+    )
+    interval.add_argument(
+        "--calibration", type=_fraction_or_file, metavar="F|FILE", help="rows to calibrate on (default: 0.2)"
+    )
     solver = command.add_argument_group("solver")
     solver.add_argument("--solver", choices=["auto", "ppa", "ppa-plain"], help="default: auto")
     solver.add_argument("--mu", type=float, help="the augmentation parameter of ppa-plain")
@@ -141,9 +218,19 @@ def _fit(command: Any) -> None:
 def _predict(command: Any) -> None:
     command.add_argument("model", metavar="MODEL")
     command.add_argument("source", nargs="+", metavar="STORE", help="a store, or any source that convert reads")
-    command.add_argument("--out", metavar="FILE", help="sample ID, a column per level, and any interval (default: standard output)")
-    command.add_argument("--no-rearrange", dest="rearrange", action="store_false", help="leave quantiles as fitted, even if they cross")
-    command.add_argument("--min-overlap", type=float, default=0.5, metavar="F", help="least share of the model's features to find (default: 0.5)")
+    command.add_argument(
+        "--out", metavar="FILE", help="sample ID, a column per level, and any interval (default: standard output)"
+    )
+    command.add_argument(
+        "--no-rearrange", dest="rearrange", action="store_false", help="leave quantiles as fitted, even if they cross"
+    )
+    command.add_argument(
+        "--min-overlap",
+        type=float,
+        default=0.5,
+        metavar="F",
+        help="least share of the model's features to find (default: 0.5)",
+    )
     command.add_argument("--matches", metavar="FILE", help="also write how each feature was matched")
     _tables(command, response=False)
     _cluster(command)
@@ -158,14 +245,21 @@ def _export(command: Any) -> None:
     command.add_argument("model", metavar="MODEL")
     command.add_argument("--format", choices=["plink", "pgs"], default="plink", help="default: plink")
     command.add_argument("--out", required=True, metavar="FILE", help="the weights; other files are written beside it")
-    command.add_argument("--ids", choices=["name", "position"], default="name", help="call variants by their IDs, or chr:pos:other:counted")
+    command.add_argument(
+        "--ids",
+        choices=["name", "position"],
+        default="name",
+        help="call variants by their IDs, or chr:pos:other:counted",
+    )
     command.add_argument("--genome-build", default="NR", metavar="BUILD", help="for the header of a PGS Catalog file")
 
 
 def _report(command: Any) -> None:
     command.add_argument("model", metavar="MODEL")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")
-    command.add_argument("--test", metavar="STORE", help="other people with the response, on whom to show the intervals")
+    command.add_argument(
+        "--test", metavar="STORE", help="other people with the response, on whom to show the intervals"
+    )
 
 
 def _info(command: Any) -> None:
@@ -178,7 +272,9 @@ def _simulate(command: Any) -> None:
     command.add_argument("--variants", type=_count, default=20_000, metavar="P", help="default: 20000")
     command.add_argument("--causal", type=_count, metavar="K", help="causal variants (default: 1%% of all)")
     command.add_argument("--heritability", type=float, default=0.5, metavar="H", help="default: 0.5")
-    command.add_argument("--missing", type=float, default=0.01, metavar="F", help="share of missing calls (default: 0.01)")
+    command.add_argument(
+        "--missing", type=float, default=0.01, metavar="F", help="share of missing calls (default: 0.01)"
+    )
     command.add_argument("--seed", type=int, default=0, help="default: 0")
     command.add_argument("--truth", metavar="FILE", help="also write the causal variants and their effects")
     _cluster(command)

@@ -32,7 +32,9 @@ def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
     import dask
 
     threads, slurm = args.threads, getattr(args, "slurm", False)
-    job = {name: value for name in ("queue", "account", "walltime", "interface") if (value := getattr(args, name, None))}
+    job = {
+        name: value for name in ("queue", "account", "walltime", "interface") if (value := getattr(args, name, None))
+    }
     if job and not slurm:
         raise ValueError(f"--{next(iter(job))} applies only with --slurm.")
     if args.scheduler and (args.workers or args.memory or slurm):
@@ -49,7 +51,17 @@ def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
             where = {"scheduler_file" if os.path.isfile(args.scheduler) else "address": args.scheduler}
             stack.enter_context(Client(**where))
         elif args.workers:
-            stack.enter_context(local_cluster(args.workers, threads or max(usable_cores() // args.workers, 1), args.memory or "auto"))
+            stack.enter_context(
+                local_cluster(args.workers, threads or max(usable_cores() // args.workers, 1), args.memory or "auto")
+            )
         else:
-            stack.enter_context(dask.config.set({f"fsqr.{name}": value for name, value in (("memory-limit", args.memory), ("threads", threads)) if value}))
+            stack.enter_context(
+                dask.config.set(
+                    {
+                        f"fsqr.{name}": value
+                        for name, value in (("memory-limit", args.memory), ("threads", threads))
+                        if value
+                    }
+                )
+            )
         yield

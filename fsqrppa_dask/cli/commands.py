@@ -46,7 +46,9 @@ def _progress(args: Namespace) -> bool | None:
 def _check_outputs(outputs: list[str | None], inputs: list[Any]) -> None:
     for output in filter(None, outputs):
         check_writable(output)
-        if os.path.exists(output) and any(isinstance(path, str) and os.path.exists(path) and os.path.samefile(output, path) for path in inputs):
+        if os.path.exists(output) and any(
+            isinstance(path, str) and os.path.exists(path) and os.path.samefile(output, path) for path in inputs
+        ):
             raise ValueError(f"{output} is also an input. Write to another file.")
 
 
@@ -58,19 +60,37 @@ def _write_table(frame: pd.DataFrame, path: str | None) -> None:
 
 
 def convert(args: Namespace) -> None:
-    tables = {name: getattr(args, name) for name in ("pheno", "covar", "response", "covariates", "n_blocks", "overwrite")}
+    tables = {
+        name: getattr(args, name) for name in ("pheno", "covar", "response", "covariates", "n_blocks", "overwrite")
+    }
     check_vacant(locate(args.store), args.overwrite)
     with chosen_cluster(args):
-        converting.convert(args.source, args.store, **tables, **_pick(args, TableOptions), **_pick(args, Filters), progress=_progress(args))
+        converting.convert(
+            args.source,
+            args.store,
+            **tables,
+            **_pick(args, TableOptions),
+            **_pick(args, Filters),
+            progress=_progress(args),
+        )
     show(store_facts(open_zarr(args.store)))
 
 
 def simulate(args: Namespace) -> None:
     check_vacant(locate(args.store), args.overwrite)
     _check_outputs([args.truth], [])
-    made = biobank(args.samples, args.variants, n_causal=args.causal, heritability=args.heritability, missing=args.missing, seed=args.seed)
+    made = biobank(
+        args.samples,
+        args.variants,
+        n_causal=args.causal,
+        heritability=args.heritability,
+        missing=args.missing,
+        seed=args.seed,
+    )
     with chosen_cluster(args):
-        converting.write_store(args.store, made.cohort, n_blocks=args.n_blocks, overwrite=args.overwrite, progress=_progress(args))
+        converting.write_store(
+            args.store, made.cohort, n_blocks=args.n_blocks, overwrite=args.overwrite, progress=_progress(args)
+        )
     if args.truth:
         _write_table(made.truth, args.truth)
     show(store_facts(open_zarr(args.store)))
@@ -86,13 +106,19 @@ def info(args: Namespace) -> None:
 
 
 def fit(args: Namespace) -> int:
-    _check_outputs([args.out], [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration])
+    _check_outputs(
+        [args.out], [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration]
+    )
     options = TableOptions(**_pick(args, TableOptions))
     cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options)
     if args.covariates is not None:
         cohort = replace(cohort, covariates=tuple(args.covariates))
     model = _unfitted(args, cohort, options)
-    response(cohort, None), as_covariates(cohort, None), sample_weights(cohort, args.sample_weight)  # fail before any job is submitted
+    (
+        response(cohort, None),
+        as_covariates(cohort, None),
+        sample_weights(cohort, args.sample_weight),
+    )  # fail before any job is submitted
     validation, began = _rows(cohort, args.validation, "validation", options), time.perf_counter()
     with chosen_cluster(args, args.store), warnings.catch_warnings(record=True) as raised:
         try:
@@ -122,7 +148,9 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> DaskFSQ
     if args.coverage is None:
         return estimator
     if args.tau and len(args.tau) == 1:
-        raise ValueError("An interval needs two levels. With --coverage, leave out --tau, or give it the bounds' levels too.")
+        raise ValueError(
+            "An interval needs two levels. With --coverage, leave out --tau, or give it the bounds' levels too."
+        )
     calibration = 0.2 if args.calibration is None else _rows(cohort, args.calibration, "calibration", options)
     return ConformalInterval(estimator, args.coverage, calibration, random_state=estimator.random_state)
 
@@ -142,16 +170,22 @@ def predict(args: Namespace) -> None:
         raise ValueError("The model has no covariates, so --covar has no use. Leave it out.")
     labelled = [coding.name for coding in fitted.codings if coding.levels is not None]
     options = replace(options, categorical=[*options.categorical, *labelled])
-    cohort = open_source(args.source, options, names, set(column_names(args.covar, options)) - set(names), genotypes=fitted.genotypes)
+    cohort = open_source(
+        args.source, options, names, set(column_names(args.covar, options)) - set(names), genotypes=fitted.genotypes
+    )
     cohort = with_tables(cohort, None, args.covar, None, options)
     if args.matches:
         _write_table(estimator.match_features(cohort), args.matches)
     with chosen_cluster(args):
-        quantiles = estimator.predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap).reshape(cohort.matrix.shape[0], -1)
+        quantiles = estimator.predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap).reshape(
+            cohort.matrix.shape[0], -1
+        )
     table = pd.DataFrame(quantiles, columns=fitted.levels)
     if isinstance(model, ConformalInterval):
         table[["lower", "upper"]] = model._bounds(quantiles)
-    table.insert(0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1))
+    table.insert(
+        0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1)
+    )
     if "family_id" in cohort.samples and table["IID"].duplicated().any():
         table.insert(0, "FID", cohort.samples["family_id"])
     _write_table(table, args.out)
@@ -169,9 +203,13 @@ def export(args: Namespace) -> None:
     facts = {"Written": ", ".join(map(str, written))}
     if args.format == "plink":
         columns = f"3-{2 + len(estimator_of(model)._model.taus)}".removesuffix("-3")
-        facts["Score with"] = f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums --score-col-nums {columns}"
+        facts["Score with"] = (
+            f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums --score-col-nums {columns}"
+        )
     if isinstance(model, ConformalInterval):
-        facts["Interval"] = f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and {model.corrections_[1]:+.10g} to the highest's"
+        facts["Interval"] = (
+            f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and {model.corrections_[1]:+.10g} to the highest's"
+        )
     show(facts)
 
 

@@ -19,7 +19,10 @@ _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
-        with _plain_messages(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO), _ending_cleanly():
+        with (
+            _plain_messages(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO),
+            _ending_cleanly(),
+        ):
             from . import commands
 
             return getattr(commands, args.command)(args) or 0
@@ -27,7 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        print("fsqr: interrupted." + " The same command resumes." * bool(getattr(args, "checkpoint", None)), file=sys.stderr)
+        print(
+            "fsqr: interrupted." + " The same command resumes." * bool(getattr(args, "checkpoint", None)),
+            file=sys.stderr,
+        )
         return _INTERRUPTED
     except Exception as error:
         if args.debug:
@@ -42,7 +48,9 @@ def _plain_messages(level: int) -> Iterator[None]:
     """Notes and warnings go to standard error as single lines, each once."""
     handler, before, seen = logging.StreamHandler(), log.level, set()
     handler.setFormatter(logging.Formatter("fsqr: %(message)s"))
-    handler.addFilter(lambda record: level == logging.DEBUG or not (record.getMessage() in seen or seen.add(record.getMessage())))  # type: ignore[func-returns-value]
+    handler.addFilter(
+        lambda record: level == logging.DEBUG or not (record.getMessage() in seen or seen.add(record.getMessage()))
+    )  # type: ignore[func-returns-value]
     log.addHandler(handler)
     log.setLevel(level)
     for stream in sys.stdout, sys.stderr:

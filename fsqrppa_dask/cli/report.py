@@ -71,7 +71,9 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
     named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
     if isinstance(model, ConformalInterval):
         named["conformal"], coverage = model._bounds(quantiles), model.coverage
-    metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T.astype({"n": int})
+    metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T.astype(
+        {"n": int}
+    )
     return [
         "<h2>Prediction intervals</h2>",
         "<p>On the test cohort. These are fair only for people that the fit did not see. This section shows individuals' values.</p>",
@@ -82,7 +84,9 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
 
 
 def _table(frame: pd.DataFrame) -> str:
-    return f'<div class="scroll">{frame.to_html(index=False, escape=True, border=0, float_format="{:.4g}".format)}</div>'
+    return (
+        f'<div class="scroll">{frame.to_html(index=False, escape=True, border=0, float_format="{:.4g}".format)}</div>'
+    )
 
 
 def _figure(draw: Callable[..., Any], description: str) -> str:

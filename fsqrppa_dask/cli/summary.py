@@ -25,10 +25,14 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
         "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}",
         "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
         "Penalty": estimator.penalty + ", refitted without penalty" * estimator.relax,
-        "Choice of alpha": {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation") if len(fitted.paths[0]) > 1 else "given",
+        "Choice of alpha": {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
+        if len(fitted.paths[0]) > 1
+        else "given",
     }
     if isinstance(model, ConformalInterval):
-        facts["Interval"] = f"{100 * model.coverage:g}% conformal; bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
+        facts["Interval"] = (
+            f"{100 * model.coverage:g}% conformal; bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
+        )
     return facts
 
 
@@ -38,7 +42,9 @@ def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
         (f"{tau:g}", f"{fit.alpha:.4g}", len(fit.support), f"{fit.objective:.6g}", f"{fit.gap:.1e}", "yes" if fit.gap <= fitted.tol else "NO", len(fits), sum(f.n_iter for f in fits))
         for tau, fit, fits in zip(fitted.taus, fitted.chosen, fitted.paths, strict=True)
     ]  # fmt: skip
-    return pd.DataFrame(rows, columns=["tau", "alpha", "features", "objective", "gap", "converged", "path length", "iterations"])
+    return pd.DataFrame(
+        rows, columns=["tau", "alpha", "features", "objective", "gap", "converged", "path length", "iterations"]
+    )
 
 
 def store_facts(cohort: Cohort) -> dict[str, str]:
@@ -63,7 +69,10 @@ def column_table(cohort: Cohort) -> pd.DataFrame:
             return f"{len(column.cat.categories)} levels: {examples(column.cat.categories, 3)}"
         return f"{column.min():.6g} to {column.max():.6g}, mean {column.mean():.6g}" if column.notna().any() else ""
 
-    rows = [(name, column.notna().sum(), column.isna().sum(), describe(column)) for name, column in cohort.phenotypes.items()]
+    rows = [
+        (name, column.notna().sum(), column.isna().sum(), describe(column))
+        for name, column in cohort.phenotypes.items()
+    ]
     return pd.DataFrame(rows, columns=["column", "known", "missing", "values"])
 
 

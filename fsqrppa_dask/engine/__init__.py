@@ -10,7 +10,12 @@ from .calls import Engine, Needs
 
 
 def start_engine(
-    cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, group: Indices | None, client: Any, n_threads: int | None
+    cut: Callable[[int], Sequence[Piece]],
+    rows: Indices | None,
+    needs: Needs,
+    group: Indices | None,
+    client: Any,
+    n_threads: int | None,
 ) -> Engine:
     """Load `rows` of the pieces that `cut` gives for a number of threads; on `client`'s workers if there is one.
 

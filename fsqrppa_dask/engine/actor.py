@@ -9,7 +9,7 @@ from typing import Any
 
 from .._types import Indices
 from ..io.matrix import InMemory, Piece
-from .calls import Call, Needs, Reply
+from .calls import Call, Needs, Reply, reduce
 from .iteration import Parts
 from .worker import Worker
 
@@ -31,6 +31,32 @@ class Host:
 
     async def call(self, message: bytes) -> bytes:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._call, message)
+
+    async def relay(self, message: bytes) -> bytes:
+        """Steps for this worker and some others: pass them on, and return the sum of the replies, or None if one fails."""
+        from distributed import get_worker
+
+        calls, members, timeout = pickle.loads(message)
+        messages = {
+            places: pickle.dumps(("run", ([calls[i] for i in places],)), protocol=5) for _, _, places in members
+        }
+
+        async def ask(address: str, key: str, places: tuple[int, ...]) -> bytes:
+            return (await get_worker().rpc(address).actor_execute(function="call", actor=key, args=[messages[places]]))[
+                "result"
+            ]
+
+        try:
+            asking = asyncio.gather(*(ask(*member) for member in members[1:]), self.call(messages[members[0][2]]))
+            parts: list[list[Reply]] = [[] for _ in calls]
+            for (_, _, places), answer in zip(
+                [*members[1:], members[0]], await asyncio.wait_for(asking, timeout), strict=True
+            ):
+                for i, reply in zip(places, pickle.loads(answer)[0], strict=True):
+                    parts[i].append(reply)
+        except Exception:  # the driver finds out what is wrong by asking each worker itself
+            return pickle.dumps((None, None))
+        return pickle.dumps(([reduce(replies) for replies in parts], None), protocol=5)
 
     async def close(self) -> None:
         self.__del__()
@@ -61,8 +87,13 @@ class Host:
         assert self._worker is not None
         return self._worker.adopt(pieces, needs, self._limit)
 
-    def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool, needs: Needs) -> float:
-        pieces = [Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start, kept) for start, stop, kept in ranges]
+    def adopt_delivered(
+        self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool, needs: Needs
+    ) -> float:
+        pieces = [
+            Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start, kept)
+            for start, stop, kept in ranges
+        ]
         return self.adopt(pieces, needs)
 
     def release(self, features: Indices) -> None:

@@ -4,6 +4,7 @@ Only an iteration under way is state that cannot be read again. When blocks move
 with `IterationLostError`, and the solver starts it again from its last exact point.
 """
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime import log, seconds, usable_cores
+from .._runtime import log, seconds, setting, usable_cores
 from .._types import Indices
 from ..io.matrix import DaskMatrix, Piece
-from .calls import Call, Engine, IterationLostError, Needs, Reply, merge
+from .calls import Call, Engine, IterationLostError, Needs, Reply, merge, reduce
 from .iteration import Parts
 from .link import Link, WorkerLostError, on_loop
 from .placement import homes, place
@@ -26,6 +27,8 @@ _LOOK_EVERY = 2.0
 """Seconds between looks for workers that have joined."""
 _SMALL_ITERATION = 3e6
 """Bytes per thread of the driver that it steps through sooner than a round trip ends."""
+_MOST_RELAY_FAILURES = 3
+"""In a row: then the workers cannot reach each other, and the driver talks to each."""
 _MOST_LOSSES = 8
 """Of one block's owners with no round completed in between: then the block is what kills them."""
 
@@ -35,7 +38,13 @@ Layout = list[tuple[Link, Indices]]
 
 class ClusterEngine(Engine):
     def __init__(
-        self, client: Any, cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs, group: Indices | None, n_threads: int | None
+        self,
+        client: Any,
+        cut: Callable[[int], Sequence[Piece]],
+        rows: Indices | None,
+        needs: Needs,
+        group: Indices | None,
+        n_threads: int | None,
     ) -> None:
         """`cut` gives the pieces of X, given the number of threads that will share them."""
         if client.status != "running" or client.asynchronous:
@@ -49,6 +58,7 @@ class ClusterEngine(Engine):
         self._at_hand: dict[Link, float] = {}
         self._losses: Counter[int] = Counter()
         self._strikes: Counter[str] = Counter()
+        self._most_direct, self._relay_failures = int(setting("most-direct-workers")), 0
         self._settled = False
         self.threads = Threads(min(n_threads or usable_cores(), usable_cores()))
         try:
@@ -67,7 +77,9 @@ class ClusterEngine(Engine):
     def run(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         here = [i for i, call in enumerate(calls) if call.columns is None and call.shared[0] in self._gathered]
         there = [i for i in range(len(calls)) if i not in here]
-        replies: dict[int, Any] = dict(zip(here, self.threads.map(self._run_here, [calls[i] for i in here]), strict=True))
+        replies: dict[int, Any] = dict(
+            zip(here, self.threads.map(self._run_here, [calls[i] for i in here]), strict=True)
+        )
         replies |= zip(there, self._run_there([calls[i] for i in there]) if there else [], strict=True)
         for i, call in enumerate(calls):
             if call.method.startswith("start"):
@@ -84,13 +96,22 @@ class ClusterEngine(Engine):
             layout, _ = self._iterations.pop(name)
             shares = self._gather({link: link.send("surrender", name) for link, _ in layout})
             if self._settled:
-                self._gathered[name] = Parts.join([shares[link] for link, _ in layout], [positions for _, positions in layout])
+                self._gathered[name] = Parts.join(
+                    [shares[link] for link, _ in layout], [positions for _, positions in layout]
+                )
 
     def _run_there(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         while True:
             if not self._settled or (time.monotonic() > self._next_look and self._newcomers()):
                 self._settle()
             layouts = [self._layout(call) for call in calls]
+            if (
+                self._relay_failures < _MOST_RELAY_FAILURES
+                and len(self._links) > self._most_direct
+                and all(layouts)
+                and all(call.method == "step" for call in calls)
+            ):
+                return self._run_as_tree(calls)
             batches: dict[Link, list[Call]] = {}
             for call, layout in zip(calls, layouts, strict=True):
                 for link, positions in layout[0] if layout else []:
@@ -100,6 +121,23 @@ class ClusterEngine(Engine):
                 self._losses.clear()
                 replies = {link: iter(answer) for link, answer in answers.items()}
                 return [self._merge(call, layout, replies) for call, layout in zip(calls, layouts, strict=True)]
+
+    def _run_as_tree(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
+        """The driver talks to √W of the W workers, and each of those to as many."""
+        places: dict[Link, tuple[int, ...]] = {}
+        for i, call in enumerate(calls):
+            for link, _ in self._iterations[call.shared[0]][0]:
+                places[link] = (*places.get(link, ()), i)
+        links, size = list(places), math.isqrt(len(places) - 1) + 1
+        teams = [links[first : first + size] for first in range(0, len(links), size)]
+        answers = self._gather(
+            {team[0]: team[0].send_through(calls, {link: places[link] for link in team}) for team in teams}
+        )
+        if self._settled and None not in answers.values():
+            self._relay_failures = 0
+            return [reduce(replies) for replies in zip(*answers.values(), strict=True)]
+        self._relay_failures += 1
+        return [IterationLostError() for _ in calls]
 
     def close(self) -> None:
         self.threads.close()
@@ -123,7 +161,9 @@ class ClusterEngine(Engine):
             return IterationLostError()
         if call.method.startswith("start"):
             self._iterations[call.shared[0]] = layout
-        return merge([next(replies[link]) for link, _ in layout[0]], [positions for _, positions in layout[0]], layout[1])
+        return merge(
+            [next(replies[link]) for link, _ in layout[0]], [positions for _, positions in layout[0]], layout[1]
+        )
 
     def _gather(self, futures: Mapping[Link, Future[Any]]) -> dict[Link, Any]:
         answers = {}
@@ -162,14 +202,23 @@ class ClusterEngine(Engine):
                 raise OSError("the client is closed")
             about = on_loop(self._client, self._client.scheduler.identity(n_workers=-1)).result(timeout)["workers"]
         except OSError as error:
-            raise ConnectionError(f"The Dask scheduler does not answer ({error!r}). Start the cluster again.") from error
-        seen_before, self._last_seen = self._last_seen, {address: worker["last_seen"] for address, worker in about.items()}
+            raise ConnectionError(
+                f"The Dask scheduler does not answer ({error!r}). Start the cluster again."
+            ) from error
+        seen_before, self._last_seen = (
+            self._last_seen,
+            {address: worker["last_seen"] for address, worker in about.items()},
+        )
         for address, until in list(self._shunned.items()):
             if time.monotonic() < until:
                 self._last_seen.pop(address, None)
             elif self._last_seen.get(address, 0) > seen_before.get(address, np.inf):
                 del self._shunned[address]
-        return {address: worker for address, worker in about.items() if address not in self._shunned and worker["status"] in ("running", "paused")}
+        return {
+            address: worker
+            for address, worker in about.items()
+            if address not in self._shunned and worker["status"] in ("running", "paused")
+        }
 
     def _newcomers(self) -> bool:
         return len(self._links) < len(self.pieces) and not self._links.keys() >= self._workers().keys()
@@ -206,7 +255,11 @@ class ClusterEngine(Engine):
         return np.array([*(numbers.get(owner, -1) if owner else -1 for owner in owners), -1])[self._homes]
 
     def _connect(self, workers: dict[str, dict[str, Any]]) -> None:
-        fresh = [Link(self._client, address, about, self._n_threads) for address, about in workers.items() if address not in self._links]
+        fresh = [
+            Link(self._client, address, about, self._n_threads)
+            for address, about in workers.items()
+            if address not in self._links
+        ]
         fresh = fresh[: len(self.pieces) - len(self._links)]
         self._links |= {link.address: link for link in fresh}
         for step in Link.greet, lambda link: link.launch(self.pieces[0].matrix.shape[1]), Link.ready:
@@ -214,7 +267,9 @@ class ClusterEngine(Engine):
                 if link.address in self._links:
                     with self._surviving(link):
                         step(link)
-        self._gather({link: link.send("begin", self._rows, link.memory_limit) for link in fresh if link.address in self._links})
+        self._gather(
+            {link: link.send("begin", self._rows, link.memory_limit) for link in fresh if link.address in self._links}
+        )
 
     def _move_blocks(self) -> None:
         links, before = list(self._links.values()), self._by_feature(self._owners)
@@ -239,12 +294,20 @@ class ClusterEngine(Engine):
             count = len(pieces) if matrix.on_disk else link.n_threads
             batches[link], pieces[:count] = pieces[:count], []
         if not isinstance(matrix, DaskMatrix):
-            return {link: link.send("adopt", [piece.portable() for piece in batch], self._needs) for link, batch in batches.items()}
-        tasks = {link: [link.deliver(p.start, matrix.array[:, p.start : p.stop]) for p in batch] for link, batch in batches.items()}
+            return {
+                link: link.send("adopt", [piece.portable() for piece in batch], self._needs)
+                for link, batch in batches.items()
+            }
+        tasks = {
+            link: [link.deliver(p.start, matrix.array[:, p.start : p.stop]) for p in batch]
+            for link, batch in batches.items()
+        }
         futures = {}
         for link, batch in batches.items():
             with self._surviving(link):
                 for task in tasks[link]:
                     link.finish(task)
-                futures[link] = link.send("adopt_delivered", [(p.start, p.stop, p.kept) for p in batch], matrix.genotypes, self._needs)
+                futures[link] = link.send(
+                    "adopt_delivered", [(p.start, p.stop, p.kept) for p in batch], matrix.genotypes, self._needs
+                )
         return futures

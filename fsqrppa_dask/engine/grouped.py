@@ -28,7 +28,9 @@ class Groups(NamedTuple):
 class GroupPart:
     """Whole groups. Their columns are those of `parts`, one after another: panels of different types, with their widths."""
 
-    def __init__(self, parts: Sequence[tuple[panels.Panel, int]], columns: Columns, terms: Floats, row_weights: Floats) -> None:
+    def __init__(
+        self, parts: Sequence[tuple[panels.Panel, int]], columns: Columns, terms: Floats, row_weights: Floats
+    ) -> None:
         """`terms` has three rows: each column's group, its radius, and the radius to iterate with."""
         _, first, member_of = np.unique(terms[0], return_index=True, return_inverse=True)
         self._columns, self._n_rows = columns, len(row_weights)
@@ -99,13 +101,19 @@ def _gap_terms(columns: Columns, groups: Groups, beta: Floats, change: Floats, s
 
 
 @kernel
-def _proximal_step(columns: Columns, groups: Groups, points: Floats, mix: float, stiffness: float, sums: Floats) -> None:
+def _proximal_step(
+    columns: Columns, groups: Groups, points: Floats, mix: float, stiffness: float, sums: Floats
+) -> None:
     """Soft-threshold each coefficient, then shrink each group's norm."""
     beta, norm = points[LATEST, BETA], np.zeros(len(groups.radius))
     primal.halpern(points, np.intp(0), len(beta), mix)
     for j in range(len(beta)):
         g = groups.member_of[j]
-        pull = columns.gradient[j] + points[ITERATE, GRADIENT, j] + stiffness * groups.curvature[g] * points[ITERATE, BETA, j]
+        pull = (
+            columns.gradient[j]
+            + points[ITERATE, GRADIENT, j]
+            + stiffness * groups.curvature[g] * points[ITERATE, BETA, j]
+        )
         beta[j] = np.copysign(max(abs(pull) - columns.l1_iterated[j], 0.0), pull)
         norm[g] += beta[j] ** 2
     for j in range(len(beta)):

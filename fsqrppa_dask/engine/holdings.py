@@ -144,7 +144,9 @@ class Holdings:
 
     def _evict(self, incoming: int) -> None:
         caches = [shelf for shelf in self._shelves if shelf.partial and shelf.block is not None]
-        cached = np.concatenate([shelf.features[self._slot[shelf.features] >= 0] for shelf in caches] or [[]]).astype(int)
+        cached = np.concatenate([shelf.features[self._slot[shelf.features] >= 0] for shelf in caches] or [[]]).astype(
+            int
+        )
         idle = cached[self._last_used[cached] < self._clock]
         excess = len(cached) + incoming - self.cache_limit
         if excess <= 0:

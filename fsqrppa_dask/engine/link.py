@@ -6,6 +6,7 @@ import asyncio
 import pickle
 import time
 import uuid
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from typing import Any
 
@@ -15,6 +16,7 @@ from distributed.actor import ProxyRPC
 from .._runtime import log, seconds
 from .._version import __version__
 from .actor import Host, deliver
+from .calls import Call
 
 _POLL = 0.25
 _DIRECT_TIMEOUT = 5
@@ -57,7 +59,9 @@ class Link:
         """Find the way to the worker, and check its copy of the package."""
         if self._client.direct_to_workers is not False:
             self._go_direct()
-        request = self._rpc.run(function=cloudpickle.dumps(_version_probe()), args=pickle.dumps(()), kwargs=pickle.dumps({}), wait=True)
+        request = self._rpc.run(
+            function=cloudpickle.dumps(_version_probe()), args=pickle.dumps(()), kwargs=pickle.dumps({}), wait=True
+        )
         found = self._within(on_loop(self._client, request), self.timeout)["result"]
         if found != f"version {__version__}":
             raise RuntimeError(
@@ -87,6 +91,11 @@ class Link:
         """Start a method of the `Host`; `receive` gives its result."""
         return self._execute("call", pickle.dumps((method, args), protocol=5))
 
+    def send_through(self, calls: Sequence[Call], members: Mapping["Link", tuple[int, ...]]) -> Future[Any]:
+        """Have this worker, the first of `members`, pass on to each the calls at its places; see `Host.relay`."""
+        addressed = [(link.address, link._key, places) for link, places in members.items()]
+        return self._execute("relay", pickle.dumps((calls, addressed, self.timeout), protocol=5))
+
     def receive(self, future: Future[Any]) -> Any:
         while not wait([future], _POLL).done:
             self._check_pulse()
@@ -98,7 +107,9 @@ class Link:
         if remote_traceback is None:
             return result
         if isinstance(result, FileNotFoundError):
-            result = FileNotFoundError(f"{self.name} cannot see the store, which must be at the same path on every node: {result}")
+            result = FileNotFoundError(
+                f"{self.name} cannot see the store, which must be at the same path on every node: {result}"
+            )
         elif isinstance(result, MemoryError):
             result = MemoryError(f"{self.name}: {result}")
         result.add_note(f"{self.name} said:\n{remote_traceback}")
@@ -155,4 +166,6 @@ class Link:
             return future.result(limit)
         except Exception as error:  # the actor's own errors come as results, so this is the line or the process
             future.cancel()
-            raise WorkerLostError(f"no answer for {limit:g} s" if isinstance(error, TimeoutError) else repr(error)) from error
+            raise WorkerLostError(
+                f"no answer for {limit:g} s" if isinstance(error, TimeoutError) else repr(error)
+            ) from error

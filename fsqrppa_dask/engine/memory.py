@@ -54,7 +54,9 @@ def limit_to_hold(size: float, besides: float) -> float:
     return (size / _RESIDENT + besides) / _SAFE_SHARE
 
 
-def plan(pieces: Sequence[Piece], n_rows: int, n_threads: int, limit: float, in_use: float, held: float, all_at_once: bool) -> Plan:
+def plan(
+    pieces: Sequence[Piece], n_rows: int, n_threads: int, limit: float, in_use: float, held: float, all_at_once: bool
+) -> Plan:
     """For a worker that used `in_use` bytes before it held anything, and now holds `held`."""
     column = pieces[0].matrix.column_bytes(n_rows)
     besides = in_use + overhead(pieces[0], min(n_threads, len(pieces)))

@@ -173,7 +173,9 @@ def halpern(points: Floats, first: int, last: int, mix: float) -> None:
 
 
 @kernel
-def _proximal_step(columns: Columns, gram: Array, points: Floats, first: int, last: int, stiffness: float, accuracy: float) -> None:
+def _proximal_step(
+    columns: Columns, gram: Array, points: Floats, first: int, last: int, stiffness: float, accuracy: float
+) -> None:
     """β⁺ = argmin penalty(b) − θᵀXb + stiffness/2 ‖b − β‖²_M on one run, by warm coordinate sweeps."""
     beta, metric = points[LATEST, BETA], points[LATEST, METRIC, first:last]
     for _ in range(_MOST_SWEEPS):

@@ -43,7 +43,9 @@ class Worker:
             self._in_use = self._in_use or psutil.Process().memory_info().rss
             n_rows = pieces[0].matrix.shape[0] if self._rows is None else len(self._rows)
             held = (holdings.n_columns - holdings.n_streamed) * pieces[0].matrix.column_bytes(n_rows)
-            n_resident, cache = memory.plan(pieces, n_rows, self.threads.count, limit, self._in_use, held, needs is Needs.ALL_COLUMNS)
+            n_resident, cache = memory.plan(
+                pieces, n_rows, self.threads.count, limit, self._in_use, held, needs is Needs.ALL_COLUMNS
+            )
             holdings.cache_limit = cache or holdings.cache_limit
         holdings.load(pieces[:n_resident])
         holdings.stream(pieces[n_resident:])
@@ -85,7 +87,9 @@ class Worker:
 
     def correlate(self, columns: Indices, means: Floats, vectors: Floats, centring: Indices) -> Reply:
         """Xᵀ vectors, each with the column `centring` of `means`."""
-        return self._scan(columns, lambda block, at: block.correlate(vectors, np.ascontiguousarray(means[at].T[centring])).T)
+        return self._scan(
+            columns, lambda block, at: block.correlate(vectors, np.ascontiguousarray(means[at].T[centring])).T
+        )
 
     def predict(self, columns: Indices, mean: Floats, coef: Floats) -> Reply:
         """X coef for each column of `coef`, in one pass that keeps nothing."""
@@ -115,15 +119,21 @@ class Worker:
 
     def values(self, columns: Indices, mean: Floats, rows: Indices) -> Reply:
         """X[rows]ᵀ, dense."""
-        return self._over_shares(columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)), 8 * len(columns) * len(rows))
+        return self._over_shares(
+            columns, lambda s: Reply(s.block.values(s.slots, mean[s.positions], rows)), 8 * len(columns) * len(rows)
+        )
 
-    def start(self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats) -> Reply:
+    def start(
+        self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats
+    ) -> Reply:
         """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of `GroupPart`."""
         self._iterations.pop(name, None)
         cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
         count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
         grouped = terms[:, 1] > 0
-        jobs = [[part] for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)]
+        jobs = [
+            [part] for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)
+        ]
         jobs += [self._by_type(columns, part) for part in _split_groups(np.flatnonzero(grouped), terms[:, 0], count)]
 
         def panel(at: Indices) -> panels.Panel:
@@ -137,7 +147,9 @@ class Worker:
                 return GroupPart([(panel(part), len(part)) for part in job], own, terms[at].T, weights)
             return PrimalPart(panel(at), own, weights)
 
-        self._iterations[name] = Parts(self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost)
+        self._iterations[name] = Parts(
+            self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost
+        )
         return Reply(sums=np.array([cost]))
 
     def start_plain(self, columns: Indices, mean: Floats, table: Floats, name: int, mu: float) -> Reply:

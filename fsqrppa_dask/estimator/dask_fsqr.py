@@ -155,7 +155,16 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None, folds: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        covariates: Any = None,
+        sample_weight: Any = None,
+        validation: Any = None,
+        folds: Any = None,
+    ) -> Self:
         """Fit the path, select α and certify the result.
 
         Parameters
@@ -178,7 +187,16 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         settings = check_settings(self.get_params(deep=False), validation is not None, folds is not None)
         cohort = as_cohort(X)
         cross_validation = (folds, self.n_folds) if settings.selection == "cv" else None
-        training = prepare(cohort, y, covariates, sample_weight, validation, settings.fit_intercept, self.random_state, cross_validation)
+        training = prepare(
+            cohort,
+            y,
+            covariates,
+            sample_weight,
+            validation,
+            settings.fit_intercept,
+            self.random_state,
+            cross_validation,
+        )
         fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
         name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
         model = Model(
@@ -222,7 +240,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         values, weights = self._response(cohort, y), sample_weights(cohort, sample_weight)
         known = ~np.isnan(values)
         levels = zip(self._model.taus, self.predict(cohort, covariates).reshape(len(values), -1)[known].T, strict=True)
-        return float(np.mean([d2_pinball_score(values[known], q, sample_weight=weights[known], alpha=tau) for tau, q in levels]))
+        return float(
+            np.mean([d2_pinball_score(values[known], q, sample_weight=weights[known], alpha=tau) for tau, q in levels])
+        )
 
     @property
     def path_(self) -> Any:
@@ -252,7 +272,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         """Write a file for `load_model`. It holds no pickle and no individual's data, so no `dual_coef_`."""
         write_model(path, {"estimator": self._to_plain()})
 
-    def export(self, path: str | os.PathLike[str], format: str = "plink", *, ids: str = "name", genome_build: str = "NR") -> list[Path]:
+    def export(
+        self, path: str | os.PathLike[str], format: str = "plink", *, ids: str = "name", genome_build: str = "NR"
+    ) -> list[Path]:
         """Write the weights for other programs, and the intercept and covariate effects beside them; return the files.
 
         Parameters
@@ -294,7 +316,10 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(model.means)
         self.coef_ = self._per_level(list(coefficient_rows(chosen, self.n_features_in_).toarray()))
         self.intercept_ = self._per_level([fit.intercept for fit in chosen])
-        self.covariate_coef_, self.covariate_names_ = self._per_level([fit.covariate_coef for fit in chosen]), model.terms
+        self.covariate_coef_, self.covariate_names_ = (
+            self._per_level([fit.covariate_coef for fit in chosen]),
+            model.terms,
+        )
         self.alpha_ = self._per_level([fit.alpha for fit in chosen])
         self.dual_gap_ = self._per_level([fit.gap for fit in chosen])
         self.converged_ = self._per_level([bool(fit.gap <= model.tol) for fit in chosen])
@@ -305,7 +330,11 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = model.features["feature_id"].to_numpy(object)
 
     def _to_plain(self) -> dict[str, Any]:
-        return {"model": self._fitted().to_plain(), "several": self._several, "parameters": plain_parameters(self.get_params())}
+        return {
+            "model": self._fitted().to_plain(),
+            "several": self._several,
+            "parameters": plain_parameters(self.get_params()),
+        }
 
     @classmethod
     def _from_plain(cls, plain: dict[str, Any]) -> Self:

@@ -41,15 +41,30 @@ class Fitted(NamedTuple):
     """Features that vary."""
 
 
-def fit_paths(cohort: Cohort, training: Training, settings: Settings, resources: Resources, checkpoint_path: Any) -> Fitted:
+def fit_paths(
+    cohort: Cohort, training: Training, settings: Settings, resources: Resources, checkpoint_path: Any
+) -> Fitted:
     matrix, family = cohort.matrix, settings.family(cohort)
-    checkpoint = None if checkpoint_path is None else Checkpoint(checkpoint_path, _identity(cohort, training, settings, family))
+    checkpoint = (
+        None if checkpoint_path is None else Checkpoint(checkpoint_path, _identity(cohort, training, settings, family))
+    )
     rows = None if len(training.rows) == matrix.shape[0] else training.rows
     needs = Needs.ALL_COLUMNS if settings.needs_all_columns else Needs.WORKING_SET
-    total = len(settings.taus) * len(training.splits) * (settings.n_alphas if settings.alphas is None else len(settings.alphas))
+    total = (
+        len(settings.taus)
+        * len(training.splits)
+        * (settings.n_alphas if settings.alphas is None else len(settings.alphas))
+    )
     with (
         progress_bar(resources.progress, total, "reading X", "α", long=matrix.shape[0] * matrix.shape[1] > 1e9) as bar,
-        start_engine(lambda n: matrix.pieces(resources.n_blocks, n), rows, needs, family.group, resources.client, resources.n_threads) as engine,
+        start_engine(
+            lambda n: matrix.pieces(resources.n_blocks, n),
+            rows,
+            needs,
+            family.group,
+            resources.client,
+            resources.n_threads,
+        ) as engine,
     ):
         bar.set_description("fitting", refresh=False)
         samples = _samples(engine, cohort, training, settings, family)
@@ -59,7 +74,12 @@ def fit_paths(cohort: Cohort, training: Training, settings: Settings, resources:
 
 def _identity(cohort: Cohort, training: Training, settings: Settings, family: Family) -> dict[str, Any]:
     named = asdict(replace(settings, groups=None)) | {"groups": family.group}
-    data = {"rows in use": training.rows, "y": training.y, "covariates": training.covariates, "sample_weight": training.weights}
+    data = {
+        "rows in use": training.rows,
+        "y": training.y,
+        "covariates": training.covariates,
+        "sample_weight": training.weights,
+    }
     return {
         "X (its shape)": list(cohort.matrix.shape), "tau": named.pop("taus"), "alpha": named.pop("alphas"), **named, **data,
         "validation rows or folds": training.splits,
@@ -77,7 +97,10 @@ def _samples(engine: Engine, cohort: Cohort, training: Training, settings: Setti
         raise ValueError(
             f"Column {error.feature}{name} of X holds an infinite value, or one too large to square. Use NaN for missing values."
         ) from None
-    return [Sample(training.y, training.covariates, w, settings.fit_intercept, design) for w, design in zip(weights, designs, strict=True)]
+    return [
+        Sample(training.y, training.covariates, w, settings.fit_intercept, design)
+        for w, design in zip(weights, designs, strict=True)
+    ]
 
 
 class _Run:
@@ -102,17 +125,26 @@ class _Run:
         settings = self._settings
         marks = run_together(self._engine, [path.begin() for path in self._paths])[:: len(self._levels[0])]
         if self._saved:
-            run_together(self._engine, [path.restore(saved) for path, saved in zip(self._paths, self._saved, strict=True)])
+            run_together(
+                self._engine, [path.restore(saved) for path, saved in zip(self._paths, self._saved, strict=True)]
+            )
             self._bar.update(sum(len(path.result.fits) for path in self._paths))
         automatic, floor = settings.alphas is None, GRID_FLOOR[settings.selection]
-        grids = [automatic_grid(mark, settings.n_alphas, floor) if settings.alphas is None else settings.alphas for mark in marks]
+        grids = [
+            automatic_grid(mark, settings.n_alphas, floor) if settings.alphas is None else settings.alphas
+            for mark in marks
+        ]
         if settings.selection == "cv":
             grids, criteria = self._cross_validate(grids, marks)
         else:
             criteria = [self._criterion(level[0].problem) for level in self._levels]
         tasks = zip(self._levels, grids, criteria, strict=True)
-        results = self._run([level[0].follow(grid, criterion, automatic, self._report) for level, grid, criterion in tasks])
-        return results, [max((fit.gap for path in level[1:] for fit in path.result.fits), default=0.0) for level in self._levels]
+        results = self._run(
+            [level[0].follow(grid, criterion, automatic, self._report) for level, grid, criterion in tasks]
+        )
+        return results, [
+            max((fit.gap for path in level[1:] for fit in path.result.fits), default=0.0) for level in self._levels
+        ]
 
     def _criterion(self, problem: Problem) -> Criterion:
         if self._settings.selection == "validation":
@@ -124,7 +156,10 @@ class _Run:
         automatic, tasks, pools = self._settings.alphas is None, [], []
         for (_, *folds), grid, mark in zip(self._levels, grids, marks, strict=True):
             pools.append(CrossValidation([path.problem for path in folds], self._held_out[1:], grid < mark.pivotal))
-            tasks += [path.follow(grid, fold, automatic, self._report) for path, fold in zip(folds, pools[-1].folds, strict=True)]
+            tasks += [
+                path.follow(grid, fold, automatic, self._report)
+                for path, fold in zip(folds, pools[-1].folds, strict=True)
+            ]
         self._run(tasks)
         losses = [[[fit.score for fit in path.result.fits] for path in level[1:]] for level in self._levels]
         scores = [pool.pooled(folds, automatic)[0] for pool, folds in zip(pools, losses, strict=True)]
@@ -140,11 +175,20 @@ class _Run:
         def state() -> list[dict[str, Any]]:
             return [path.snapshot() for path in self._paths]
 
-        results = run_together(self._engine, tasks, lambda: checkpoint.save_if_due(state), lambda: checkpoint.save(state))
+        results = run_together(
+            self._engine, tasks, lambda: checkpoint.save_if_due(state), lambda: checkpoint.save(state)
+        )
         checkpoint.save(state)
         return results
 
     def _report(self, tau: float, fit: Fit) -> None:
-        log.debug("tau %g, alpha %.4g: %d features, gap %.1e, %d iterations", tau, fit.alpha, len(fit.support), fit.gap, fit.n_iter)
+        log.debug(
+            "tau %g, alpha %.4g: %d features, gap %.1e, %d iterations",
+            tau,
+            fit.alpha,
+            len(fit.support),
+            fit.gap,
+            fit.n_iter,
+        )
         self._bar.set_postfix_str(f"{len(fit.support)} features", refresh=False)
         self._bar.update()

@@ -64,8 +64,14 @@ class Model:
         return coefficient_rows(self.chosen, len(self.means))[:, self.support].toarray().T
 
     def selected_features(self) -> pd.DataFrame:
-        known = self.features.iloc[self.support] if len(self.features.columns) else pd.DataFrame({"feature_id": self.support}, self.support)
-        return known.assign(mean=self.means[self.support], **dict(zip(self.levels, self.weights.T, strict=True))).rename_axis("feature")
+        known = (
+            self.features.iloc[self.support]
+            if len(self.features.columns)
+            else pd.DataFrame({"feature_id": self.support}, self.support)
+        )
+        return known.assign(
+            mean=self.means[self.support], **dict(zip(self.levels, self.weights.T, strict=True))
+        ).rename_axis("feature")
 
     def unpenalized_effects(self) -> pd.DataFrame:
         effects = np.array([[fit.intercept, *fit.covariate_coef] for fit in self.chosen])
@@ -89,7 +95,11 @@ class Model:
         effects = self.unpenalized_effects()[self.levels].to_numpy()
         prediction = effects[0] + means @ self.weights + self._covariates(cohort, covariates) @ effects[1:]
         columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
-        means, weights, found = np.where(flipped, 2 - means, means), np.where(flipped[:, None], -self.weights, self.weights), columns >= 0
+        means, weights, found = (
+            np.where(flipped, 2 - means, means),
+            np.where(flipped[:, None], -self.weights, self.weights),
+            columns >= 0,
+        )
         return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
 
     def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
@@ -99,36 +109,55 @@ class Model:
             return
         ids, lost = self.features["feature_id"], matches[matches["column"] < 0]
         if len(flipped := matches.index[matches["status"] == matching.FLIPPED]):
-            log.info("%d of the model's %d variants have their alleles swapped in X, and are flipped.", len(flipped), len(matches))
+            log.info(
+                "%d of the model's %d variants have their alleles swapped in X, and are flipped.",
+                len(flipped),
+                len(matches),
+            )
             if count := matching.is_palindromic(self.features.iloc[flipped]).sum():
-                log.warning("%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.", count)
+                log.warning(
+                    "%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.",
+                    count,
+                )
         if len(lost):
-            reasons = "; ".join(f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status"))
+            reasons = "; ".join(
+                f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status")
+            )
             message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
             if len(matches) - len(lost) < min_overlap * len(matches):
-                raise ValueError(f"Too little overlap. {message} Check the IDs and the genome build, or lower min_overlap (now {min_overlap:g}).")
+                raise ValueError(
+                    f"Too little overlap. {message} Check the IDs and the genome build, or lower min_overlap (now {min_overlap:g})."
+                )
             warnings.warn(f"{message} They stand at their training means; match_features(X) lists them.", stacklevel=4)
 
     def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
         """The training covariates for new samples: by name, or by position if one side has no names."""
         names = [coding.name for coding in self.codings]
         if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
-            raise ValueError(f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates (--covar).")
+            raise ValueError(
+                f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates (--covar)."
+            )
         if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
             covariates = covariates[names]
         frame = as_covariates(cohort, names if covariates is None else covariates)
         if set(names) != set(frame):
             unnamed = [f"covariate_{i}" for i in range(len(names))]
             if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
-                raise ValueError(f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}].")
+                raise ValueError(
+                    f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}]."
+                )
             frame.columns = pd.Index(names)
         return encode(frame, self.codings)
 
     def export(self, path: export.PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
         if format not in ("plink", "pgs") or ids not in ("name", "position"):
-            raise ValueError(f"format must be 'plink' or 'pgs', and ids 'name' or 'position', not {format!r} and {ids!r}.")
+            raise ValueError(
+                f"format must be 'plink' or 'pgs', and ids 'name' or 'position', not {format!r} and {ids!r}."
+            )
         if "allele" not in self.features:
-            raise ValueError("A scoring file needs alleles, and this model's X had none. Use selected_features() (fsqr features).")
+            raise ValueError(
+                "A scoring file needs alleles, and this model's X had none. Use selected_features() (fsqr features)."
+            )
         variants = self.selected_features()
         if variants.empty:
             warnings.warn("The model has no features, so the scoring file has no rows.", stacklevel=3)
@@ -153,6 +182,14 @@ class Model:
 
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "Model":
-        features = pd.DataFrame({name: pd.Series(values, dtype=np.int64 if name == "position" else object) for name, values in plain["features"].items()})
+        features = pd.DataFrame(
+            {
+                name: pd.Series(values, dtype=np.int64 if name == "position" else object)
+                for name, values in plain["features"].items()
+            }
+        )
         paths = [[Fit(**fit) for fit in fits] for fits in plain["paths"]]
-        return Model(**plain | {"paths": paths, "features": features, "codings": [Coding(**coding) for coding in plain["codings"]]})
+        return Model(
+            **plain
+            | {"paths": paths, "features": features, "codings": [Coding(**coding) for coding in plain["codings"]]}
+        )

@@ -37,7 +37,11 @@ def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int, 
     chosen = path.fits[path.selected]
     worst = max(fold_gap, *(fit.gap for fit in path.fits))
     if not (chosen.gap <= settings.tol and worst <= 10 * settings.tol):
-        where = f"its duality gap is {chosen.gap:.2g}" if not chosen.gap <= settings.tol else f"the path has a duality gap of {worst:.2g}"
+        where = (
+            f"its duality gap is {chosen.gap:.2g}"
+            if not chosen.gap <= settings.tol
+            else f"the path has a duality gap of {worst:.2g}"
+        )
         remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
         message = f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {where}. Raise max_iter (now {settings.max_iter}), {remedy}."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -57,7 +61,11 @@ def _selection_advice(path: PathResult, settings: Settings, n_usable: int) -> st
         )
     edge = f"the selected alpha={chosen.alpha:.4g} is on the edge of the grid"
     if path.selected == 0:
-        return f"{edge}, and the model is empty: no feature improves prediction. More samples may help." if empty else f"{edge}. Pass larger values as alpha."
+        return (
+            f"{edge}, and the model is empty: no feature improves prediction. More samples may help."
+            if empty
+            else f"{edge}. Pass larger values as alpha."
+        )
     saturated = settings.alphas is None and len(chosen.support) >= n_usable
     if path.selected == len(path.fits) - 1 and chosen.alpha > 0 and not saturated:
         return f"{edge}, so a smaller one may be better. Pass a sequence that goes lower as alpha."

@@ -48,7 +48,9 @@ class Settings:
         n_features = cohort.matrix.shape[1]
         factor = np.ones(n_features) if self.penalty_factor is None else self.penalty_factor
         if len(factor) != n_features:
-            raise ValueError(f"penalty_factor has {len(factor)} values but X has {n_features} features. Give one for each.")
+            raise ValueError(
+                f"penalty_factor has {len(factor)} values but X has {n_features} features. Give one for each."
+            )
         if self.groups is None:
             return Family(self.penalty, self.l1_ratio, self.a, self.lla_steps, factor)
         group = number_groups(cohort, self.groups, factor > 0)
@@ -75,16 +77,28 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
         require(params, name, is_count, "a positive integer")
     for name in "n_blocks", "n_threads":
         require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
-    require(params, "n_folds", lambda value: value is None or (is_count(value) and value > 1), "at least 2, or None; give your own as fit(..., folds=)")
+    require(
+        params,
+        "n_folds",
+        lambda value: value is None or (is_count(value) and value > 1),
+        "at least 2, or None; give your own as fit(..., folds=)",
+    )
     require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
     require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
     require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
     require(params, "l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
     require(params, "mu", lambda value: value is None or (is_number(value) and value > 0), "positive, or None")
-    require(params, "client", lambda value: value is None or hasattr(value, "submit"), "a dask.distributed.Client or None")
+    require(
+        params, "client", lambda value: value is None or hasattr(value, "submit"), "a dask.distributed.Client or None"
+    )
     penalty = params["penalty"]
     default_a, least_a = _CONCAVE.get(penalty, (0.0, 0))
-    require(params, "a", lambda value: value is None or (is_number(value) and value > least_a), f"above {least_a} for {penalty}")
+    require(
+        params,
+        "a",
+        lambda value: value is None or (is_number(value) and value > least_a),
+        f"above {least_a} for {penalty}",
+    )
     selection = _selection(params["selection"], has_validation, has_folds)
     _check_groups(params)
     _warn_unused(params, selection)
@@ -128,13 +142,17 @@ def _vector(value: Any) -> Floats:
         values = np.atleast_1d(value)
     except ValueError:
         return np.array([np.nan])
-    return values.astype(float) if values.ndim == 1 and values.size and values.dtype.kind in "biuf" else np.array([np.nan])
+    return (
+        values.astype(float) if values.ndim == 1 and values.size and values.dtype.kind in "biuf" else np.array([np.nan])
+    )
 
 
 def check_taus(tau: Any) -> Floats:
     taus = _vector(tau)
     if not ((taus > 0) & (taus < 1)).all():
-        raise ValueError(f"tau must be strictly between 0 and 1, or a sequence of such levels, not {tau!r}. The 90th percentile is 0.9.")
+        raise ValueError(
+            f"tau must be strictly between 0 and 1, or a sequence of such levels, not {tau!r}. The 90th percentile is 0.9."
+        )
     if len(np.unique(taus)) < len(taus):
         raise ValueError(f"tau repeats a level: {tau!r}. Give each once.")
     return taus
@@ -151,17 +169,25 @@ def _selection(selection: str, has_validation: bool, has_folds: bool) -> str:
     if selection == "auto":
         selection = "validation" if has_validation else "cv" if has_folds else "hbic"
     if has_validation if selection == "cv" else has_folds:
-        raise ValueError("Folds go with selection='cv', and validation rows with the other selections. Give one or the other.")
+        raise ValueError(
+            "Folds go with selection='cv', and validation rows with the other selections. Give one or the other."
+        )
     if selection == "validation" and not has_validation:
-        raise ValueError("selection='validation' needs rows to hold out. Call fit(..., validation=0.2), or give it a boolean mask.")
+        raise ValueError(
+            "selection='validation' needs rows to hold out. Call fit(..., validation=0.2), or give it a boolean mask."
+        )
     return selection
 
 
 def _check_groups(params: dict[str, Any]) -> None:
     if (params["groups"] is None) == ("group" in params["penalty"]):
-        raise ValueError("groups, with a label for each feature, and penalty='group' or 'sparse-group' go together. Give both or neither.")
+        raise ValueError(
+            "groups, with a label for each feature, and penalty='group' or 'sparse-group' go together. Give both or neither."
+        )
     if params["groups"] is not None and params["solver"] == "ppa-plain":
-        raise ValueError("solver='ppa-plain' is the paper's algorithm, which has no group penalties. Use solver='auto'.")
+        raise ValueError(
+            "solver='ppa-plain' is the paper's algorithm, which has no group penalties. Use solver='auto'."
+        )
 
 
 def _warn_unused(params: dict[str, Any], selection: str) -> None:

@@ -36,9 +36,15 @@ class Training:
 def response(cohort: Cohort, y: Any) -> Floats:
     if y is None and cohort.response is None:
         if cohort.origin is None:
-            raise ValueError("DaskFSQR requires y to be passed, but the target y is None. Only a store can supply its own response.")
-        names = f" or one of its columns ({', '.join(map(repr, cohort.phenotypes.columns[:20]))})" * bool(len(cohort.phenotypes.columns))
-        raise ValueError(f"{cohort.origin} has no response. Pass y as values{names}, or write the store with a response.")
+            raise ValueError(
+                "DaskFSQR requires y to be passed, but the target y is None. Only a store can supply its own response."
+            )
+        names = f" or one of its columns ({', '.join(map(repr, cohort.phenotypes.columns[:20]))})" * bool(
+            len(cohort.phenotypes.columns)
+        )
+        raise ValueError(
+            f"{cohort.origin} has no response. Pass y as values{names}, or write the store with a response."
+        )
     return as_vector(cohort, cohort.response if y is None else y, "y")
 
 
@@ -56,7 +62,9 @@ def sample_weights(cohort: Cohort, sample_weight: Any) -> Floats:
 def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[Indices, dict[str, int]]:
     """The rows that can be fitted, and a count of the others by their first fault."""
     if np.isnan(weights[~np.isnan(y)]).any():
-        raise ValueError(f"sample_weight is missing in row {np.argmax(np.isnan(weights) & ~np.isnan(y))}. Use 0 to leave a row out.")
+        raise ValueError(
+            f"sample_weight is missing in row {np.argmax(np.isnan(weights) & ~np.isnan(y))}. Use 0 to leave a row out."
+        )
     faults = {
         "missing response": np.isnan(y),
         "missing covariate": covariates.isna().to_numpy().any(axis=1),
@@ -85,10 +93,14 @@ def choose_rows(cohort: Cohort, rows: Indices, choice: Any, name: str, random_st
     else:
         flags = np.nan_to_num(as_vector(cohort, choice, name))
         if not np.isin(flags, (0, 1)).all():
-            raise ValueError(f"{name} must be a fraction or a boolean mask with one entry for each sample, not row numbers.")
+            raise ValueError(
+                f"{name} must be a fraction or a boolean mask with one entry for each sample, not row numbers."
+            )
         chosen = flags[rows] == 1
     if chosen.all() or not chosen.any():
-        raise ValueError(f"{name} takes {chosen.sum()} of the {len(rows)} usable samples. It must take some and leave some.")
+        raise ValueError(
+            f"{name} takes {chosen.sum()} of the {len(rows)} usable samples. It must take some and leave some."
+        )
     return chosen  # type: ignore[no-any-return]
 
 
@@ -98,12 +110,16 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
     if labels is not None:
         unit, names = pd.factorize(as_labels(cohort, labels, "folds").iloc[rows])
         if (unit < 0).any():
-            raise ValueError(f"folds has no label for row {rows[np.argmin(unit)]}. Give every sample that is fitted a label.")
+            raise ValueError(
+                f"folds has no label for row {rows[np.argmin(unit)]}. Give every sample that is fitted a label."
+            )
         if count is None and 1 < len(names) <= _MOST_GIVEN_FOLDS:
             return unit
     sizes, count = np.bincount(unit), count or _USUAL_FOLDS
     if len(sizes) < count:
-        raise ValueError(f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower n_folds.")
+        raise ValueError(
+            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower n_folds."
+        )
     order = check_random_state(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
     for u in order[np.argsort(-sizes[order], kind="stable")]:
@@ -113,11 +129,21 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
 
 
 def prepare(
-    cohort: Cohort, y: Any, covariates: Any, sample_weight: Any, validation: Any, fit_intercept: bool, random_state: Any,
+    cohort: Cohort,
+    y: Any,
+    covariates: Any,
+    sample_weight: Any,
+    validation: Any,
+    fit_intercept: bool,
+    random_state: Any,
     cross_validation: tuple[Any, int | None] | None,
 ) -> Training:
     """`cross_validation` is the `folds` and `n_folds` that the user gave, if there are to be folds."""
-    values, frame, weights = response(cohort, y), as_covariates(cohort, covariates), sample_weights(cohort, sample_weight)
+    values, frame, weights = (
+        response(cohort, y),
+        as_covariates(cohort, covariates),
+        sample_weights(cohort, sample_weight),
+    )
     name = cohort.response if y is None else y
     if isinstance(name, str) and name in frame:
         raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
@@ -128,4 +154,6 @@ def prepare(
         splits = np.vstack([splits, fold != np.arange(fold.max() + 1)[:, None]])
     frame = frame.iloc[rows]
     codings = learn_codings(frame, fit_intercept)
-    return Training(rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), splits, codings, dropped)
+    return Training(
+        rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), splits, codings, dropped
+    )

@@ -18,7 +18,9 @@ class UnreadableError(ValueError):
     """The file is damaged, or of another kind."""
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any], compress: bool = False) -> None:
+def write_archive(
+    path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any], compress: bool = False
+) -> None:
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with new_file(path) as partial, zipfile.ZipFile(partial, "w", method) as archive:
 
@@ -56,5 +58,7 @@ def read_archive(path: str | os.PathLike[str], kind: str, newest_version: int) -
     if found != f"fsqrppa-dask {kind}":
         raise UnreadableError(f"{path} is a {found}, not a {kind}.")
     if version > newest_version:
-        raise ValueError(f"{path} has format version {version}, and this release reads up to {newest_version}. Upgrade fsqrppa-dask.")
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {newest_version}. Upgrade fsqrppa-dask."
+        )
     return content  # type: ignore[no-any-return]

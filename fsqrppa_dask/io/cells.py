@@ -19,7 +19,9 @@ ID_NAMES = frozenset({
 PEDIGREE = frozenset({"FID", "SID", "PAT", "MAT"})
 
 _NUMBER = {mark: re.compile(rf"[-+−]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+−]?\d+)?", re.ASCII) for mark in ".,"}
-_NEARLY_A_NUMBER = re.compile(r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE)
+_NEARLY_A_NUMBER = re.compile(
+    r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE
+)
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
@@ -58,7 +60,9 @@ def header_names(table: TextTable, header: Row, below: Sequence[Row]) -> list[st
         if len(header.cells) == len(names) and row_names and (table.separator != "," or table.quoted_header):
             names.insert(0, "")
     if repeated := [name for name, count in pd.Series(names).value_counts().items() if count > 1 and name]:
-        raise ValueError(f"{table.path}, line {header.line}: the column names {examples(repeated)} repeat. Rename or remove them.")
+        raise ValueError(
+            f"{table.path}, line {header.line}: the column names {examples(repeated)} repeat. Rename or remove them."
+        )
     return names
 
 
@@ -91,7 +95,9 @@ def not_a_number(path: str, line: int, name: str, cell: str, mark: str, remedy: 
     )
 
 
-def parse_column(path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, categorical: bool) -> pd.Series:
+def parse_column(
+    path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, categorical: bool
+) -> pd.Series:
     """Floats if at least half of the values look like numbers, and otherwise categories."""
     codes, values = pd.factorize(np.array(cells, dtype=object))
     numbers = [to_number(value, mark) for value in values]
@@ -114,16 +120,27 @@ def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, option
         if nines.any():
             found[name] = nines
     if options.minus_nine is None and not plink_style:
-        if odd := [name for name, nines in found.items() if frame[name].dtype == "category" or not (frame[name][~nines] < 0).any()]:
-            warnings.warn(f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, say minus_nine=True (--minus-nine).", stacklevel=2)
+        if odd := [
+            name
+            for name, nines in found.items()
+            if frame[name].dtype == "category" or not (frame[name][~nines] < 0).any()
+        ]:
+            warnings.warn(
+                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, say minus_nine=True (--minus-nine).",
+                stacklevel=2,
+            )
         return frame
     if options.minus_nine is False:
         return frame
-    if options.minus_nine is None and (counts := [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]):
+    if options.minus_nine is None and (
+        counts := [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]
+    ):
         warnings.warn(
             f"{path}: -9 is read as missing, as in PLINK, in {', '.join(counts[:10])}. "
             "If it is a real value, say minus_nine=False (--no-minus-nine).",
             stacklevel=2,
         )
     masked = {name: frame[name].mask(nines) for name, nines in found.items()}
-    return frame.assign(**{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()})  # type: ignore[misc]
+    return frame.assign(
+        **{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()}
+    )  # type: ignore[misc]

@@ -39,7 +39,9 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not the URL {path}.")
         self._folder = Path(path).expanduser().absolute()
         if self._folder.exists() and not self._folder.is_dir():
-            raise FileExistsError(f"The checkpoint {self._folder} is a file. Give a folder, or a path that does not exist yet.")
+            raise FileExistsError(
+                f"The checkpoint {self._folder} is a file. Give a folder, or a path that does not exist yet."
+            )
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # θ tells which side of the fit each person is on
         self._latest, self._previous = self._folder / "latest.zip", self._folder / "previous.zip"
         check_writable(self._latest)
@@ -77,7 +79,9 @@ class Checkpoint:
                 self._latest.replace(self._previous)
             incoming.replace(self._latest)
         except OSError as error:
-            warnings.warn(f"The checkpoint {self._folder} could not be updated ({error}). The fit goes on.", stacklevel=2)
+            warnings.warn(
+                f"The checkpoint {self._folder} could not be updated ({error}). The fit goes on.", stacklevel=2
+            )
         self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def _read(self) -> dict[str, Any]:

@@ -102,7 +102,10 @@ def convert(
         The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
     """
     url, categorical, covariates = locate(path), _names(categorical), _names(covariates)
-    options, filters = TableOptions(id_column, categorical, minus_nine, decimal, encoding), Filters(keep, remove, extract, exclude, maf, max_missing)
+    options, filters = (
+        TableOptions(id_column, categorical, minus_nine, decimal, encoding),
+        Filters(keep, remove, extract, exclude, maf, max_missing),
+    )
     check_vacant(url, overwrite)
     shared = {name for table in (pheno, covar) for name in column_names(table, options)}
     folder = os.path.dirname(url)

@@ -48,7 +48,10 @@ def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
         column = frame[coding.name]
         parts.append(_encode(column, coding))
         if (missing := column.isna().to_numpy()).any():
-            warnings.warn(f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.", stacklevel=2)
+            warnings.warn(
+                f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.",
+                stacklevel=2,
+            )
             parts[-1][missing] = coding.means
     return np.hstack(parts)
 
@@ -59,7 +62,9 @@ def _encode(column: pd.Series, coding: Coding) -> Floats:
             try:
                 column = pd.to_numeric(column.astype(object))
             except ValueError as error:
-                raise ValueError(f"Covariate {coding.name!r} was numeric in training but is text here ({error}).") from error
+                raise ValueError(
+                    f"Covariate {coding.name!r} was numeric in training but is text here ({error})."
+                ) from error
         return np.array(column, dtype=float)[:, None]
     observed = column.notna().to_numpy()
     labels = pd.Index(column[observed].astype(object) if column.dtype == "category" else column[observed].map(_label))

@@ -33,9 +33,16 @@ def table_text(frame: pd.DataFrame) -> str:
         return value
 
     texts = {name: frame[name].map(as_plain_text) for name in frame if frame[name].dtype.kind not in "biuf"}
-    text = frame.assign(**texts).rename(columns=as_plain_text).to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
+    text = (
+        frame.assign(**texts)
+        .rename(columns=as_plain_text)
+        .to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
+    )
     if changed:
-        warnings.warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.", stacklevel=2)
+        warnings.warn(
+            f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.",
+            stacklevel=2,
+        )
     return text
 
 
@@ -49,8 +56,12 @@ def _columns(columns: dict[str, object]) -> str:
     """For programs that split on white space and know no quotes."""
     frame = pd.DataFrame(columns)
     for name in frame:
-        if frame[name].dtype.kind not in "biuf" and len(odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]):
-            raise ValueError(f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, or export with ids='position'.")
+        if frame[name].dtype.kind not in "biuf" and len(
+            odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]
+        ):
+            raise ValueError(
+                f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, or export with ids='position'."
+            )
     return frame.to_csv(sep="\t", index=False, lineterminator="\n")
 
 
@@ -67,19 +78,26 @@ def scoring_ids(variants: pd.DataFrame, all_ids: pd.Series, ids: str) -> pd.Seri
     return names
 
 
-def write_plink(path: PathLike, variants: pd.DataFrame, ids: pd.Series, levels: Sequence[str], n_samples: int) -> list[Path]:
+def write_plink(
+    path: PathLike, variants: pd.DataFrame, ids: pd.Series, levels: Sequence[str], n_samples: int
+) -> list[Path]:
     """Weights for plink2 --score, and beside them the training frequencies for --read-freq."""
     frequencies = {
         "#CHROM": variants["chromosome"], "ID": ids, "REF": variants["other_allele"], "ALT": variants["allele"],
         "ALT_FREQS": np.clip(variants["mean"] / 2, 0, 1), "OBS_CT": 2 * n_samples,
     }  # fmt: skip
-    texts = {Path(path): _columns({"ID": ids, "allele": variants["allele"], **variants[levels]}), beside(path, ".afreq"): _columns(frequencies)}
+    texts = {
+        Path(path): _columns({"ID": ids, "allele": variants["allele"], **variants[levels]}),
+        beside(path, ".afreq"): _columns(frequencies),
+    }
     for target, text in texts.items():
         write_text(target, text)
     return list(texts)
 
 
-def write_pgs(path: PathLike, variants: pd.DataFrame, ids: pd.Series, level: str, trait: str, build: str, intercept: float) -> None:
+def write_pgs(
+    path: PathLike, variants: pd.DataFrame, ids: pd.Series, level: str, trait: str, build: str, intercept: float
+) -> None:
     """A PGS Catalog scoring file, format 2.0, for one level."""
     variants, ids = variants[variants[level] != 0], ids[variants[level] != 0]
     name = re.sub(r"[^A-Za-z0-9]+", "_", f"{trait}_{level}").strip("_")

@@ -14,7 +14,19 @@ import pandas as pd
 
 from .._runtime import optional
 from .._types import Array, Floats
-from .cells import MISSING, PEDIGREE, TableOptions, decimal_mark, header_names, is_id_name, is_numeric, not_a_number, parse_column, to_number, without_minus_nine
+from .cells import (
+    MISSING,
+    PEDIGREE,
+    TableOptions,
+    decimal_mark,
+    header_names,
+    is_id_name,
+    is_numeric,
+    not_a_number,
+    parse_column,
+    to_number,
+    without_minus_nine,
+)
 from .cohort import Cohort, as_text
 from .matrix import BLOCK_BYTES, Matrix, holds_genotypes
 from .text import Row, TextTable
@@ -24,18 +36,25 @@ _PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 def _id_column(names: Sequence[str], first_is_text: bool, options: TableOptions, shared: Collection[str]) -> str | None:
     """`shared` are the column names of the phenotype tables."""
-    named = [name for name in names if name == options.id_column] or [name for name in names[:2] if name.upper() == "IID"]
+    named = [name for name in names if name == options.id_column] or [
+        name for name in names[:2] if name.upper() == "IID"
+    ]
     named = named or [name for name in names[:2] if is_id_name(name) and (name == names[0] or not names[0])]
     if named or first_is_text or not names[0] or names[0] in shared:
         return (named or names)[0]
     if options.id_column is not None and options.id_column not in shared:
-        raise ValueError(f"There is no column {options.id_column!r} to take sample IDs from; the first are {', '.join(names[:5])}.")
+        raise ValueError(
+            f"There is no column {options.id_column!r} to take sample IDs from; the first are {', '.join(names[:5])}."
+        )
     return None
 
 
 def _warn_if_like_ids(path: object, name: str, values: Floats) -> None:
     if len(values) > 20 and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
-        warnings.warn(f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, say id_column={name!r} (--id-column).", stacklevel=2)
+        warnings.warn(
+            f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, say id_column={name!r} (--id-column).",
+            stacklevel=2,
+        )
 
 
 class SpilledMatrix(Matrix):
@@ -58,7 +77,9 @@ class SpilledMatrix(Matrix):
     def read(self, start: int, stop: int) -> Array:
         parts = []
         for offset, height, dtype in self._tiles:
-            part = np.fromfile(self._path, dtype, (stop - start) * height, offset=offset + start * height * dtype.itemsize)
+            part = np.fromfile(
+                self._path, dtype, (stop - start) * height, offset=offset + start * height * dtype.itemsize
+            )
             parts.append((part if dtype == self.dtype else np.where(part < 0, np.nan, part)).reshape(-1, height))
         return np.hstack(parts).T
 
@@ -68,16 +89,24 @@ def _remove(path: str) -> None:
         os.remove(path)
 
 
-def open_text(path: Path, options: TableOptions, aside: Collection[str], shared: Collection[str], folder: str | None) -> Cohort:
+def open_text(
+    path: Path, options: TableOptions, aside: Collection[str], shared: Collection[str], folder: str | None
+) -> Cohort:
     """The columns named in `aside` become phenotypes. Rows are spilled to `folder`, so memory stays bounded."""
     table = TextTable(path, options.encoding)
     first, below = table.head[0], table.head[1:]
-    named = not all(map(is_numeric, first.cells[1:] or first.cells)) or (not is_numeric(first.cells[0]) and not first.cells[0][-1:].isdigit() and _differs(first, below)) or not first.cells[0]
+    named = (
+        not all(map(is_numeric, first.cells[1:] or first.cells))
+        or (not is_numeric(first.cells[0]) and not first.cells[0][-1:].isdigit() and _differs(first, below))
+        or not first.cells[0]
+    )
     names = header_names(table, first, below) if named else [f"column{j + 1}" for j in range(len(first.cells))]
     body = below if named else table.head
     if not body:
         raise ValueError(f"{path} has a header but no rows.")
-    id_column = _id_column(names, names[0] not in aside and not any(is_numeric(row.cells[0]) for row in body), options, shared)
+    id_column = _id_column(
+        names, names[0] not in aside and not any(is_numeric(row.cells[0]) for row in body), options, shared
+    )
     is_raw = tuple(names[:6]) == _PLINK_RAW
     unused = {"", id_column} | (PEDIGREE if id_column == "IID" else set())
     traits = [name for name in names if name not in unused and (name in aside or (is_raw and name in _PLINK_RAW))]
@@ -85,7 +114,10 @@ def open_text(path: Path, options: TableOptions, aside: Collection[str], shared:
     features = [j for j, name in enumerate(names) if name not in unused and name not in traits]
     if not features:
         raise ValueError(f"{path} has no feature columns: it was split into {len(names)} at {table.separator!r}.")
-    mark, lines = decimal_mark(table, (cell for row in body for cell in row.cells[id_column is not None :]), options), []
+    mark, lines = (
+        decimal_mark(table, (cell for row in body for cell in row.cells[id_column is not None :]), options),
+        [],
+    )
     places = {name: names.index(name) for name in kept}
 
     def tiles() -> Iterator[Floats]:
@@ -103,7 +135,9 @@ def open_text(path: Path, options: TableOptions, aside: Collection[str], shared:
     matrix = SpilledMatrix(tiles(), len(features), folder)
     if id_column is None and features[0] == 0:
         _warn_if_like_ids(path, names[0], matrix.read(0, 1)[:, 0])
-    phenotypes = pd.DataFrame({name: parse_column(table.path, name, kept[name], lines, mark, name in options.categorical) for name in traits})
+    phenotypes = pd.DataFrame(
+        {name: parse_column(table.path, name, kept[name], lines, mark, name in options.categorical) for name in traits}
+    )
     phenotypes = without_minus_nine(phenotypes, table.path, is_raw, options)
     ids = {field: kept[name] for field, name in (("sample_id", id_column), ("family_id", "FID")) if name in kept}
     described = pd.DataFrame({"feature_id": [names[j] for j in features]} if named else {}, dtype=object)
@@ -152,22 +186,34 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
     arrow, parquet = optional("pyarrow", "parquet"), optional("pyarrow.parquet", "parquet")
     with parquet.ParquetFile(path) as file:
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
-        numeric = {f.name: f.type for f in schema if any(test(f.type) for test in (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean))}
+        numeric = {
+            f.name: f.type
+            for f in schema
+            if any(test(f.type) for test in (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean))
+        }
         index = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
         text_first = schema.names[0] not in numeric and schema.names[0] not in aside
         id_column = _id_column(schema.names, text_first, options, shared) or next(iter(index), None)
         traits = [name for name in schema.names if name in aside and name != id_column]
         small = file.read([*traits, *filter(None, [id_column])]).to_pandas(ignore_metadata=True)
-    features = [name for name in schema.names if name not in {id_column, *index, *traits, *(PEDIGREE if id_column == "IID" else ())}]
+    features = [
+        name
+        for name in schema.names
+        if name not in {id_column, *index, *traits, *(PEDIGREE if id_column == "IID" else ())}
+    ]
     if text := [name for name in features if name not in numeric]:
-        raise ValueError(f"Column {text[0]!r} of {path} is not numeric. Remove it, or name it as the ID, the response or a covariate.")
+        raise ValueError(
+            f"Column {text[0]!r} of {path} is not numeric. Remove it, or name it as the ID, the response or a covariate."
+        )
     if not features or not n_rows:
         raise ValueError(f"{path} has no rows, or no feature columns.")
     single = all(numeric[name] == arrow.float32() or numeric[name].bit_width <= 16 for name in features)
     matrix = ParquetMatrix(path, features, n_rows, np.float32 if single else float)
     if id_column is None:
         _warn_if_like_ids(path, features[0], matrix.read(0, 1)[:, 0])
-    samples = pd.DataFrame({} if id_column is None else {"sample_id": as_text(pd.Index(small[id_column]))}, dtype=object)
+    samples = pd.DataFrame(
+        {} if id_column is None else {"sample_id": as_text(pd.Index(small[id_column]))}, dtype=object
+    )
     phenotypes = as_covariates(Cohort(matrix), small[traits] if traits else [])
     return Cohort(matrix, samples, pd.DataFrame({"feature_id": features}, dtype=object), phenotypes, origin=str(path))
 
@@ -182,14 +228,21 @@ class NpyMatrix(Matrix):
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path} is not a whole .npy file of numbers ({error}).") from error
         if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
-            raise ValueError(f"{path} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric.")
+            raise ValueError(
+                f"{path} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric."
+            )
         self.shape, self.dtype = array.shape, array.dtype
-        self.genotypes = array.dtype == np.int8 and (holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes)
+        self.genotypes = array.dtype == np.int8 and (
+            holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
+        )
 
     def read(self, start: int, stop: int) -> Array:
         """Rows are mapped a slab at a time, or a C-ordered file would all count as this process's memory."""
         n, p = self.shape
-        out, step = np.empty((n, stop - start), self.dtype, order="F"), max(4 * BLOCK_BYTES // (p * self.dtype.itemsize), 1)
+        out, step = (
+            np.empty((n, stop - start), self.dtype, order="F"),
+            max(4 * BLOCK_BYTES // (p * self.dtype.itemsize), 1),
+        )
         step = n if np.load(self._path, mmap_mode="r").flags.f_contiguous else step
         for first in range(0, n, step):
             out[first : first + step] = np.load(self._path, mmap_mode="r")[first : first + step, start:stop]

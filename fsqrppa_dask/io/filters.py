@@ -38,19 +38,33 @@ class Filters:
 def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progress: bool | None) -> Cohort:
     """Lists first; frequencies are then those of the samples that remain."""
     rows, columns = (np.ones(size, bool) for size in cohort.matrix.shape)
-    for name, kept, field in ("keep", rows, "sample_id"), ("remove", rows, "sample_id"), ("extract", columns, "feature_id"), ("exclude", columns, "feature_id"):
+    for name, kept, field in (
+        ("keep", rows, "sample_id"),
+        ("remove", rows, "sample_id"),
+        ("extract", columns, "feature_id"),
+        ("exclude", columns, "feature_id"),
+    ):
         if (source := getattr(filters, name)) is not None:
-            _narrow(kept, listed(cohort, field, source, name, options) != (name in _LEAVE_OUT), name, "samples" if kept is rows else "variants")
+            _narrow(
+                kept,
+                listed(cohort, field, source, name, options) != (name in _LEAVE_OUT),
+                name,
+                "samples" if kept is rows else "variants",
+            )
     cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
     if filters.maf is None and filters.max_missing is None:
         return cohort
-    missing, frequency, in_range = np.hstack(map_pieces(_summarise, cohort.matrix.pieces(None, 1), "filtering", progress))
+    missing, frequency, in_range = np.hstack(
+        map_pieces(_summarise, cohort.matrix.pieces(None, 1), "filtering", progress)
+    )
     columns = np.ones(len(missing), bool)
     if filters.max_missing is not None:
         _narrow(columns, missing <= filters.max_missing + 1e-12, "max_missing", "variants")
     if filters.maf is not None:
         if not in_range.all():
-            raise ValueError(f"maf applies to genotypes and dosages, but column {np.argmin(in_range)} has values outside 0 to 2.")
+            raise ValueError(
+                f"maf applies to genotypes and dosages, but column {np.argmin(in_range)} has values outside 0 to 2."
+            )
         _narrow(columns, np.minimum(frequency, 1 - frequency) >= filters.maf - 1e-12, "maf", "variants")
     return subset(cohort, np.arange(cohort.matrix.shape[0]), np.flatnonzero(columns))
 

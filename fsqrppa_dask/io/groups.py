@@ -19,10 +19,16 @@ def number_groups(cohort: Cohort, labels: Any, penalized: Mask) -> Indices:
     `labels` has one entry per feature, or maps feature IDs to labels. A missing label stands alone.
     """
     labels = pd.Series(labels) if isinstance(labels, Mapping) else labels
-    if isinstance(labels, pd.Series) and "feature_id" in cohort.features and not isinstance(labels.index, pd.RangeIndex):
+    if (
+        isinstance(labels, pd.Series)
+        and "feature_id" in cohort.features
+        and not isinstance(labels.index, pd.RangeIndex)
+    ):
         labels = _by_feature_id(pd.Index(cohort.features["feature_id"]), labels)
     if isinstance(labels, str) or not hasattr(labels, "__len__") or len(labels) != len(penalized):
-        raise ValueError(f"groups must have one label for each of the {len(penalized)} features, or map their IDs to labels.")
+        raise ValueError(
+            f"groups must have one label for each of the {len(penalized)} features, or map their IDs to labels."
+        )
     try:
         codes, _ = pd.factorize(pd.Series(list(labels), dtype=object).where(penalized))
     except TypeError as error:
@@ -42,9 +48,13 @@ def _by_feature_id(ids: pd.Index, labels: pd.Series) -> pd.Series:
             f"{pairs['id'][twice].nunique()} features are in several. Put each in one group, or merge those groups."
         )
     if not ids.isin(pairs["id"]).any():
-        raise ValueError(f"No feature of groups ({examples(pairs['id'])}) is among those of X ({examples(ids)}). Use the same IDs.")
+        raise ValueError(
+            f"No feature of groups ({examples(pairs['id'])}) is among those of X ({examples(ids)}). Use the same IDs."
+        )
     if len(repeated := ids[ids.duplicated() & ids.isin(pairs["id"])]):
-        raise ValueError(f"Several features of X are called {examples(repeated.unique())}. Give groups one label per feature instead.")
+        raise ValueError(
+            f"Several features of X are called {examples(repeated.unique())}. Give groups one label per feature instead."
+        )
     return pairs.set_index("id")["label"].reindex(ids)
 
 

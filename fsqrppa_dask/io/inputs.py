@@ -92,11 +92,15 @@ def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
         array = data["X"]
     else:
         raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
-    if array.ndim == 2 and (array.dims[0] in ("feature", "variant", "variants") or array.dims[1] in ("sample", "samples")):
+    if array.ndim == 2 and (
+        array.dims[0] in ("feature", "variant", "variants") or array.dims[1] in ("sample", "samples")
+    ):
         array = array.T
     matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
     if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
-        return annotated(matrix, {name: data[name].values for name in data.attrs["annotations"] if name in data}, data.attrs, None)
+        return annotated(
+            matrix, {name: data[name].values for name in data.attrs["annotations"] if name in data}, data.attrs, None
+        )
     samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
     return Cohort(matrix, _ids("sample_id", samples), _ids("feature_id", features))
 
@@ -159,19 +163,27 @@ def as_labels(cohort: Cohort, values: Any, what: str) -> pd.Series:
 
 def _numbers(column: pd.Series, what: str) -> Floats:
     if column.dtype.kind in "cmM":
-        raise ValueError(f"{what} has type {column.dtype}. Complex data not supported, nor dates: convert it to real numbers.")
+        raise ValueError(
+            f"{what} has type {column.dtype}. Complex data not supported, nor dates: convert it to real numbers."
+        )
     try:
-        numbers: Floats = pd.to_numeric(column if column.dtype.kind in "biuf" else column.astype(object)).to_numpy(float, na_value=np.nan)
+        numbers: Floats = pd.to_numeric(column if column.dtype.kind in "biuf" else column.astype(object)).to_numpy(
+            float, na_value=np.nan
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{what} must be numeric, but is not ({error}). Use NaN for missing values.") from error
     if np.isinf(numbers).any():
-        raise ValueError(f"{what} holds an infinite value in row {np.argmax(np.isinf(numbers))}. Use NaN for missing values.")
+        raise ValueError(
+            f"{what} holds an infinite value in row {np.argmax(np.isinf(numbers))}. Use NaN for missing values."
+        )
     return numbers
 
 
 def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """A frame of floats and categories with a row for each sample; from values or names of phenotypes."""
-    covariates = cohort.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
+    covariates = (
+        cohort.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
+    )
     n = cohort.matrix.shape[0]
     if isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates):
         if len(covariates) != n or all(name in cohort.phenotypes for name in covariates):
@@ -183,7 +195,9 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     if _counts(frame.columns):
         frame = frame.add_prefix("covariate_")
     if frame.columns.has_duplicates:
-        raise ValueError(f"Covariate names repeat: {examples(frame.columns[frame.columns.duplicated()])}. Rename or drop them.")
+        raise ValueError(
+            f"Covariate names repeat: {examples(frame.columns[frame.columns.duplicated()])}. Rename or drop them."
+        )
     return pd.DataFrame({str(name): _covariate(frame[name]) for name in frame}, index=pd.RangeIndex(n))
 
 

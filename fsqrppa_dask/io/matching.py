@@ -20,7 +20,9 @@ def by_position(trained: pd.DataFrame, given: pd.DataFrame) -> bool:
     if "feature_id" not in trained or "feature_id" not in given:
         return True
     common = [name for name in trained if name in given]
-    return len(trained) == len(given) and all((trained[name].to_numpy() == given[name].to_numpy()).all() for name in common)
+    return len(trained) == len(given) and all(
+        (trained[name].to_numpy() == given[name].to_numpy()).all() for name in common
+    )
 
 
 def match_features(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) -> pd.DataFrame:
@@ -36,7 +38,13 @@ def match_features(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) 
 
 def is_palindromic(features: pd.DataFrame) -> Any:
     """A/T and C/G variants look the same on the other strand with their alleles swapped."""
-    return np.array([{a.upper(), b.upper()} in _PALINDROMES for a, b in zip(features["allele"], features["other_allele"], strict=True)], bool)
+    return np.array(
+        [
+            {a.upper(), b.upper()} in _PALINDROMES
+            for a, b in zip(features["allele"], features["other_allele"], strict=True)
+        ],
+        bool,
+    )
 
 
 class _Variants:
@@ -45,7 +53,10 @@ class _Variants:
         self.sites: list[Any] = [None] * len(frame)
         if "position" in frame:
             names = {name: _chromosome(name) for name in frame["chromosome"].unique()}
-            self.sites = [(names[c], at) if at > 0 and c != "0" else None for c, at in zip(frame["chromosome"], frame["position"], strict=True)]
+            self.sites = [
+                (names[c], at) if at > 0 and c != "0" else None
+                for c, at in zip(frame["chromosome"], frame["position"], strict=True)
+            ]
         self.alleles = frame[["allele", "other_allele"]].to_numpy() if "allele" in frame else None
         self.by_id, self.by_site = _index(self.ids), _index(self.sites)
 
@@ -67,7 +78,9 @@ def _orientation(ours: _Variants, j: int, theirs: _Variants, k: int) -> str | No
     """A file in which a variant does not vary may not name its second allele."""
     if ours.alleles is None or theirs.alleles is None:
         return SAME
-    mine, other = ([None if a in _NO_ALLELE else a.upper() for a in pair] for pair in (ours.alleles[j], theirs.alleles[k]))
+    mine, other = (
+        [None if a in _NO_ALLELE else a.upper() for a in pair] for pair in (ours.alleles[j], theirs.alleles[k])
+    )
     for status, pair in (SAME, other), (FLIPPED, other[::-1]):
         agreements = [a == b for a, b in zip(mine, pair, strict=True) if a and b]
         if agreements and all(agreements):
@@ -78,7 +91,10 @@ def _orientation(ours: _Variants, j: int, theirs: _Variants, k: int) -> str | No
 def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
     name, site = ours.ids[j], ours.sites[j]
     status = AMBIGUOUS if name is None and site is None else ABSENT
-    for rivals, candidates in (ours.by_id.get(name, []), theirs.by_id.get(name, [])), (ours.by_site.get(site, []), theirs.by_site.get(site, [])):
+    for rivals, candidates in (
+        (ours.by_id.get(name, []), theirs.by_id.get(name, [])),
+        (ours.by_site.get(site, []), theirs.by_site.get(site, [])),
+    ):
         fitting = [(k, way) for k in candidates if (way := _orientation(ours, j, theirs, k))]
         if len(fitting) == 1 and not any(r != j and _orientation(ours, r, theirs, fitting[0][0]) for r in rivals):
             return fitting[0]

@@ -108,8 +108,12 @@ class InMemory(Matrix):
         self._values = sp.csc_array(values) if sp.issparse(values) else values
         self.shape, self.dtype = values.shape, values.dtype
         dense = isinstance(values, np.ndarray)
-        self.genotypes = dense and (holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8)
-        self._row_major = dense and values.dtype in (np.float32, np.float64) and values.flags.c_contiguous and values.shape[1] >= 64
+        self.genotypes = dense and (
+            holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
+        )
+        self._row_major = (
+            dense and values.dtype in (np.float32, np.float64) and values.flags.c_contiguous and values.shape[1] >= 64
+        )
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         return self._values[:, start:stop]

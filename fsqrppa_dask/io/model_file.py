@@ -25,13 +25,24 @@ def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
     """Those that describe the model, not where it ran, as JSON values."""
-    plain = {name: np.asarray(value).tolist() for name, value in parameters.items() if name not in (*_OF_THE_RUN, "groups")}
+    plain = {
+        name: np.asarray(value).tolist() for name, value in parameters.items() if name not in (*_OF_THE_RUN, "groups")
+    }
     if not isinstance(plain["random_state"], int):
         plain["random_state"] = None
     if (groups := parameters["groups"]) is not None:
-        keyed = isinstance(groups, Mapping) or (isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex))
+        keyed = isinstance(groups, Mapping) or (
+            isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex)
+        )
         labels = pd.Series(groups if keyed else list(groups), dtype=object)
-        texts = [label if isinstance(label, str) else None if label is None or label is pd.NA or label != label else repr(label) for label in labels]
+        texts = [
+            label
+            if isinstance(label, str)
+            else None
+            if label is None or label is pd.NA or label != label
+            else repr(label)
+            for label in labels
+        ]
         plain["groups"] = {"ids": list(map(str, labels.index)) if keyed else None, "labels": texts}
     return plain
 

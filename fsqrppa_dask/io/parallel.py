@@ -13,7 +13,9 @@ _MOST_THREADS = 8
 """Each holds a few blocks, so this bounds memory."""
 
 
-def map_pieces(function: Callable[[Piece], T], pieces: Sequence[Piece], description: str, progress: bool | None) -> list[T]:
+def map_pieces(
+    function: Callable[[Piece], T], pieces: Sequence[Piece], description: str, progress: bool | None
+) -> list[T]:
     client, results = active_client(), []
     remote = client is not None and pieces[0].matrix.on_disk and client.nthreads()
     with progress_bar(progress, len(pieces), description, "block") as bar:

@@ -11,7 +11,17 @@ import pandas as pd
 
 from .._runtime import log
 from .._types import Indices
-from .cells import MISSING, PEDIGREE, TableOptions, decimal_mark, header_names, is_id_name, is_numeric, parse_column, without_minus_nine
+from .cells import (
+    MISSING,
+    PEDIGREE,
+    TableOptions,
+    decimal_mark,
+    header_names,
+    is_id_name,
+    is_numeric,
+    parse_column,
+    without_minus_nine,
+)
 from .cohort import Cohort, as_text, examples, match_ids
 from .inputs import as_covariates
 from .text import Row, TextTable, extent, read_lines
@@ -23,14 +33,19 @@ FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
 class SampleTable:
     """The cells of a table with a row per sample, as text. `known` are sample IDs that help to find its layout."""
 
-    def __init__(self, path: str | os.PathLike[str], options: TableOptions, known: set[str], stem: str = "PHENO") -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], options: TableOptions, known: set[str], stem: str = "PHENO"
+    ) -> None:
         self._table, self._options, self._known = TextTable(path, options.encoding), options, known
         self.path = self._table.path
         head = self._table.head
         is_fam = self.path.lower().removesuffix(".gz").endswith(".fam")
         header = None if is_fam else self._find_header(head)
         if header is None:
-            first_line, width = head[0].line, max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells))
+            first_line, width = (
+                head[0].line,
+                max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells)),
+            )
         else:
             names = header_names(self._table, head[header], head[header + 1 :])
             first_line, width = head[header].line + 1, len(names)
@@ -53,9 +68,17 @@ class SampleTable:
         if "IID" in self.names:
             return "IID"
         named = [name for name in self.names if is_id_name(name)]
-        matches = {name: len(self._known.intersection(self.column(name))) for name in self.names if name not in PEDIGREE - {"FID"}}
+        matches = {
+            name: len(self._known.intersection(self.column(name)))
+            for name in self.names
+            if name not in PEDIGREE - {"FID"}
+        }
         matching = [name for name, count in matches.items() if count > max(matches.values()) / 2]
-        candidates = [name for name in matching if name in named] or named[:1] or [name for name in matching if self._may_be_ids(name)]
+        candidates = (
+            [name for name in matching if name in named]
+            or named[:1]
+            or [name for name in matching if self._may_be_ids(name)]
+        )
         if len({tuple(self.column(name)) for name in candidates}) > 1:
             raise ValueError(
                 f"In {self.path}, the columns {examples(candidates)} all hold sample IDs, in different orders. "
@@ -65,23 +88,37 @@ class SampleTable:
 
     def values(self, id_column: str | None) -> pd.DataFrame:
         """Every named column but the IDs, as floats or categories."""
-        names = [name for name in self.names if name and name != id_column and not (self._plink_style and name in PEDIGREE | {"IID"})]
+        names = [
+            name
+            for name in self.names
+            if name and name != id_column and not (self._plink_style and name in PEDIGREE | {"IID"})
+        ]
         cells = {name: self._cells[self.names.index(name)] for name in names}
         declared = set(self._options.categorical) | ({"SEX"} if self._plink_style and "PAT" in self.names else set())
-        mark = decimal_mark(self._table, (cell for name in names if name not in declared for cell in set(cells[name])), self._options)
-        columns = {name: parse_column(self.path, name, cells[name], self.lines, mark, name in declared) for name in names}
-        return without_minus_nine(pd.DataFrame(columns, index=pd.RangeIndex(len(self.lines))), self.path, self._plink_style, self._options)
+        mark = decimal_mark(
+            self._table, (cell for name in names if name not in declared for cell in set(cells[name])), self._options
+        )
+        columns = {
+            name: parse_column(self.path, name, cells[name], self.lines, mark, name in declared) for name in names
+        }
+        return without_minus_nine(
+            pd.DataFrame(columns, index=pd.RangeIndex(len(self.lines))), self.path, self._plink_style, self._options
+        )
 
     def _may_be_ids(self, name: str) -> bool:
         """Counts and row numbers can equal numeric IDs by chance."""
         column = self.column(name)
-        numbers_rows = name == "" and column.equals(pd.RangeIndex(1, len(column) + 1).astype(str)) and set(column) != self._known
+        numbers_rows = (
+            name == "" and column.equals(pd.RangeIndex(1, len(column) + 1).astype(str)) and set(column) != self._known
+        )
         return not numbers_rows and column.nunique() > len(column) / 2
 
     def _find_header(self, head: list[Row]) -> int | None:
         """Its place in `head`. A title with as many words as there are columns may stand above it."""
         for place, row in enumerate(head[:3]):
-            if any(cell == self._options.id_column or is_id_name(cell) for cell in row.cells[:3]) and (place == 0 or not is_numeric(head[0].cells[-1])):
+            if any(cell == self._options.id_column or is_id_name(cell) for cell in row.cells[:3]) and (
+                place == 0 or not is_numeric(head[0].cells[-1])
+            ):
                 below = head[place + 1].cells if place + 1 < len(head) else []
                 if not any(map(is_id_name, below)):
                     return place
@@ -97,7 +134,13 @@ class SampleTable:
         """Without a header a table begins with FID and IID, or with the ID alone."""
         first, second = (len(self._known.intersection(cells)) for cells in [*self._cells, ()][:2])
         if not self._known:
-            return [] if all(map(is_numeric, self._cells[0])) else ["FID", "IID"] if len(self._cells) > 2 and not all(map(is_numeric, self._cells[1])) else ["IID"]
+            return (
+                []
+                if all(map(is_numeric, self._cells[0]))
+                else ["FID", "IID"]
+                if len(self._cells) > 2 and not all(map(is_numeric, self._cells[1]))
+                else ["IID"]
+            )
         return ["FID", "IID"] if len(self._cells) > 2 and second >= first else ["IID"]
 
     def _read(self, first_line: int, width: int) -> None:
@@ -105,7 +148,9 @@ class SampleTable:
         for row in self._table.rows(first_line, width):
             rows.append(row)
             if len(rows) * width > MOST_CELLS:
-                raise ValueError(f"{self.path} has more than {MOST_CELLS:,} cells. Cut it down to the columns that you need.")
+                raise ValueError(
+                    f"{self.path} has more than {MOST_CELLS:,} cells. Cut it down to the columns that you need."
+                )
         if not rows:
             raise ValueError(f"{self.path} has a header but no rows.")
         self.lines = [row.line for row in rows]
@@ -131,7 +176,9 @@ def read_columns(cohort: Cohort, source: Any, options: TableOptions, stem: str) 
             "Give X an ID column (id_column=, --id-column)."
         )
     log.warning("X has no sample IDs, so the rows of %s are taken to be in its order.", table.path)
-    return table.values(id_column), cohort.samples if id_column is None else pd.DataFrame({"sample_id": table.column(id_column)})
+    return table.values(id_column), cohort.samples if id_column is None else pd.DataFrame(
+        {"sample_id": table.column(id_column)}
+    )
 
 
 def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
@@ -148,7 +195,13 @@ def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
         wanted, given = pd.Index(cohort.samples["family_id"] + " " + wanted), table.column("FID")[named] + " " + given
     places = match_ids(wanted, given, table.path)
     absent, extra = wanted[places < 0], given[~given.isin(wanted)]
-    log.info("%s: %d samples matched; %d of X are not in it, and %d of its rows are not in X.", table.path, len(wanted) - len(absent), len(absent), len(table.lines) - len(wanted) + len(absent))
+    log.info(
+        "%s: %d samples matched; %d of X are not in it, and %d of its rows are not in X.",
+        table.path,
+        len(wanted) - len(absent),
+        len(absent),
+        len(table.lines) - len(wanted) + len(absent),
+    )
     if len(alike := absent[_loosely(absent).isin(_loosely(extra))]):
         warnings.warn(
             f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, which has IDs that differ from theirs "
@@ -172,9 +225,18 @@ def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, op
             if not len(tables[stem].columns):
                 raise ValueError(f"{source} has no column besides the IDs.")
     traits, covariates = tables.get("PHENO", pd.DataFrame()), tables.get("COVAR", pd.DataFrame())
-    if clashes := [name for name in covariates if name in traits and not traits[name].astype(object).equals(covariates[name].astype(object))]:
+    if clashes := [
+        name
+        for name in covariates
+        if name in traits and not traits[name].astype(object).equals(covariates[name].astype(object))
+    ]:
         raise ValueError(f"pheno and covar both have {examples(clashes)}, with different values. Rename or remove one.")
-    cohort = replace(cohort, phenotypes=pd.DataFrame({**dict(cohort.phenotypes.items()), **dict(traits.items()), **dict(covariates.items())}))
+    cohort = replace(
+        cohort,
+        phenotypes=pd.DataFrame(
+            {**dict(cohort.phenotypes.items()), **dict(traits.items()), **dict(covariates.items())}
+        ),
+    )
     for name in options.categorical:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
     if response is None and pheno is not None:
@@ -183,7 +245,9 @@ def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, op
     elif response is None:
         response = cohort.response
     elif cohort.phenotype(response).dtype == "category":
-        raise ValueError(f"The response {response!r} is text ({examples(cohort.phenotype(response).cat.categories)}). It must be numeric.")
+        raise ValueError(
+            f"The response {response!r} is text ({examples(cohort.phenotype(response).cat.categories)}). It must be numeric."
+        )
     defaults = cohort.covariates if covar is None else covariates
     return replace(cohort, response=response, covariates=tuple(name for name in defaults if name != response))
 
@@ -200,4 +264,8 @@ def column_names(source: Any, options: TableOptions) -> list[str]:
     """The first row of a table, which may be its header; nothing for None."""
     if isinstance(source, str | os.PathLike):
         return TextTable(source, options.encoding).head[0].cells
-    return [] if source is None else [str(name) for name in [*pd.DataFrame(source).columns, *pd.DataFrame(source).index.names]]
+    return (
+        []
+        if source is None
+        else [str(name) for name in [*pd.DataFrame(source).columns, *pd.DataFrame(source).index.names]]
+    )

@@ -47,7 +47,10 @@ class BedMatrix(Matrix):
 
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
-    features, (samples, traits, response) = _read_bim(_companion(path, ".bim"), options), _read_samples(_companion(path, ".fam"), options)
+    features, (samples, traits, response) = (
+        _read_bim(_companion(path, ".bim"), options),
+        _read_samples(_companion(path, ".fam"), options),
+    )
     return Cohort(BedMatrix(path, len(samples), len(features)), samples, features, traits, response, origin=str(path))
 
 
@@ -92,9 +95,20 @@ def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.D
         log.warning("%s", remark.message)
     first = next((name for name in traits if name != "SEX" and traits[name].dtype != "category"), None)
     if "SEX" in traits:
-        traits["SEX"] = traits["SEX"].astype(object).map({1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"}).astype("category")
+        traits["SEX"] = (
+            traits["SEX"]
+            .astype(object)
+            .map({1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"})
+            .astype("category")
+        )
     traits = traits.dropna(axis="columns", how="all")
-    samples = pd.DataFrame({name: table.column(column) for name, column in (("sample_id", "IID"), ("family_id", "FID")) if column in table.names})
+    samples = pd.DataFrame(
+        {
+            name: table.column(column)
+            for name, column in (("sample_id", "IID"), ("family_id", "FID"))
+            if column in table.names
+        }
+    )
     return samples, traits, first if first in traits else None
 
 
@@ -117,10 +131,14 @@ class PgenMatrix(Matrix):
     def read(self, start: int, stop: int) -> Array:
         (n, p), out = self.shape, np.empty((stop - start, self.shape[0]), self.dtype)
         try:
-            with optional("pgenlib", "pgen").PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets) as reader:
+            with optional("pgenlib", "pgen").PgenReader(
+                os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets
+            ) as reader:
                 (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
         except RuntimeError as error:
-            raise ValueError(f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its .psam and .pvar ({error}).") from error
+            raise ValueError(
+                f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its .psam and .pvar ({error})."
+            ) from error
         out[out == _PGEN_MISSING] = -1 if self.genotypes else np.nan
         return out.T
 
@@ -137,7 +155,9 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
             offsets = np.cumsum([0] + [reader.get_allele_ct(j) for j in range(len(fields))], dtype=np.uintp)
     except RuntimeError as error:
         raise ValueError(f"{pvar} cannot be read ({error}).") from error
-    features = _variants([tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields])
+    features = _variants(
+        [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields]
+    )
     multiallelic = warn_of_multiallelic(path, int(np.count_nonzero(np.diff(offsets) > 2)))
     matrix = PgenMatrix(path, len(samples), len(features), offsets if multiallelic else None)
     return Cohort(matrix, samples, features, traits, response, origin=str(path))

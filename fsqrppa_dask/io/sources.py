@@ -18,7 +18,12 @@ PathLike = str | os.PathLike[str]
 
 _FILESETS = {".bed": ".bed", ".bim": ".bed", ".fam": ".bed", ".pgen": ".pgen", ".pvar": ".pgen", ".psam": ".pgen"}
 _ROUTES = {
-    (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf"): "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
+    (
+        ".vcf",
+        ".vcf.gz",
+        ".vcf.bgz",
+        ".bcf",
+    ): "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
     (".bgen",): "plink2 --bgen FILE ref-first --sample FILE.sample --make-pgen",
     (".ped", ".map"): "plink2 --pedmap PREFIX --make-bed",
 }
@@ -38,17 +43,25 @@ def open_source(
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
     `as_cohort`.
     """
-    paths = [path for given in ([source] if isinstance(source, str | os.PathLike) else source) for path in _expand(locate(given))]
+    paths = [
+        path
+        for given in ([source] if isinstance(source, str | os.PathLike) else source)
+        for path in _expand(locate(given))
+    ]
     if not paths:
         raise ValueError("source is empty. Give the path of a file.")
-    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in dict.fromkeys(map(_main_file, paths))])
+    return side_by_side(
+        [_open_one(path, options, aside, shared, scratch, genotypes) for path in dict.fromkeys(map(_main_file, paths))]
+    )
 
 
 def _expand(path: str) -> list[str]:
     """Matches come in natural order: chr2 before chr10."""
     if "://" in path or os.path.exists(path) or not (matches := glob.glob(path)):
         return [path]
-    return sorted(matches, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)])
+    return sorted(
+        matches, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+    )
 
 
 def _main_file(path: str) -> str:
@@ -59,7 +72,14 @@ def _main_file(path: str) -> str:
     return next((path + main for main in ("", ".bed", ".pgen") if os.path.isfile(path + main)), path)
 
 
-def _open_one(path: str, options: TableOptions, aside: Collection[str], shared: Collection[str], scratch: str | None, genotypes: bool | None) -> Cohort:
+def _open_one(
+    path: str,
+    options: TableOptions,
+    aside: Collection[str],
+    shared: Collection[str],
+    scratch: str | None,
+    genotypes: bool | None,
+) -> Cohort:
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)

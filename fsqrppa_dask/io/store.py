@@ -42,7 +42,9 @@ def open_node(url: str) -> Any:
     try:
         return zarr.open(url, mode="r")
     except (ValueError, KeyError, TypeError) as error:
-        raise DamagedStoreError(f"The Zarr metadata of {url} cannot be read ({error}). Write the store again.") from error
+        raise DamagedStoreError(
+            f"The Zarr metadata of {url} cannot be read ({error}). Write the store again."
+        ) from error
 
 
 class ZarrMatrix(Matrix):
@@ -58,7 +60,9 @@ class ZarrMatrix(Matrix):
         self.on_disk = url is not None and not url.startswith("memory://")
         self._ours = url is not None and array.attrs.get("format") == FORMAT
         if self._ours:
-            self._plain = [codec.to_dict()["name"] for codec in array.metadata.codecs] == _CODECS and array.chunks[0] == array.shape[0]
+            self._plain = [codec.to_dict()["name"] for codec in array.metadata.codecs] == _CODECS and array.chunks[
+                0
+            ] == array.shape[0]
             self.genotypes = array.dtype == np.int8
         elif array.dtype == np.int8:
             self.genotypes = holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
@@ -111,7 +115,9 @@ def _checked(url: str, keys: list[str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, RuntimeError, IndexError) as error:
-        raise DamagedStoreError(f"Chunk {url}/{' or '.join(keys)} is truncated or corrupt ({error}). {remedy}") from error
+        raise DamagedStoreError(
+            f"Chunk {url}/{' or '.join(keys)} is truncated or corrupt ({error}). {remedy}"
+        ) from error
 
 
 def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Cohort:
@@ -124,7 +130,9 @@ def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Co
         return _open_store(node, url)
     matrices = {name: array for name, array in node.arrays() if array.ndim == 2}
     if "X" not in matrices and len(matrices) != 1 or "call_genotype" in node:
-        remedy = "It is VCF Zarr: convert() it first." if "call_genotype" in node else "Give the path of the array itself."
+        remedy = (
+            "It is VCF Zarr: convert() it first." if "call_genotype" in node else "Give the path of the array itself."
+        )
         raise ValueError(f"{url} is a Zarr group without a samples × features array called X. {remedy}")
     name = "X" if "X" in matrices else next(iter(matrices))
     return Cohort(ZarrMatrix(matrices[name], f"{url}/{name}", genotypes), origin=url)
@@ -158,7 +166,9 @@ def annotated(matrix: Matrix, arrays: dict[str, Array], about: dict[str, Any], o
     phenotypes = {}
     for i, name in enumerate(map(str, arrays.get("phenotype", ()))):
         values, levels = arrays["phenotypes"][:, i], about["levels"].get(name)
-        phenotypes[name] = values if levels is None else pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
+        phenotypes[name] = (
+            values if levels is None else pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
+        )
     return Cohort(
         matrix, frame(SAMPLE_FIELDS), frame(FEATURE_FIELDS), pd.DataFrame(phenotypes),
         about["response"], tuple(about["covariates"]), origin,

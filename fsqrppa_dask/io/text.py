@@ -20,7 +20,12 @@ LONGEST_LINE = 2**27
 """Characters."""
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 500, 2**22
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _WHITESPACE = " "
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -33,11 +38,15 @@ class Row(NamedTuple):
 
 def _open_bytes(path: str | os.PathLike[str]) -> IO[bytes]:
     if not os.path.isfile(path):
-        raise FileNotFoundError(f"{path} {'is not a file' if os.path.exists(path) else 'does not exist'}. Check the path.")
+        raise FileNotFoundError(
+            f"{path} {'is not a file' if os.path.exists(path) else 'does not exist'}. Check the path."
+        )
     with open(path, "rb") as file:
         start = file.read(8)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd")):
-        raise ValueError(f"{path} is a workbook or an archive, not a text table. Save or unpack it as CSV or tab-separated text.")
+        raise ValueError(
+            f"{path} is a workbook or an archive, not a text table. Save or unpack it as CSV or tab-separated text."
+        )
     return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), open)(path, "rb")
 
 
@@ -60,7 +69,9 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                 guessed = False
                 for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
                     if len(line) == LONGEST_LINE:
-                        raise ValueError(f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters. Use PLINK, Parquet or .npy.")
+                        raise ValueError(
+                            f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters. Use PLINK, Parquet or .npy."
+                        )
                     if "\0" in line:
                         raise ValueError(f"{path} is not a text table: line {number} holds binary data.")
                     if not line.isascii() and _UNDECODED.search(line):
@@ -74,7 +85,9 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                             )
                     yield line.lstrip("\ufeff").rstrip("\x1a")
     except (UnicodeError, LookupError) as error:
-        raise ValueError(f"{path} cannot be decoded ({error}). Name its encoding (encoding=, --encoding), or save it as UTF-8.") from error
+        raise ValueError(
+            f"{path} cannot be decoded ({error}). Name its encoding (encoding=, --encoding), or save it as UTF-8."
+        ) from error
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
 
@@ -83,12 +96,21 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """Rows that hold anything, with their cells trimmed."""
     if separator == _WHITESPACE:
         for number, line in enumerate(lines, 1):
-            cells = [bare or quoted.replace('""', '"').strip() for quoted, bare in _TOKEN.findall(line)] if '"' in line else line.split()
+            cells = (
+                [bare or quoted.replace('""', '"').strip() for quoted, bare in _TOKEN.findall(line)]
+                if '"' in line
+                else line.split()
+            )
             if any(cells):
                 yield Row(number, cells)
         return
     padding = re.compile(rf'(?<=")[ \xa0]+(?={re.escape(separator)}|$)')
-    reader = csv.reader((padding.sub("", line) if '"' in line else line for line in lines), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        (padding.sub("", line) if '"' in line else line for line in lines),
+        delimiter=separator,
+        skipinitialspace=True,
+        strict=True,
+    )
     began = 1
     try:
         for cells in reader:
@@ -162,12 +184,21 @@ class TextTable:
     def _is_title(self, cells: list[str], usual: int, below: list[str]) -> bool:
         """A row of another width than the table's, above the header."""
         filled = sum(map(bool, cells))
-        if cells[0].startswith("#") and cells[0].upper() not in ("#FID", "#IID") and below[0].upper().lstrip("#") in ("FID", "IID"):
+        if (
+            cells[0].startswith("#")
+            and cells[0].upper() not in ("#FID", "#IID")
+            and below[0].upper().lstrip("#") in ("FID", "IID")
+        ):
             return True
         if filled == 1 and cells[0] and usual > 1:
             return usual > 2 or len(cells) > 1 or not any(map(_looks_numeric, below))
         wordy = not any(map(_looks_numeric, below))
-        return extent(cells) != usual and wordy and len(below) >= usual - 1 and cells[0].upper().lstrip("#") not in ("FID", "IID")
+        return (
+            extent(cells) != usual
+            and wordy
+            and len(below) >= usual - 1
+            and cells[0].upper().lstrip("#") not in ("FID", "IID")
+        )
 
     def rows(self, first_line: int, width: int) -> Iterator[Row]:
         """The rows from `first_line`, each with exactly `width` cells."""

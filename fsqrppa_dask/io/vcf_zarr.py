@@ -39,12 +39,16 @@ class VcfZarrMatrix(Matrix):
 def open_vcf_zarr(url: str, group: Any) -> Cohort:
     needed = ("call_genotype", "sample_id", "variant_allele", "variant_contig", "variant_position", "contig_id")
     if absent := [name for name in needed if name not in group]:
-        raise ValueError(f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen.")
+        raise ValueError(
+            f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen."
+        )
     alleles = np.asarray(group["variant_allele"][:], object)
     alleles = np.column_stack([alleles, np.full((len(alleles), 2), "", object)])
     warn_of_multiallelic(url, int(np.count_nonzero(alleles[:, 2] != "")))
     features = {
-        "feature_id": np.asarray(group["variant_id"][:], object) if "variant_id" in group else np.full(len(alleles), ".", object),
+        "feature_id": np.asarray(group["variant_id"][:], object)
+        if "variant_id" in group
+        else np.full(len(alleles), ".", object),
         "chromosome": np.asarray(group["contig_id"][:], object)[group["variant_contig"][:]],
         "position": group["variant_position"][:].astype(np.int64),
         "allele": np.where(alleles[:, 1] == "", ".", alleles[:, 1]),

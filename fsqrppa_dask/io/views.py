@@ -37,7 +37,9 @@ class SideBySide(Matrix):
         self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
         self.shape = parts[0].shape[0], int(self._starts[-1])
         self.genotypes, self.on_disk = all(part.genotypes for part in parts), all(part.on_disk for part in parts)
-        self.dtype = np.dtype(np.int8) if self.genotypes else np.result_type(np.float32, *(part.dtype for part in parts))
+        self.dtype = (
+            np.dtype(np.int8) if self.genotypes else np.result_type(np.float32, *(part.dtype for part in parts))
+        )
 
     def read(self, start: int, stop: int) -> Array:
         blocks = []
@@ -63,7 +65,13 @@ def subset(cohort: Cohort, rows: Indices, columns: Indices) -> Cohort:
         return frame.iloc[places].reset_index(drop=True) if len(frame.columns) else frame
 
     matrix = Subset(cohort.matrix, None if every_row else rows, columns)
-    return replace(cohort, matrix=matrix, samples=take(cohort.samples, rows), features=take(cohort.features, columns), phenotypes=take(cohort.phenotypes, rows))
+    return replace(
+        cohort,
+        matrix=matrix,
+        samples=take(cohort.samples, rows),
+        features=take(cohort.features, columns),
+        phenotypes=take(cohort.phenotypes, rows),
+    )
 
 
 def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
@@ -73,8 +81,14 @@ def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
         if not cohort.samples.equals(first.samples) or cohort.matrix.shape[0] != first.matrix.shape[0]:
             ours, theirs = (pd.Index(c.samples.get("sample_id", range(c.matrix.shape[0]))) for c in (first, cohort))
             if len(odd := ours.symmetric_difference(theirs)):
-                raise ValueError(f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). Give every file the same samples.")
+                raise ValueError(
+                    f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). Give every file the same samples."
+                )
             cohort = subset(cohort, match_ids(ours, theirs, str(cohort.origin)), np.arange(cohort.matrix.shape[1]))
         parts.append(cohort)
     features = pd.concat([cohort.features for cohort in parts], join="inner", ignore_index=True)
-    return first if len(parts) == 1 else replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)
+    return (
+        first
+        if len(parts) == 1
+        else replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)
+    )

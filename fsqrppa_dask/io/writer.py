@@ -78,7 +78,9 @@ def _check_values(values: Array, genotypes: bool, first: int) -> None:
         )
     if values.dtype.kind == "f" and np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
-        raise ValueError(f"X holds an infinite value in row {row}, column {first + column}. Use NaN for missing values.")
+        raise ValueError(
+            f"X holds an infinite value in row {row}, column {first + column}. Use NaN for missing values."
+        )
 
 
 def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:
@@ -98,7 +100,12 @@ def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:
             compressors=[BloscCodec(cname="zstd", clevel=3), Crc32cCodec()], dimension_names=dimensions,
             config={"write_empty_chunks": True},
         )[...] = values  # fmt: skip
-    return {"response": cohort.response, "covariates": list(cohort.covariates), "levels": levels, "annotations": list(arrays)}
+    return {
+        "response": cohort.response,
+        "covariates": list(cohort.covariates),
+        "levels": levels,
+        "annotations": list(arrays),
+    }
 
 
 def _codes(column: pd.Series) -> Array:

@@ -82,11 +82,17 @@ class Design:
         """A few numbers that change with any value of X in a training row, and not with how X was cut."""
         bins = np.arange(len(self.mean)) % 256
         mixing = 1 + np.arange(len(self.mean)) * 0.6180339887 % 1
-        parts = np.arcsinh(self.mean * self.scale), np.log(np.where(self.usable, self.scale, 1)), np.abs(self.fingerprint[:, 0])
+        parts = (
+            np.arcsinh(self.mean * self.scale),
+            np.log(np.where(self.usable, self.scale, 1)),
+            np.abs(self.fingerprint[:, 0]),
+        )
         return np.array([np.bincount(bins, part * mixing) for part in parts])
 
 
-def standardize(n_features: int, weights: Floats, fit_intercept: bool, unit_variance: bool, group: Indices | None) -> Steps[list[Design]]:
+def standardize(
+    n_features: int, weights: Floats, fit_intercept: bool, unit_variance: bool, group: Indices | None
+) -> Steps[list[Design]]:
     """A design for each row of `weights`, from one pass. `unit_variance` is the estimator's `standardize`."""
     probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
     summary = (yield Call("moments", np.arange(n_features), (), (weights, probes))).by_column

@@ -75,7 +75,13 @@ class Iteration:
             penalty.l1, penalty.l2, iterated.l1,
         )  # fmt: skip
         terms = *penalty.group_terms(), iterated.group_terms()[1]
-        yield Call("start", features, (design.mean[features], np.column_stack(table), np.column_stack(terms)), (id(self._problem), rows, weights), portable)
+        yield Call(
+            "start",
+            features,
+            (design.mean[features], np.column_stack(table), np.column_stack(terms)),
+            (id(self._problem), rows, weights),
+            portable,
+        )
         basis = self._problem.sample.basis
         zero = np.zeros(len(basis))
         self._covariates = primal.PrimalPart(
@@ -93,7 +99,9 @@ class Iteration:
             theirs = yield Call("step", None, (), (id(self._problem), self._sent, mix, stiffness))
             reply = reduce([theirs, self._covariates.step(self._sent, mix, stiffness)])
             self._sent = np.empty(len(self._rows), np.float32)
-            terms = _dual_step(self._data, self._points, reply.vector, mix, sizes.weight / sizes.coupling, self._judged, self._sent)
+            terms = _dual_step(
+                self._data, self._points, reply.vector, mix, sizes.weight / sizes.coupling, self._judged, self._sent
+            )
             self.count += 1
             self._estimate_gap(reply, *terms[4:])
             travel = min(reply.sums[primal.TRAVEL], _NULL_SPACE * terms[0])
@@ -116,7 +124,9 @@ class Iteration:
         self.gap = max(gap / objective + 1 - 1 / max(reply.peak, 1), 0) + projection
         self.fit_change = np.sqrt(fit_square / len(self._rows))
 
-    def _adapt(self, beta_move: float, beta_travel: float, theta_move: float, theta_travel: float, coupled: float) -> None:
+    def _adapt(
+        self, beta_move: float, beta_travel: float, theta_move: float, theta_travel: float, coupled: float
+    ) -> None:
         """Decide on a restart, and learn L and ω. Moves and travels are squared norms."""
         sizes, beta_move = self._sizes, max(beta_move, 0.0)
         self._epoch += 1

@@ -94,7 +94,9 @@ class Path:
         self._marks = landmarks(problem, self._family, self._pool.gradient, problem.loss(point.residual))
         return self._marks
 
-    def follow(self, alphas: Floats, criterion: Criterion, stop_early: bool, report: Callable[[float, Fit], None]) -> Steps[PathResult]:
+    def follow(
+        self, alphas: Floats, criterion: Criterion, stop_early: bool, report: Callable[[float, Fit], None]
+    ) -> Steps[PathResult]:
         """Fit the decreasing `alphas`; with `stop_early`, only until the score has turned."""
 
         def has_turned(unrecorded: list[_Trial]) -> bool:
@@ -187,7 +189,11 @@ class Path:
                 points[stage] = points[stage - 1]
             start, previous = (yield from move_to(problem, points[stage], pool)), penalty
             plain = options.solver == "ppa-plain"
-            solver = Plain(problem, options, penalty, start) if plain else Restricted(problem, options, self._habits[stage], penalty, start, resumed)
+            solver = (
+                Plain(problem, options, penalty, start)
+                if plain
+                else Restricted(problem, options, self._habits[stage], penalty, start, resumed)
+            )
             self._running = trial, stage, solver
             yield from solver.solve(self._tolerance(trial), self._budget(trial))
             points[stage], self._running = solver.point, None
@@ -217,18 +223,24 @@ class Path:
 
     def _check(self, trials: list[_Trial]) -> Steps[int]:
         """Certify `trials` over all features, note the columns that they missed, and count the failures."""
-        by_stage = [t.points[stage].theta for stage in range(len(self._habits)) for t in trials if stage in self._stages(t)]
+        by_stage = [
+            t.points[stage].theta for stage in range(len(self._habits)) for t in trials if stage in self._stages(t)
+        ]
         gradients, failed = (yield from self._gradients(by_stage)), 0
         for trial in trials:
             missed = False
             for stage in self._stages(trial):
                 point, penalty = trial.points[stage], self._penalty(trial, stage)
                 gradient = gradients[id(point.theta)]
-                certificate = certify(self.problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta))
+                certificate = certify(
+                    self.problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta)
+                )
                 if certificate.strict_gap > self._tolerance(trial):
                     missed |= self._pool.admit_violators(penalty, gradient, point, self._habits[stage].drift)
             if not failed:
-                self._pool.gradient = reduce(np.maximum, (np.abs(gradients[id(trial.points[s].theta)]) for s in self._stages(trial)))
+                self._pool.gradient = reduce(
+                    np.maximum, (np.abs(gradients[id(trial.points[s].theta)]) for s in self._stages(trial))
+                )
             if missed and self._budget(trial) > 0:
                 failed += 1
             else:
@@ -244,7 +256,20 @@ class Path:
         intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
         objective, gap = certificate.objective * sample.y_scale / sample.n, max(gap, certificate.gap)
         n_iter, self._spent_on_waypoints = trial.iterations + self._spent_on_waypoints, 0
-        result.fits.append(Fit(trial.alpha, point.support, coef, intercept, covariate_coef, objective, gap, trial.score, n_iter, np.array(trial.history).reshape(-1, 2)))
+        result.fits.append(
+            Fit(
+                trial.alpha,
+                point.support,
+                coef,
+                intercept,
+                covariate_coef,
+                objective,
+                gap,
+                trial.score,
+                n_iter,
+                np.array(trial.history).reshape(-1, 2),
+            )
+        )
         result.selected = best([fit.score for fit in result.fits])
         if result.selected == len(result.fits) - 1:
             result.theta = certificate.factor * point.theta[sample.train]

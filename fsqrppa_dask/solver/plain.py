@@ -51,10 +51,16 @@ class Plain:
     def _iterate(self, tol: float, budget: int) -> Steps[None]:
         problem, start, penalty, mu = self._problem, self.point, self._penalty, self._mu
         design, basis, y, pool, name = problem.design, problem.sample.basis, problem.sample.y, start.pool, id(problem)
-        table = np.column_stack([self._blocks, design.scale[pool], design.shift[pool], start.beta, penalty.l1, penalty.l2])
+        table = np.column_stack(
+            [self._blocks, design.scale[pool], design.shift[pool], start.beta, penalty.l1, penalty.l2]
+        )
         yield Call("start_plain", pool, (design.mean[pool], table), (name, mu))
         zero = np.zeros(len(basis))
-        own = [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu)] if len(basis) else []
+        own = (
+            [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu)]
+            if len(basis)
+            else []
+        )
         n_blocks = len(np.unique(self._blocks)) + len(own)
         z, theta, excess = start.residual, start.theta, np.zeros(len(y))
         while self.iterations < budget:

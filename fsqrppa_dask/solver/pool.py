@@ -11,7 +11,6 @@ from .problem import Options, Point, Problem
 from .working_set import nearest
 
 
-
 class Pool:
     def __init__(self, problem: Problem, family: ScaledFamily, options: Options) -> None:
         self._problem, self._family, self._options = problem, family, options

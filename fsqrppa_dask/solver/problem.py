@@ -34,7 +34,9 @@ class Sample:
         self.n = len(self.train)
         self.weights = weights / weights[self.train].mean()
         multiples = weights[self.train] / weights[self.train].min()
-        self.n_counted = float(np.round(multiples).sum()) if np.abs(multiples - np.round(multiples)).max() < 1e-9 else None
+        self.n_counted = (
+            float(np.round(multiples).sum()) if np.abs(multiples - np.round(multiples)).max() < 1e-9 else None
+        )
         """The sample size, if the weights are whole multiples of the least and so stand for repeated rows."""
         self.y_centre = float(np.median(y[self.train])) if fit_intercept else 0.0
         spread = np.abs(y[self.train] - self.y_centre)

@@ -29,7 +29,9 @@ _FIRST_GOAL = 2e-2
 _NONE = np.empty(0, np.intp)
 
 
-def evaluate(problem: Problem, pool: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices) -> Steps[Point]:
+def evaluate(
+    problem: Problem, pool: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices
+) -> Steps[Point]:
     """The exact residuals and products, with θ made orthogonal to the covariates and to the features `free`."""
     theta = yield from project(problem, theta, free)
     fit, gradient = yield from problem.design.products(pool, beta, theta)
@@ -59,7 +61,9 @@ def judge(problem: Problem, point: Point, penalty: Penalty) -> Certificate:
 class Restricted:
     """`point` moves towards the solution for `penalty`, which lines up with its pool."""
 
-    def __init__(self, problem: Problem, options: Options, habits: Habits, penalty: Penalty, point: Point, resumed: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, habits: Habits, penalty: Penalty, point: Point, resumed: bool = False
+    ) -> None:
         """`resumed` says that `point` already solves this problem over a smaller pool."""
         self._problem, self._habits, self._penalty, self._resumed = problem, habits, penalty, resumed
         self._may_pivot = penalty.is_linear and (options.solver == "auto" or not len(point.pool))
@@ -81,7 +85,10 @@ class Restricted:
             if self.point is not before:
                 (drift, motion), before = (0.4 * change for change in self._change_since(before)), self.point
             working.choose(before, self._penalty, drift, motion)
-            if self._suits_simplex() and 8 * len(working.columns) * max(len(working.rows), len(working.columns)) <= _SIMPLEX_BYTES:
+            if (
+                self._suits_simplex()
+                and 8 * len(working.columns) * max(len(working.rows), len(working.columns)) <= _SIMPLEX_BYTES
+            ):
                 yield from self._pivot(budget)
             elif self._gap <= tol:
                 break
@@ -193,7 +200,9 @@ class Restricted:
     def _objective_and_margin(self) -> tuple[float, float]:
         """Aiming at tighter bounds widens the gap; spend half of the target on that, and keep the bias small."""
         objective, exposure = self._objective(), max(self._penalty.exposure(self.point.beta), 1e-300)
-        return objective, min(0.5 * self._target * objective / exposure, min(30 * self._target, 0.03) * self._problem.noise)
+        return objective, min(
+            0.5 * self._target * objective / exposure, min(30 * self._target, 0.03) * self._problem.noise
+        )
 
     def _gap_outside(self) -> float:
         """Roughly the part of the relative gap that is due to rows and columns outside the working set."""

@@ -85,9 +85,19 @@ def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
     residual = y - start @ orthonormal
     unit = float(np.median(np.abs(residual))) or 1.0
     program = Program(orthonormal * np.sqrt(n), np.full(n, tau - 1), np.full(n, tau), np.zeros(m), np.zeros(m))
-    solution = solve(program, np.zeros(m), residual / unit, np.random.default_rng(0).uniform(-1e-9, 1e-9, n), none, none, 1000 * (m + 10))
+    solution = solve(
+        program,
+        np.zeros(m),
+        residual / unit,
+        np.random.default_rng(0).uniform(-1e-9, 1e-9, n),
+        none,
+        none,
+        1000 * (m + 10),
+    )
     if solution.status != OPTIMAL:
-        raise RuntimeError(f"The simplex did not reach the optimum at tau={tau:g}. The features may be nearly collinear; use fewer.")
+        raise RuntimeError(
+            f"The simplex did not reach the optimum at tau={tau:g}. The features may be nearly collinear; use fewer."
+        )
     return start + solution.beta * unit * np.sqrt(n)
 
 

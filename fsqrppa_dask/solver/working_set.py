@@ -82,7 +82,9 @@ class WorkingSet:
         if len(train) * (len(self.columns) + len(point.gamma)) < _FEW_ENTRIES:
             return train
         loose, distance = unsettled(problem, point), np.abs(point.residual)
-        least = max(self._least_rows, 2 * min(unknowns, 2 * np.count_nonzero(loose)) + 50)  # a ridge fits few rows exactly
+        least = max(
+            self._least_rows, 2 * min(unknowns, 2 * np.count_nonzero(loose)) + 50
+        )  # a ridge fits few rows exactly
         if least > _MOST_ROWS * len(train):
             return train
         band = max(band, np.partition(distance[train], least)[least], 1e-6)

@@ -54,7 +54,9 @@ def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float = 0.8) 
     """
     values, bounds, tail = np.asarray(y, float), np.asarray(intervals, float), float(_tail(coverage))
     if values.ndim != 1 or bounds.shape != (len(values), 2) or np.isnan(values).all():
-        raise ValueError(f"Give n values, some of them known, and (n, 2) intervals; the shapes are {values.shape} and {bounds.shape}.")
+        raise ValueError(
+            f"Give n values, some of them known, and (n, 2) intervals; the shapes are {values.shape} and {bounds.shape}."
+        )
     residuals = (values[:, None] - bounds)[~np.isnan(values)]
     below, above, levels = residuals[:, 0] < 0, residuals[:, 1] > 0, np.array([tail, 1 - tail])
     losses = np.maximum(levels * residuals, (levels - 1) * residuals).mean(axis=0)
@@ -94,14 +96,28 @@ class ConformalInterval(BaseEstimator):
     """
 
     def __init__(
-        self, estimator: DaskFSQR, coverage: float = 0.8, calibration: Any = 0.2, *, random_state: int | np.random.RandomState | None = 0
+        self,
+        estimator: DaskFSQR,
+        coverage: float = 0.8,
+        calibration: Any = 0.2,
+        *,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.estimator = estimator
         self.coverage = coverage
         self.calibration = calibration
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, validation: Any = None, folds: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        covariates: Any = None,
+        sample_weight: Any = None,
+        validation: Any = None,
+        folds: Any = None,
+    ) -> Self:
         """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection; every calibration row counts once."""
         estimator, cohort = self._with_levels(), as_cohort(X)
         values, frame = response(cohort, y), as_covariates(cohort, covariates)
@@ -118,7 +134,9 @@ class ConformalInterval(BaseEstimator):
         self.corrections_ = corrections(values[held], *bounds.T, self.coverage)
         return self
 
-    def predict_interval(self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5) -> Floats:
+    def predict_interval(
+        self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5
+    ) -> Floats:
         """The lower and upper bound for each row, in that order. Without `calibrated`, the fitted quantiles themselves."""
         check_is_fitted(self)
         return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
@@ -127,12 +145,18 @@ class ConformalInterval(BaseEstimator):
         """`interval_metrics` on X, which should be people that `fit` did not see."""
         check_is_fitted(self)
         cohort = self.estimator_._cohort(X)
-        return interval_metrics(self.estimator_._response(cohort, y), self.predict_interval(cohort, covariates, calibrated=calibrated), self._coverage)
+        return interval_metrics(
+            self.estimator_._response(cohort, y),
+            self.predict_interval(cohort, covariates, calibrated=calibrated),
+            self._coverage,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `load_model`. A mask of calibration rows is saved as the fraction that it took."""
         check_is_fitted(self)
-        fraction = self.calibration if is_number(self.calibration) else self.n_calibration_ / self.estimator_._model.n_rows
+        fraction = (
+            self.calibration if is_number(self.calibration) else self.n_calibration_ / self.estimator_._model.n_rows
+        )
         interval = {
             "coverage": self._coverage, "calibration": fraction, "corrections": self.corrections_, "n_calibration": self.n_calibration_,
             "random_state": self.random_state if is_number(self.random_state) else None,
@@ -160,18 +184,26 @@ class ConformalInterval(BaseEstimator):
 
     def _calibration_rows(self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any) -> Indices:
         if self.calibration is None:
-            raise ValueError("calibration must be a fraction or a boolean mask. For uncalibrated intervals, fit DaskFSQR at two levels.")
+            raise ValueError(
+                "calibration must be a fraction or a boolean mask. For uncalibrated intervals, fit DaskFSQR at two levels."
+            )
         fixed = validation is not None and not is_number(validation)
         taken = choose_rows(cohort, rows, validation if fixed else None, "validation", None)
         rows = rows[~taken] if is_number(self.calibration) else rows
-        seed = check_random_state(self.random_state).randint(2**31)  # so that the draw is not that of the validation rows
+        seed = check_random_state(self.random_state).randint(
+            2**31
+        )  # so that the draw is not that of the validation rows
         chosen = choose_rows(cohort, rows, self.calibration, "calibration", seed)
         if not is_number(self.calibration) and (both := np.count_nonzero(chosen & taken)):
-            raise ValueError(f"{both} rows are both calibration and validation rows. Selection must not see calibration rows.")
+            raise ValueError(
+                f"{both} rows are both calibration and validation rows. Selection must not see calibration rows."
+            )
         for name in covariates.select_dtypes("category"):
             levels = covariates[name].to_numpy()[rows]
             only_here = chosen & ~np.isin(levels, levels[~chosen])
             if only_here.any() and not is_number(self.calibration):
-                raise ValueError(f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. Leave some to train on.")
+                raise ValueError(
+                    f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. Leave some to train on."
+                )
             chosen &= ~only_here
         return rows[chosen]

@@ -74,7 +74,9 @@ def quantile_effects(
     used, _ = usable_rows(values, frame, np.ones(len(values)) if rows is None else _row_mask(cohort, rows) * 1.0)
     columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
     if not len(columns):
-        warnings.warn("There are no features to refit: none was given, or none is active at both extremes.", stacklevel=2)
+        warnings.warn(
+            "There are no features to refit: none was given, or none is active at both extremes.", stacklevel=2
+        )
         return pd.DataFrame(columns=_COLUMNS)
     names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
     coef, se = _fit_levels(design, values[used], taus)
@@ -102,7 +104,10 @@ def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: b
         for tau, fit in zip(model.taus, model.chosen, strict=True):
             if tau in ends:
                 supports.append(model.match(cohort, fit.support)["column"].to_numpy())
-    if all_rows and any(model.n_rows == cohort.matrix.shape[0] and matching.by_position(model.features, cohort.features) for model in models):
+    if all_rows and any(
+        model.n_rows == cohort.matrix.shape[0] and matching.by_position(model.features, cohort.features)
+        for model in models
+    ):
         warnings.warn(
             "These look like the rows that selected the features, so the intervals are optimistic. Give other rows with rows=, or another X.",
             stacklevel=3,
@@ -123,11 +128,15 @@ def _columns(cohort: Cohort, features: Any) -> Indices:
         return given.astype(np.intp)
     ids = pd.Index(cohort.features.get("feature_id", []))
     if len(unclear := [name for name in given if name not in ids or not isinstance(ids.get_loc(name), int)]):
-        raise ValueError(f"X has no feature, or several, called {examples(unclear)}. Give IDs that it has once, or column numbers.")
+        raise ValueError(
+            f"X has no feature, or several, called {examples(unclear)}. Give IDs that it has once, or column numbers."
+        )
     return np.array([ids.get_loc(name) for name in given])
 
 
-def _design(cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.DataFrame) -> tuple[list[Any], Floats, Mask]:
+def _design(
+    cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.DataFrame
+) -> tuple[list[Any], Floats, Mask]:
     """Names, and a matrix of full rank: the intercept, covariates, and features with missing values at their means."""
     codings = learn_codings(covariates, fit_intercept=True)
     fixed = np.column_stack([np.ones(len(rows)), encode(covariates, codings)])
@@ -137,14 +146,25 @@ def _design(cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.Data
             f"{len(rows)}. Name fewer features, or pass fitted models as features."
         )
     if len(rows) * len(columns) > _MOST_ENTRIES:
-        raise ValueError(f"{len(columns)} features on {len(rows)} rows are too many to refit in memory. Name fewer features.")
+        raise ValueError(
+            f"{len(columns)} features on {len(rows)} rows are too many to refit in memory. Name fewer features."
+        )
     distinct, place = np.unique(columns, return_inverse=True)
-    values = as_numbers(Subset(cohort.matrix, rows, distinct).read(0, len(distinct)), cohort.matrix.genotypes).astype(float)[:, place]
+    values = as_numbers(Subset(cohort.matrix, rows, distinct).read(0, len(distinct)), cohort.matrix.genotypes).astype(
+        float
+    )[:, place]
     if np.isinf(values).any():
-        raise ValueError(f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. Use NaN for missing values.")
-    values = np.where(np.isnan(values), np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1), values)
+        raise ValueError(
+            f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. Use NaN for missing values."
+        )
+    values = np.where(
+        np.isnan(values), np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1), values
+    )
     ids = cohort.features["feature_id"].to_numpy()[columns] if "feature_id" in cohort.features else columns
-    names, design = ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()], np.hstack([fixed, values])
+    names, design = (
+        ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()],
+        np.hstack([fixed, values]),
+    )
     kept = _independent(design, names)
     if kept.max() < fixed.shape[1]:
         raise ValueError("Every feature is constant, or collinear with the covariates, on these rows.")
@@ -171,7 +191,10 @@ def _independent(design: Floats, names: list[Any]) -> Indices:
         else:
             reasons.append(f"{names[j]!r} is constant")
     if reasons:
-        warnings.warn(f"{len(reasons)} columns have no effect of their own and are left out: {'; '.join(reasons[:10])}.", stacklevel=4)
+        warnings.warn(
+            f"{len(reasons)} columns have no effect of their own and are left out: {'; '.join(reasons[:10])}.",
+            stacklevel=4,
+        )
     return np.array([0, *kept])
 
 
@@ -207,7 +230,9 @@ def _fit_level(basis: Floats, y: Floats, tau: float) -> tuple[Floats, Floats]:
 def hall_sheather(tau: float, n: int) -> float:
     """Their bandwidth on the scale of levels, halved until τ ± it lies within (0, 1)."""
     z = ndtri(tau)
-    step = float(n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)) ** (1 / 3))
+    step = float(
+        n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)) ** (1 / 3)
+    )
     while step >= min(tau, 1 - tau):
         step /= 2
     return step
@@ -218,4 +243,6 @@ def _table(names: list[Any], taus: Floats, coef: Floats, se: Floats, z: float) -
     clear = np.abs(coef) > z * se
     changes = (coef[:, 0] * coef[:, -1] < 0) & (clear[:, 0] | clear[:, -1])
     numbers = [np.tile(taus, len(names)), *(values.ravel() for values in (coef, se, coef - z * se, coef + z * se))]
-    return pd.DataFrame(dict(zip(_COLUMNS, [[name for name in names for _ in taus], *numbers, changes.repeat(len(taus))], strict=True)))
+    return pd.DataFrame(
+        dict(zip(_COLUMNS, [[name for name in names for _ in taus], *numbers, changes.repeat(len(taus))], strict=True))
+    )

@@ -1,0 +1,169 @@
+"""The paper's studies: its sparse tables, the coverage of its intervals, and the same on real data."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import Table
+
+from fsqrppa_dask import ConformalInterval, DaskFSQR, convert, interval_metrics
+from fsqrppa_dask.io.store import open_zarr
+from fsqrppa_dask.simulate import dense_design, sparse_design
+
+TAUS = [0.3, 0.5, 0.7]
+METHODS = {"lasso": {}, "relaxed lasso": {"relax": True}, "SCAD": {"penalty": "scad"}, "MCP": {"penalty": "mcp"}}
+SIZES = {"small": (1000, 2000), "wide": (2000, 50_000), "tall": (30_000, 2000), "dense": (10_000, 20_000)}
+# FS-QRPPA's AE, P2 and size at each of TAUS, from the tables of Wu, Wallin and Ionita-Laza
+PAPER = {
+    ("small", "lasso"): [(0.254, 0.98, 8.42), (0.101, 0, 7.18), (0.238, 0.98, 8.45)],
+    ("small", "SCAD"): [(0.110, 1, 8.00), (0.039, 0, 7.00), (0.110, 1, 8.00)],
+    ("small", "MCP"): [(0.098, 1, 8.01), (0.039, 0, 7.00), (0.108, 1, 8.00)],
+    ("wide", "lasso"): [(0.219, 1, 8.34), (0.105, 0, 7.13), (0.218, 1, 8.29)],
+    ("wide", "SCAD"): [(0.075, 1, 8.00), (0.029, 0, 7.00), (0.074, 1, 8.00)],
+    ("wide", "MCP"): [(0.055, 1, 8.00), (0.029, 0, 7.00), (0.053, 1, 8.00)],
+    ("tall", "lasso"): [(0.046, 1, 8.20), (0.021, 0, 7.08), (0.047, 1, 8.22)],
+    ("tall", "SCAD"): [(0.011, 1, 8.00), (0.004, 0, 7.00), (0.010, 1, 8.00)],
+    ("tall", "MCP"): [(0.011, 1, 8.00), (0.004, 0, 7.00), (0.010, 1, 8.00)],
+}
+
+
+def sparse(args):
+    for name in args.sizes or ["small", "wide", "tall"]:
+        replicates, found = args.replicates or (100 if name == "small" else 20), {method: [] for method in METHODS}
+        for seed in range(replicates):
+            data = sparse_design(*SIZES[name], seed)
+            truth = np.array([data.coef(tau) for tau in TAUS])
+            for method, params in METHODS.items():
+                coef = DaskFSQR(TAUS, **params).fit(data.X, data.y).coef_
+                found[method].append(
+                    [
+                        np.abs(coef - truth).sum(axis=1),
+                        coef[:, data.location != 0].all(axis=1),
+                        coef[:, 0] != 0,
+                        np.count_nonzero(coef, axis=1),
+                    ]
+                )
+        table = Table(
+            f"{SIZES[name][0]:,} × {SIZES[name][1]:,}, {replicates} replicates",
+            "τ",
+            "AE (sd)",
+            "P1",
+            "P2",
+            "Size",
+            "Paper: AE",
+            "P2",
+            "Size",
+        )
+        for method, results in found.items():
+            for i, tau in enumerate(TAUS):
+                errors, p1, p2, size = np.array(results)[:, :, i].T
+                theirs = PAPER.get((name, method), PAPER[name, "lasso"])[i]
+                ours = f"{errors.mean():.3f} ({errors.std(ddof=1):.3f})", p1.mean(), p2.mean(), f"{size.mean():.2f}"
+                table.row(method, tau, *ours, f"{theirs[0]:.3f}", theirs[1], f"{theirs[2]:.2f}")
+
+
+def summarised(rows, names):
+    frame = pd.DataFrame(rows)
+    return [f"{frame[name].mean():.3f} ({frame[name].sem():.3f})" for name in names]
+
+
+def coverage(args):
+    """A fifth of the n rows calibrate. Another n / 2 test, and in the dense setting a fifth of the rest select."""
+    table, names = (
+        Table(
+            "Setting",
+            "Replicates",
+            "Raw: coverage (se)",
+            "Below",
+            "Above",
+            "Conformal: coverage (se)",
+            "Below",
+            "Above",
+        ),
+        ["coverage", "below", "above"],
+    )
+    for name in args.sizes or SIZES:
+        (n, p), replicates = SIZES[name], args.replicates or {"small": 200, "wide": 50, "tall": 10, "dense": 15}[name]
+        found = {method: ([], []) for method in (["lasso", "SCAD", "MCP"] if name == "small" else ["lasso"])}
+        for seed in range(replicates):
+            X, y, *_ = (dense_design if name == "dense" else sparse_design)(n + n // 2, p, seed)
+            for method, results in found.items():
+                interval = ConformalInterval(DaskFSQR(**METHODS[method])).fit(
+                    X[:n], y[:n], validation=0.2 if name == "dense" else None
+                )
+                for calibrated, rows in enumerate(results):
+                    rows.append(interval.evaluate(X[n:], y[n:], calibrated=bool(calibrated)))
+        for method, (raw, conformal) in found.items():
+            table.row(
+                f"{'Dense' if name == 'dense' else 'Sparse'} {n:,} × {p:,}, {method}",
+                replicates,
+                *summarised(raw, names),
+                *summarised(conformal, names),
+            )
+
+
+def real(args):
+    """In each random split a fifth of the individuals test, and a fifth of the rest calibrate. α comes from 5-fold CV."""
+    replicates = args.replicates or 20
+    table = Table(
+        f"{replicates} splits",
+        "Model",
+        "Raw: pinball loss (se)",
+        "Loss / baseline's",
+        "Coverage",
+        "Conformal: coverage (se)",
+        "Width",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        mice = convert(
+            args.data / "mouse_hs1940.bed",
+            f"{folder}/mice.zarr",
+            pheno=args.data / "mice_pheno.csv",
+            covariates=["GENDER"],
+        )
+        wheat = convert(args.data / "wheat_X.csv", f"{folder}/wheat.zarr", pheno=args.data / "wheat_pheno.csv")
+        for store, trait in [(mice, "Biochem.AST"), *((wheat, f"yield_env{k}") for k in (1, 2, 4, 5))]:
+            cohort, baseline = open_zarr(store), None
+            y = cohort.phenotype(trait).to_numpy()
+            covariates = (
+                cohort.phenotypes[list(cohort.covariates)].ffill().bfill()
+            )  # filled only where y is unknown too
+            for title, estimator in ("covariates only", DaskFSQR(alpha=1e6)), ("lasso", DaskFSQR(selection="cv")):
+                raw, conformal = [], []
+                for seed in range(replicates):
+                    test = np.random.default_rng(seed).random(len(y)) < 0.2
+                    interval = ConformalInterval(estimator).fit(cohort, np.where(test, np.nan, y))
+                    for calibrated, rows in enumerate((raw, conformal)):
+                        rows.append(
+                            interval_metrics(
+                                y[test],
+                                interval.predict_interval(cohort, covariates, calibrated=bool(calibrated))[test],
+                            )
+                        )
+                loss = pd.DataFrame(raw)[["pinball_lower", "pinball_upper"]].mean(axis=1)
+                baseline = loss if baseline is None else baseline
+                first = summarised({"loss": loss, "ratio": loss / baseline}, ["loss", "ratio"])
+                table.row(
+                    trait,
+                    title,
+                    *first,
+                    *summarised(raw, ["coverage"]),
+                    *summarised(conformal, ["coverage"]),
+                    pd.DataFrame(conformal)["width"].mean(),
+                )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["sparse", "coverage", "real"])
+    parser.add_argument("--sizes", nargs="+", choices=SIZES)
+    parser.add_argument("--replicates", type=int)
+    parser.add_argument(
+        "--data",
+        type=Path,
+        help="for real: the folder of mouse_hs1940.*, mice_pheno.csv, wheat_X.csv and wheat_pheno.csv",
+    )
+    arguments = parser.parse_args()
+    {"sparse": sparse, "coverage": coverage, "real": real}[arguments.study](arguments)

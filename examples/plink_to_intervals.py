@@ -1,0 +1,22 @@
+"""From PLINK files to an 80% interval for each person.
+
+python examples/plink_to_intervals.py COHORT.bed TRAITS RESPONSE [COVARIATE ...]
+"""
+
+import sys
+import tempfile
+
+import numpy as np
+import xarray as xr
+
+from fsqrppa_dask import ConformalInterval, DaskFSQR, convert, interval_metrics
+
+bed, traits, response, *covariates = sys.argv[1:]
+with tempfile.TemporaryDirectory() as folder:
+    store = convert(bed, f"{folder}/cohort.zarr", pheno=traits, response=response, covariates=covariates)
+    y = xr.open_zarr(store)["phenotypes"].sel(phenotype=response).to_numpy()
+    test = np.random.default_rng(0).random(len(y)) < 0.2
+    interval = ConformalInterval(DaskFSQR(selection="cv"), coverage=0.8).fit(store, np.where(test, np.nan, y))
+    bounds = interval.predict_interval(store)
+
+print(interval_metrics(y[test], bounds[test]).round(3))

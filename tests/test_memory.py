@@ -1,0 +1,70 @@
+"""Planning memory, and streaming what does not fit."""
+
+import numpy as np
+import pytest
+from support import genotypes, loopback_cluster, regression
+
+from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.engine import memory
+from fsqrppa_dask.io.matrix import Matrix
+
+
+def with_room(monkeypatch, n_resident, cache_columns):
+    monkeypatch.setattr("fsqrppa_dask.engine.local._WORTH_PLANNING", 0)
+    monkeypatch.setattr(memory, "plan", lambda *_: memory.Plan(n_resident, cache_columns))
+
+
+@pytest.mark.parametrize("kind", ["genotypes", "floats"])
+@pytest.mark.parametrize("params", [{"tau": [0.3, 0.8]}, {"alpha": 0.05, "solver": "ppa"}])
+def test_streaming_with_evictions_gives_the_same_path(kind, params, rng, tmp_path, monkeypatch):
+    X, *_, y = genotypes(rng, 300, 2000) if kind == "genotypes" else regression(rng, 300, 2000)
+    store = write_store(tmp_path / "x.zarr", X, y, n_blocks=10)
+    resident = DaskFSQR(**params).fit(store)
+    with_room(monkeypatch, 2, 150)
+    np.testing.assert_allclose(DaskFSQR(**params).fit(store).path_.objective, resident.path_.objective, rtol=1e-4)
+
+
+def test_a_working_set_that_outgrows_the_cache(rng, tmp_path, monkeypatch):
+    store = write_store(tmp_path / "x.zarr", *regression(rng, 300, 2000))
+    with_room(monkeypatch, 0, 40)
+    with pytest.raises(MemoryError, match=r"room for 40 .* times the free memory"):
+        DaskFSQR(alpha=0.01).fit(store)
+
+
+class Repeating(Matrix):
+    """A large matrix that is cheap to make and to store: column j is a cycle of small numbers, shifted and scaled."""
+
+    dtype, shape = np.dtype(np.float32), (10_000, 90_000)
+
+    def read(self, start, stop):
+        columns = [np.resize(np.random.default_rng(j).integers(3, 9, 150 + j % 97), 10_000) for j in range(start, stop)]
+        return np.array(columns, np.float32).T
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    from fsqrppa_dask.io.cohort import Cohort
+
+    matrix = Repeating()
+    y = sum(matrix.read(j, j + 1)[:, 0] for j in (5, 40_000, 89_999)) + np.random.default_rng(0).normal(size=10_000)
+    return write_store(tmp_path_factory.mktemp("large") / "x.zarr", Cohort(matrix), y, n_blocks=400)
+
+
+def test_a_store_three_times_the_workers_memory(large):
+    """3.6 GB on two workers of 600 MB. Dask would kill one that went over, and the log would show it."""
+    resident = DaskFSQR(alpha=0.1).fit(large)
+    with loopback_cluster(2, memory_limit="600MB") as client:
+        before = set(client.nthreads())
+        streamed = DaskFSQR(alpha=0.1, client=client).fit(large)
+        assert set(client.nthreads()) == before
+        with pytest.raises(MemoryError, match=r"Worker .*0.6 GB is too small.*needs [\d.]+ GB.*all features at once"):
+            DaskFSQR(alpha=0, client=client).fit(large)
+    assert {5, 40_000, 89_999} <= set(np.flatnonzero(streamed.coef_))
+    assert streamed.path_.objective.item() == pytest.approx(resident.path_.objective.item(), rel=1e-4)
+
+
+def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+    monkeypatch.setattr("fsqrppa_dask.io.store.ZarrMatrix.read", lambda *_: pytest.fail("X was read"))
+    with pytest.raises(MemoryError, match=r"0.105 GB is too small.*streaming it needs [\d.]+ GB"):
+        DaskFSQR().fit(large)

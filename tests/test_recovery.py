@@ -1,0 +1,197 @@
+"""Real worker processes that are killed, frozen, closed and added during a fit."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import numpy as np
+import pytest
+from support import acting_at, eventually, genotypes, loopback_cluster
+
+from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.engine.link import Link
+from fsqrppa_dask.engine.placement import place
+
+PARAMS = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
+
+
+@pytest.fixture(scope="module")
+def problem(tmp_path_factory):
+    calls, _, y = genotypes(np.random.default_rng(0), 400, 600)
+    store = write_store(tmp_path_factory.mktemp("recovery") / "x.zarr", calls, y, n_blocks=12)
+    return store, DaskFSQR(**PARAMS).fit(store)
+
+
+@pytest.fixture
+def whole(client):
+    """The client, once the nannies have replaced the workers that earlier tests killed."""
+    client.cluster.scale(2)
+    eventually(lambda: len(client.nthreads()) == 2, 60)
+    return client
+
+
+def assert_same_fit(client, problem):
+    model = DaskFSQR(**PARAMS, client=client).fit(problem[0])
+    assert model.converged_
+    assert model.path_.objective.item() == pytest.approx(problem[1].path_.objective.item(), rel=1e-4)
+    return model
+
+
+def signalling(client, number):
+    def act(address):
+        act.pid = client.run(os.getpid, workers=[address])[address]
+        os.kill(act.pid, number)
+
+    return act
+
+
+@pytest.mark.parametrize(
+    "moment", [("adopt", 1), ("moments", 2), ("correlate", 3), ("start", 4), ("step", 300)], ids=str
+)
+def test_a_killed_worker(moment, whole, problem, monkeypatch, caplog):
+    with acting_at(monkeypatch, (*moment, signalling(whole, signal.SIGKILL))):
+        model = assert_same_fit(whole, problem)
+    assert "is lost" in caplog.text
+    assert model.n_iter_ < 2 * problem[1].n_iter_
+
+
+def test_two_failures_in_one_fit(whole, problem, monkeypatch, caplog):
+    kill = signalling(whole, signal.SIGKILL)
+    with acting_at(monkeypatch, ("step", 100, kill), ("step", 110, kill)):
+        assert_same_fit(whole, problem)
+    assert caplog.text.count("is lost") == 2
+
+
+def test_a_worker_killed_during_predict(whole, problem, monkeypatch):
+    store, local = problem
+    remote = DaskFSQR(**PARAMS).fit(store).set_params(client=whole)
+    with acting_at(monkeypatch, ("predict", 1, signalling(whole, signal.SIGKILL))):
+        np.testing.assert_allclose(remote.predict(store), local.predict(store))
+
+
+def test_a_frozen_worker(whole, problem, monkeypatch, caplog):
+    assert_same_fit(whole, problem)  # so that no worker is still compiling
+    freeze = signalling(whole, signal.SIGSTOP)
+    try:
+        with dask.config.set({"fsqr.worker-timeout": "3s"}), acting_at(monkeypatch, ("step", 100, freeze)):
+            assert_same_fit(whole, problem)
+    finally:
+        os.kill(freeze.pid, signal.SIGCONT)
+    assert "no answer for 3 s" in caplog.text
+    eventually(lambda: not any(whole.run(lambda dask_worker: len(dask_worker.state.actors)).values()))
+
+
+def test_a_slow_worker_is_not_taken_for_dead(whole, problem, caplog):
+    def slow_down():
+        from fsqrppa_dask.engine.worker import Worker
+
+        moments = Worker.moments
+
+        def once(*args):
+            Worker.moments = moments
+            time.sleep(7)
+            return moments(*args)
+
+        Worker.moments = once
+
+    whole.run(slow_down)
+    with dask.config.set({"fsqr.worker-timeout": "3s"}):
+        assert_same_fit(whole, problem)
+    assert "is lost" not in caplog.text
+
+
+def test_two_fits_share_a_cluster(whole, problem):
+    with ThreadPoolExecutor(2) as threads:
+        other = threads.submit(DaskFSQR(0.2, alpha=0.03, solver="ppa", client=whole).fit, problem[0])
+        assert_same_fit(whole, problem)
+    alone = DaskFSQR(0.2, alpha=0.03).fit(problem[0])
+    assert other.result().path_.objective.item() == pytest.approx(alone.path_.objective.item(), rel=1e-4)
+
+
+def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, monkeypatch, caplog):
+    monkeypatch.setattr("fsqrppa_dask.engine.cluster._LOOK_EVERY", 0.05)
+    with loopback_cluster(1) as client:
+        (first,) = client.nthreads()
+
+        def join(_):
+            client.cluster.scale(2)
+            client.wait_for_workers(2, timeout=60)
+
+        def close(_):
+            client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.close_worker(first))
+            eventually(lambda: first not in client.nthreads())
+
+        with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, ("step", 50, join), ("step", 400, close)):
+            assert_same_fit(client, problem)
+    assert "Blocks per worker: [6, 6]" in caplog.text
+    assert f"{first} is lost" in caplog.text
+
+
+def test_without_workers_it_waits_and_then_says_so(problem, monkeypatch, tmp_path, caplog):
+    with loopback_cluster(1) as client:
+        model = DaskFSQR(**PARAMS, client=client, checkpoint=tmp_path / "state")
+
+        def remove_all(_):
+            client.cluster.scale(0)
+            eventually(lambda: not client.nthreads())
+
+        with (
+            dask.config.set({"fsqr.wait-for-workers": "2s"}),
+            acting_at(monkeypatch, ("step", 300, remove_all)),
+            pytest.raises(TimeoutError, match="no workers for 2 s"),
+        ):
+            model.fit(problem[0])
+        assert "waiting up to 2 s" in caplog.text
+        threading.Timer(0.5, client.cluster.scale, [2]).start()
+        with acting_at(monkeypatch) as resumed:
+            model.fit(problem[0])
+    assert model.path_.objective.item() == pytest.approx(problem[1].path_.objective.item(), rel=1e-4)
+    assert resumed["step"] > 0
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("import fsqrppa_dask; fsqrppa_dask.__version__ = '0.0.1'", "has version 0.0.1"),
+        ("import sys; sys.modules['fsqrppa_dask'] = None", "has no working copy"),
+    ],
+)
+def test_a_worker_with_the_wrong_package_is_named(statement, message, problem):
+    with loopback_cluster(1) as client:
+        client.run(lambda: exec(statement))
+        with pytest.raises(RuntimeError, match=f"{next(iter(client.nthreads()))} {message}"):
+            DaskFSQR(client=client).fit(problem[0])
+
+
+def test_the_scheduler_relays_when_told_to(whole, problem, monkeypatch):
+    monkeypatch.setattr(whole, "direct_to_workers", False)
+    assert_same_fit(whole, problem)
+
+
+def test_steps_go_through_a_tree_and_survive_the_loss_of_a_leaf(problem, monkeypatch, caplog):
+    send_through, teams = Link.send_through, []
+
+    def relaying(link, calls, members):
+        teams.append(len(members))
+        if len(teams) == 201:
+            signalling(client, signal.SIGKILL)(list(members)[-1].address)
+        return send_through(link, calls, members)
+
+    monkeypatch.setattr(Link, "send_through", relaying)
+    with loopback_cluster(4) as client, dask.config.set({"fsqr.most-direct-workers": 2}):
+        assert_same_fit(client, problem)
+    assert teams[:201] == [2] * 201
+    assert len(teams) > 400
+    assert "is lost" in caplog.text
+
+
+def test_placement_is_proportional_and_moves_little():
+    first = place([None] * 12, {"a": 1, "b": 1})
+    assert first == ["a", "b"] * 6
+    grown = place(first, {"a": 1, "b": 1, "c": 2})
+    assert [grown.count(worker) for worker in "abc"] == [3, 3, 6]
+    assert all(new in (old, "c") for old, new in zip(first, grown, strict=True))
+    assert place(grown, {"a": 1, "c": 2}).count("a") == 4

@@ -1,0 +1,139 @@
+"""Against real SLURM daemons, which tests/slurm_local.sh starts."""
+
+import os
+import shutil
+import socket
+import ssl
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import yaml
+from distributed import Client, Security
+from support import acting_at, eventually, genotypes
+
+from fsqrppa_dask import DaskFSQR, load_model, slurm_cluster, write_store
+from fsqrppa_dask.simulate import SimulatedGenotypes
+from fsqrppa_dask.slurm import size_jobs
+
+ROOT = Path(__file__).parents[1]
+needs_slurm = pytest.mark.skipif(
+    not (os.environ.get("FSQR_TEST_SLURM") and shutil.which("sbatch")),
+    reason="no private SLURM: run under tests/slurm_local.sh",
+)
+
+
+def queued():
+    return subprocess.run(
+        ["squeue", "--noheader", "--format=%i"], capture_output=True, text=True, check=True
+    ).stdout.split()
+
+
+@pytest.fixture
+def store(rng, tmp_path, monkeypatch):
+    """With the site configuration of deploy/, changed to one core and loopback, here and in child processes."""
+    site = yaml.safe_load((ROOT / "deploy/jobqueue.yaml").read_text())
+    site["jobqueue"]["slurm"] |= {
+        "cores": 1, "shared-temp-directory": str(tmp_path), "scheduler-options": {"host": "127.0.0.1"},
+        "worker-extra-args": ["--host", "127.0.0.1"],
+    }  # fmt: skip
+    (tmp_path / "config").mkdir()
+    (tmp_path / "config/jobqueue.yaml").write_text(yaml.safe_dump(site))
+    monkeypatch.setenv("DASK_CONFIG", str(tmp_path / "config"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    calls, _, y = genotypes(rng, 400, 600)
+    import dask_jobqueue  # noqa: F401  (it installs its defaults when first imported)
+
+    with dask.config.set({f"jobqueue.slurm.{name}": value for name, value in site["jobqueue"]["slurm"].items()}):
+        yield write_store(tmp_path / "x.zarr", calls, y)
+    eventually(lambda: not queued(), 60)
+
+
+@needs_slurm
+def test_two_jobs_with_one_cancelled(store, tmp_path, monkeypatch, caplog):
+    model = DaskFSQR(0.7, alpha=0.02, solver="ppa")
+    expected = model.fit(store).path_.objective.item()
+    with slurm_cluster(store, workers=2, wait=120) as client:
+        first_jobs = queued()
+
+        def cancel(_):
+            subprocess.run(["scancel", first_jobs[0]], check=True)
+            eventually(lambda: len(client.nthreads()) < 2)
+
+        with acting_at(monkeypatch, ("step", 200, cancel)):
+            assert model.fit(store).path_.objective.item() == pytest.approx(expected, rel=1e-4)
+        assert "is lost" in caplog.text
+        eventually(lambda: len(client.nthreads()) == 2 and set(queued()) != set(first_jobs), 90)
+
+        environment = next(iter(client.run(lambda: dict(os.environ)).values()))
+        assert environment["OPENBLAS_NUM_THREADS"] == "1"
+        assert "fsqr-numba" in environment["NUMBA_CACHE_DIR"]
+        (keys,) = tmp_path.glob("keys-*")
+        assert all(not path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO) for path in [keys, *keys.iterdir()])
+        assert_turned_away(client.scheduler.address)
+    assert not keys.exists()
+
+
+def assert_turned_away(address):
+    """Neither no certificate nor one of its own lets a client in."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    with socket.create_connection(("127.0.0.1", int(address.rsplit(":", 1)[1])), 10) as line:
+        try:
+            assert not context.wrap_socket(line).recv(1)
+        except (ssl.SSLError, ConnectionError):
+            pass
+    with pytest.raises((OSError, RuntimeError)):
+        Client(address, security=Security.temporary(), timeout=2, set_as_default=False)
+
+
+@needs_slurm
+def test_the_driver_as_a_job(store, tmp_path):
+    command = [
+        "sbatch",
+        "--wait",
+        ROOT / "deploy/driver.sbatch",
+        store,
+        "--workers",
+        "1",
+        "--checkpoint",
+        "state",
+        "--out",
+        "m.fsqr",
+    ]
+    assert subprocess.run(command, timeout=200).returncode == 0, [
+        path.read_text() for path in tmp_path.glob("slurm-*.out")
+    ]
+    np.testing.assert_allclose(load_model("m.fsqr").coef_, DaskFSQR().fit(store).coef_, atol=1e-8)
+
+
+@needs_slurm
+@pytest.mark.parametrize("script", ["deploy/launch.py", "examples/slurm.py"])
+def test_scripts(script, store):
+    subprocess.run([sys.executable, ROOT / script, store, "m.fsqr"], check=True, timeout=200)
+    assert np.any(load_model("m.fsqr").coef_) if "launch" in script else load_model("m.fsqr").n_calibration_ == 80
+
+
+@needs_slurm
+def test_jobs_that_never_start_or_are_refused(store):
+    with (
+        pytest.raises(TimeoutError, match="None of 1 SLURM jobs started within 1 s"),
+        slurm_cluster(store, wait=1, job_extra_directives=["--hold"]),
+    ):
+        pass
+    with pytest.raises(RuntimeError, match="partition"), slurm_cluster(store, queue="absent"):
+        pass
+
+
+def test_jobs_are_sized_for_the_store():
+    biobank = SimulatedGenotypes(500_000, 800_000, 0.01, 0)  # 100 GB in two bits
+    by_memory, by_count = size_jobs(biobank, 16, None, 64 * 2**30), size_jobs(biobank, 16, 8, None)
+    assert by_memory.workers == 3
+    assert 100e9 / 8 / 0.64 < by_count.memory < 30e9
+    with pytest.raises(ValueError, match="needs at least"):
+        size_jobs(biobank, 16, None, 2**28)
