@@ -26,7 +26,10 @@ def hardware():
         else []
     )
     memory = psutil.virtual_memory().total / 2**30
-    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
+    return (
+        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, "
+        f"Python {platform.python_version()}"
+    )
 
 
 def timed(function, repeats=3):

@@ -100,7 +100,10 @@ def on_the_hub(prefix):
         cluster = stack.enter_context(LocalCluster(n_workers=0, host=f"{SUBNET}.1", dashboard_address="127.0.0.1:0"))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         for i in range(WORKERS):
-            options = f"{cluster.scheduler_address} --host {SUBNET}.{10 + i} --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
+            options = (
+                f"{cluster.scheduler_address} --host {SUBNET}.{10 + i} --nthreads 1 --no-nanny --no-dashboard "
+                "--dashboard-address 127.0.0.1:0"
+            )
             command = [
                 "ip",
                 "netns",

@@ -110,7 +110,10 @@ def scaling(_):
 
 
 def startup(_):
-    code = "import numpy as np, fsqrppa_dask as f; X = np.random.default_rng(0).normal(size=(200, 500)); f.DaskFSQR(solver={!r}).fit(X, X[:, 0] + X[:, 1] ** 3)"
+    code = (
+        "import numpy as np, fsqrppa_dask as f; X = np.random.default_rng(0).normal(size=(200, 500)); "
+        "f.DaskFSQR(solver={!r}).fit(X, X[:, 0] + X[:, 1] ** 3)"
+    )
     table = Table("Fresh process, import and a 200 × 500 path", "First ever (s)", "Compiled code cached (s)")
     for solver in "auto", "ppa":
         with tempfile.TemporaryDirectory() as cache:

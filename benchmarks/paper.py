@@ -105,7 +105,9 @@ def coverage(args):
 
 
 def real(args):
-    """In each random split a fifth of the individuals test, and a fifth of the rest calibrate. α comes from 5-fold CV."""
+    """In each random split a fifth of the individuals test, and a fifth of the rest calibrate. α comes from
+    5-fold CV.
+    """
     replicates = args.replicates or 20
     table = Table(
         f"{replicates} splits",

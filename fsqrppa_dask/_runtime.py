@@ -36,7 +36,8 @@ def optional(module: str, extra: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module.split('.')[0]}. Install it: pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask)."
+            f"This needs {module.split('.')[0]}. Install it: "
+            f"pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask)."
         ) from error
 
 
@@ -69,7 +70,7 @@ def progress_bar(progress: bool | None, total: int, description: str, unit: str,
     if "ipykernel" in sys.modules and "ipywidgets" in sys.modules:
         from tqdm.auto import tqdm
     else:
-        from tqdm import tqdm  # type: ignore[assignment]
+        from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress

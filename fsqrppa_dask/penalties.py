@@ -107,7 +107,7 @@ class GroupPenalty(Penalty):
         return np.where(self.group > 0, together[self.group], alone)
 
     def closure(self, chosen: Mask) -> Mask:
-        return chosen | ((self._sums(chosen * 1.0) > 0)[self.group] & (self.group > 0))
+        return chosen | ((self._sums(chosen.astype(float)) > 0)[self.group] & (self.group > 0))
 
     def factors(self, gradient: Floats, columns: Indices) -> Floats:
         """‖soft(s g_g, l1)‖ = radius_g is convex in s, so Newton's method descends to it from a bound above."""

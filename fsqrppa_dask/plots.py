@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from ._runtime import optional
 from .estimator import DaskFSQR
-from .estimator.model import Model
 from .estimator.results import coefficient_rows
 from .io.cohort import examples
-from .stats.conformal import ConformalInterval, interval_metrics
+from .stats.conformal import ConformalInterval, estimator_of, interval_metrics
 
 __all__ = ["plot_convergence", "plot_coverage", "plot_effects", "plot_genome", "plot_intervals", "plot_path"]
 
@@ -33,10 +32,6 @@ def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _model(model: DaskFSQR | ConformalInterval) -> Model:
-    return getattr(model, "estimator_", model)._fitted()
-
-
 def _colours(count: int) -> list[Any]:
     if count <= 3:
         return {1: [_BLUE], 2: [_BLUE, _ORANGE], 3: [_BLUE, "#009E73", _ORANGE]}[count]
@@ -44,8 +39,10 @@ def _colours(count: int) -> list[Any]:
 
 
 def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax: Any = None) -> Any:
-    """Coefficients along α (the 300 largest), the selection score, and the choice; at `tau`, by default the first level."""
-    fitted = _model(model)
+    """Coefficients along α (the 300 largest), the selection score, and the choice; at `tau`, by default the
+    first level.
+    """
+    fitted = estimator_of(model)._model
     level = 0 if tau is None else int(np.argmin(np.abs(fitted.taus - tau)))
     if tau is not None and not np.isclose(fitted.taus[level], tau):
         raise ValueError(f"The model has the levels {fitted.taus.tolist()}, not {tau}.")
@@ -78,7 +75,7 @@ def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax:
 
 def plot_convergence(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
     """The duality gap at each exact evaluation along the path. It jumps at every new α; dots are the certified gaps."""
-    fitted, ax, least = _model(model), _axes(ax), 1e-16
+    fitted, ax, least = estimator_of(model)._model, _axes(ax), 1e-16
     for tau, fits, colour in zip(fitted.taus, fitted.paths, _colours(len(fitted.taus)), strict=True):
         ends = np.cumsum([fit.n_iter for fit in fits])
         history = np.concatenate(
@@ -161,7 +158,7 @@ def plot_coverage(
 
 def plot_genome(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
     """The selected features' coefficients along the genome, or by column number if they have no positions."""
-    fitted, ax = _model(model), _axes(ax)
+    fitted, ax = estimator_of(model)._model, _axes(ax)
     places = np.arange(len(fitted.means), dtype=float)
     if on_genome := "position" in fitted.features:
         start, ticks = 0.0, {}

@@ -101,7 +101,9 @@ class SimulatedGenotypes(Matrix):
 class Biobank:
     cohort: Cohort
     truth: pd.DataFrame
-    """The causal variants, with their effects per allele on the trait's `location` and on the `log_spread` of its noise."""
+    """The causal variants, with their effects per allele on the trait's `location` and on the `log_spread` of
+    its noise.
+    """
 
 
 def biobank(

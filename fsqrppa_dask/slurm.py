@@ -47,7 +47,8 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
         workers = next(enough, 0)
         if not workers:
             raise ValueError(
-                f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, or lower cores."
+                f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, "
+                "or lower cores."
             )
     return JobSize(workers, limit or math.ceil(needed(workers) / 2**30) * 2**30)
 
@@ -106,7 +107,8 @@ def slurm_cluster(
             "127.0.0.1:0",
             *(options.get("worker_extra_args") or site.get("worker-extra-args") or []),
         ]
-        defaults = {
+        defaults: dict[str, Any] = {
+            "job_cls": _job_class(),
             "job_name": "fsqr-worker",
             "python": site.get("python") or sys.executable,
             "job_mem": f"{math.ceil(size.memory / 2**20)}M",
@@ -162,6 +164,19 @@ def _security(folder: Path) -> Any:
     return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
 
 
+def _job_class() -> type:
+    from dask_jobqueue.slurm import SLURMJob
+    from distributed.core import Status
+
+    class Job(SLURMJob):
+        async def close(self) -> None:
+            """Dask asserts that a job which still exists says that it is closed, which would hide sbatch's own error."""
+            await super().close()
+            self.status = Status.closed
+
+    return Job
+
+
 def _submit(cluster: Any, count: int) -> None:
     """Scale, and wait for sbatch, so that a job it refuses is an error here."""
 
@@ -204,7 +219,8 @@ class _Keeper:
             )
         if not count:
             raise TimeoutError(
-                f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, or raise wait."
+                f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, "
+                "or raise wait."
             )
         if count < self._count:
             log.warning("Only %d of %d jobs have started. The others get their share when they do.", count, self._count)

@@ -61,7 +61,7 @@ def test_ctrl_c_then_the_same_call(params, data, tmp_path):
     assert fit_counting(resumed, data) < 0.8 * total
     np.testing.assert_allclose(resumed.alpha_, whole.alpha_)
     np.testing.assert_allclose(
-        resumed.path_.objective, whole.path_.objective, rtol=3e-3 if "mcp" in params.values() else 1e-4
+        resumed.path_.objective, whole.path_.objective, rtol=3e-3 if params.get("penalty") == "mcp" else 1e-4
     )
     assert np.all(resumed.converged_)
     assert resumed.dual_coef_.shape == whole.dual_coef_.shape

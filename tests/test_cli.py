@@ -73,7 +73,8 @@ def test_intervals_and_the_report(fsqr, cohort, tmp_path):
     )
     fsqr("report m.fsqr --test g.zarr --out r.html")
     page = (tmp_path / "r.html").read_text()
-    assert "&lt;script&gt;" in page and "&lt;b&gt;y" in page
+    assert "&lt;script&gt;" in page
+    assert "&lt;b&gt;y" in page
     assert not re.search(r"<script|<b>|https?:", page)
     assert page.count('src="data:image/png') == 6
 
@@ -164,7 +165,10 @@ def test_simulate(fsqr):
 
 
 def test_help_is_quick_and_usage_errors_exit_with_2():
-    code = "import sys; from fsqrppa_dask.cli.main import build_parser; build_parser().format_help(); assert 'numpy' not in sys.modules"
+    code = (
+        "import sys; from fsqrppa_dask.cli.main import build_parser; build_parser().format_help(); "
+        "assert 'numpy' not in sys.modules"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
     with pytest.raises(SystemExit, match="2"):
         main(["fit", "x", "--tau", "high"])
@@ -177,9 +181,13 @@ def test_plots_draw_the_numbers_on_the_axes_they_are_given(cohort):
     bounds, effects = model.predict("g.zarr"), quantile_effects("g.zarr", features=[3])
     path, convergence, genome, effect, people, coverage = axes = Figure().subplots(6)
     drawn = [
-        plots.plot_path(model, 0.9, ax=path), plots.plot_convergence(model, ax=convergence), plots.plot_genome(model, ax=genome),
-        plots.plot_effects(effects, ax=effect), plots.plot_intervals(y, bounds, 20, ax=people), plots.plot_coverage(y, bounds, ax=coverage),
-    ]  # fmt: skip
+        plots.plot_path(model, 0.9, ax=path),
+        plots.plot_convergence(model, ax=convergence),
+        plots.plot_genome(model, ax=genome),
+        plots.plot_effects(effects, ax=effect),
+        plots.plot_intervals(y, bounds, 20, ax=people),
+        plots.plot_coverage(y, bounds, ax=coverage),
+    ]
     assert drawn == list(axes)
     path.figure.savefig(io.BytesIO())
     assert path.lines[-1].get_xdata()[0] == model.alpha_[1]

@@ -75,7 +75,8 @@ def test_the_path_begins_at_alpha_max_and_selects_whole_groups(penalty, rng):
     X, y = regression(rng, 401, 200, signal=10)
     labels = np.arange(200) // 5
     model = DaskFSQR(penalty=penalty, groups=labels).fit(X, y)
-    assert {0, 1} <= set(labels[model.coef_ != 0]) and len(set(labels[model.coef_ != 0])) < 6
+    assert {0, 1} <= set(labels[model.coef_ != 0])
+    assert len(set(labels[model.coef_ != 0])) < 6
     assert penalty != "group" or np.count_nonzero(model.coef_) % 5 == 0
     assert_conic_optimum(model, X, y, labels)
     top = model.path_.alpha[0].item()

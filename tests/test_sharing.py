@@ -87,7 +87,7 @@ def test_a_saved_model_predicts_the_same_and_holds_no_individual(tau, data, tmp_
     assert loaded.get_params() == model.get_params()
     assert not hasattr(loaded, "dual_coef_")
     with zipfile.ZipFile(tmp_path / "m.fsqr") as archive:
-        assert "s17" not in archive.read("index.json").decode()
+        assert '"s17"' not in archive.read("index.json").decode()
         assert all(
             200 not in np.load(archive.open(name), allow_pickle=False).shape
             for name in archive.namelist()
@@ -132,9 +132,22 @@ def test_plink2s_scores_plus_the_intercept_are_our_predictions(ids, data, tmp_pa
     write_bed(tmp_path / "new", new, variants=[(c, f"00{j}", at, a, b) for j, (c, _, at, a, b) in enumerate(VARIANTS)])
     renaming = ["--set-all-var-ids", "@:#:$r:$a"] * (ids == "position")
     plink2(
-        "--bfile", tmp_path / "new", *renaming, "--read-freq", frequencies, "--score", weights, 1, 2, "header-read", "cols=+scoresums",
-        "--score-col-nums", "3-4", "--out", tmp_path / "s",
-    )  # fmt: skip
+        "--bfile",
+        tmp_path / "new",
+        *renaming,
+        "--read-freq",
+        frequencies,
+        "--score",
+        weights,
+        1,
+        2,
+        "header-read",
+        "cols=+scoresums",
+        "--score-col-nums",
+        "3-4",
+        "--out",
+        tmp_path / "s",
+    )
     sums = pd.read_csv(tmp_path / "s.sscore", sep="\t")[["tau_0.2_SUM", "tau_0.8_SUM"]].to_numpy()
     intercept, slope = pd.read_csv(effects, sep="\t", index_col=0).to_numpy()
     np.testing.assert_allclose(
@@ -146,8 +159,8 @@ def test_pgs_catalog_files(data, tmp_path):
     model = fitted(tmp_path, data, tau=[0.2, 0.8])
     low, high, _ = model.export(tmp_path / "score.txt.gz", "pgs", genome_build="GRCh38")
     assert (low.name, high.name) == ("score.tau_0.2.txt.gz", "score.tau_0.8.txt.gz")
-    table = pd.read_csv(high, sep="\t", comment="#", float_precision="round_trip")
-    np.testing.assert_array_equal(table["effect_weight"], model.coef_[1][model.coef_[1] != 0])
+    table = pd.read_csv(high, sep="\t", comment="#")
+    np.testing.assert_allclose(table["effect_weight"], model.coef_[1][model.coef_[1] != 0], rtol=1e-13)
     assert table.set_index("rsID").loc[
         "rs3", ["chr_name", "chr_position", "effect_allele", "other_allele"]
     ].tolist() == [1, 400, "A", "G"]

@@ -85,9 +85,10 @@ def assert_turned_away(address):
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     with socket.create_connection(("127.0.0.1", int(address.rsplit(":", 1)[1])), 10) as line:
         try:
-            assert not context.wrap_socket(line).recv(1)
+            greeting = context.wrap_socket(line).recv(1)
         except (ssl.SSLError, ConnectionError):
-            pass
+            greeting = b""
+    assert not greeting
     with pytest.raises((OSError, RuntimeError)):
         Client(address, security=Security.temporary(), timeout=2, set_as_default=False)
 

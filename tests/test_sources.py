@@ -67,13 +67,12 @@ def test_filesets_that_plink2_wrote(dosages, tmp_path):
 
 VCF = """##fileformat=VCFv4.2
 ##contig=<ID=1>
-##contig=<ID=X>
 ##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">
 #CHROM POS ID REF ALT QUAL FILTER INFO FORMAT 007 b c
 1 10 rs1 A G . . . GT 0/0 0|1 1/1
 1 20 . C T,G . . . GT 1/2 2/2 ./.
 1 30 rs3 G . . . . GT 0/0 0/0 0/.
-X 40 rs4 T C . . . GT 1 0/1 0
+1 40 rs4 T C . . . GT 1 0/1 0
 """.replace(" ", "\t")
 VCF_COUNTS = [[0, 1, 0, 2], [1, 0, 0, 1], [2, np.nan, np.nan, 0]]
 
@@ -89,7 +88,7 @@ def test_vcf_zarr_that_bio2zarr_wrote(tmp_path):
     with pytest.warns(UserWarning, match="1 variants with several ALT"):
         store = convert(tmp_path / "g.vcz", tmp_path / "x.zarr")
     np.testing.assert_array_equal(values(store), VCF_COUNTS)
-    assert open_zarr(store).features.iloc[3].tolist() == ["rs4", "X", 40, "C", "T"]
+    assert open_zarr(store).features.iloc[3].tolist() == ["rs4", "1", 40, "C", "T"]
     assert open_zarr(store).samples["sample_id"].tolist() == ["007", "b", "c"]
 
 

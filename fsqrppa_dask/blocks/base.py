@@ -62,7 +62,7 @@ class ColumnBlock(Block):
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> Panel:
         """A compact single-precision copy of X[rows, cols] to iterate on; `rows` ascend."""
 
-    def reserve(self, n_cols: int) -> None:  # noqa: B027
+    def reserve(self, n_cols: int) -> None:
         """Make room for `n_cols` columns in all, if that spares `extend` from moving them."""
 
     @abstractmethod

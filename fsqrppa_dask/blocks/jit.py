@@ -7,7 +7,7 @@ import numba
 
 # Reassociation lets LLVM vectorise sums. NaN and infinity keep their meaning: NaN marks missing values.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+OPTIONS: Any = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -48,11 +48,11 @@ Panel = PackedPanel | QuantizedPanel | SparsePanel
 def join(panels: Sequence[Any]) -> Panel:
     """Put panels of one type side by side."""
     if len(panels) == 1:
-        return panels[0]  # type: ignore[no-any-return]
+        return panels[0]
     if isinstance(panels[0], SparsePanel):
         offsets = np.cumsum([0] + [len(panel.data) for panel in panels[:-1]])
         panels = [p._replace(starts=p.starts + at, stops=p.stops + at) for p, at in zip(panels, offsets, strict=True)]
-    return type(panels[0])(*(_stack(parts) for parts in zip(*panels, strict=True)))  # type: ignore[no-any-return]
+    return type(panels[0])(*(_stack(parts) for parts in zip(*panels, strict=True)))
 
 
 def _stack(parts: Sequence[Array]) -> Array:

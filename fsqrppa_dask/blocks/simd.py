@@ -7,10 +7,12 @@ plain vector selects elsewhere. Offsets count elements of C-contiguous arrays an
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # callers do not pass the typing context that its signatures begin with
 
 _FEATURES = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
 WIDTH = 64 if "+avx512f" in _FEATURES else 32
@@ -162,7 +164,7 @@ def total(_: Any, a: Any) -> Any:
 def extract_fields(_: Any, word: Any, mask: Any) -> Any:
     """The 2-bit fields of `word` that `mask` covers, moved together at the low end."""
 
-    def portable(word: int, mask: int) -> int:
+    def portable(word: Any, mask: Any) -> Any:
         packed, filled = types.uint64(0), types.uint64(0)
         for field in range(32):
             shift = types.uint64(2 * field)

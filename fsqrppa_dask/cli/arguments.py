@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
         (
             _convert,
             "make a store from genotype files or tables",
-            "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covariates.tsv",
+            "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covar.tsv",
         ),
         (_fit, "fit a store and save the model", "cohort.zarr --tau 0.1,0.5,0.9 --validation 0.2 --out height.fsqr"),
         (
@@ -66,9 +66,13 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         name = add.__name__.lstrip("_")
         command = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", epilog=f"example:\n  fsqr {name} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False,
-        )  # fmt: skip
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"example:\n  fsqr {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
         add(command)
         command.add_argument(
             "--quiet", "-q", action="store_true", help="no progress bars or notes; warnings still show"

@@ -28,9 +28,9 @@ from ..io.sources import open_source
 from ..io.store import locate, open_zarr
 from ..loading import load_model
 from ..simulate import biobank
-from ..stats.conformal import ConformalInterval
+from ..stats.conformal import ConformalInterval, estimator_of
 from .clusters import chosen_cluster
-from .summary import column_table, estimator_of, level_table, model_facts, show, store_facts
+from .summary import column_table, level_table, model_facts, show, store_facts
 
 NOT_CONVERGED = 3
 
@@ -204,11 +204,13 @@ def export(args: Namespace) -> None:
     if args.format == "plink":
         columns = f"3-{2 + len(estimator_of(model)._model.taus)}".removesuffix("-3")
         facts["Score with"] = (
-            f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums --score-col-nums {columns}"
+            f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums "
+            f"--score-col-nums {columns}"
         )
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (
-            f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and {model.corrections_[1]:+.10g} to the highest's"
+            f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and "
+            f"{model.corrections_[1]:+.10g} to the highest's"
         )
     show(facts)
 

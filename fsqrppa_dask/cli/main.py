@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -46,11 +47,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 @contextmanager
 def _plain_messages(level: int) -> Iterator[None]:
     """Notes and warnings go to standard error as single lines, each once."""
-    handler, before, seen = logging.StreamHandler(), log.level, set()
+    handler, before = logging.StreamHandler(), log.level
+    seen: Counter[str] = Counter()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        seen[record.getMessage()] += 1
+        return level == logging.DEBUG or seen[record.getMessage()] == 1
+
     handler.setFormatter(logging.Formatter("fsqr: %(message)s"))
-    handler.addFilter(
-        lambda record: level == logging.DEBUG or not (record.getMessage() in seen or seen.add(record.getMessage()))
-    )  # type: ignore[func-returns-value]
+    handler.addFilter(is_new)
     log.addHandler(handler)
     log.setLevel(level)
     for stream in sys.stdout, sys.stderr:

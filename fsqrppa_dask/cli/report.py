@@ -15,17 +15,24 @@ from .._runtime import optional
 from .._version import __version__
 from ..estimator import DaskFSQR
 from ..io.cohort import Cohort
-from ..stats.conformal import ConformalInterval, interval_metrics
-from .summary import estimator_of, level_table, model_facts
+from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics
+from .summary import level_table, model_facts
 
 _MOST_ROWS = 100
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h1 { overflow-wrap: anywhere } h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem } dt { color: #555 } dd { margin: 0; overflow-wrap: anywhere }
-.scroll { overflow: auto; max-height: 32rem } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap } th { position: sticky; top: 0; background: #fff }
-img { width: 100%; height: auto; margin-top: 1rem } .alert { background: #fde8dc; padding: .7rem 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+h1, dd { overflow-wrap: anywhere }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem }
+dt { color: #555 }
+dd { margin: 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap }
+th { position: sticky; top: 0; background: #fff }
+img { width: 100%; height: auto; margin-top: 1rem }
+.scroll { overflow: auto; max-height: 32rem }
+.alert { background: #fde8dc; padding: .7rem 1rem }
 """
 
 
@@ -43,7 +50,8 @@ def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> s
         _table(level_table(model)),
         "<h2>Selected features</h2>",
         _figure(partial(plots.plot_genome, model), "Coefficients of the selected features"),
-        f"<p>The {min(len(features), _MOST_ROWS)} largest of {len(features)}. Penalized coefficients are shrunk towards zero.</p>",
+        f"<p>The {min(len(features), _MOST_ROWS)} largest of {len(features)}. "
+        "Penalized coefficients are shrunk towards zero.</p>",
         _table(features.head(_MOST_ROWS)),
         "<h2>Intercept and covariates</h2>",
         _table(fitted.unpenalized_effects()),
@@ -56,8 +64,10 @@ def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> s
     ]
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}"><title>{title}</title><style>{_STYLE}</style></head>\n'
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">'
+        '<meta http-equiv="Content-Security-Policy" '
+        f'content="{policy}"><title>{title}</title><style>{_STYLE}</style></head>\n'
         "<body>\n" + "\n".join(body) + "\n</body></html>\n"
     )
 
@@ -76,7 +86,8 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
     )
     return [
         "<h2>Prediction intervals</h2>",
-        "<p>On the test cohort. These are fair only for people that the fit did not see. This section shows individuals' values.</p>",
+        "<p>On the test cohort. These are fair only for people that the fit did not see. "
+        "This section shows individuals' values.</p>",
         _table(metrics.reset_index(names="interval")),
         _figure(partial(plots.plot_coverage, y, named, coverage), "Coverage of the intervals"),
         _figure(partial(plots.plot_intervals, y, list(named.values())[-1]), "Intervals of single people"),

@@ -6,11 +6,7 @@ import pandas as pd
 
 from ..estimator import DaskFSQR
 from ..io.cohort import Cohort, examples
-from ..stats.conformal import ConformalInterval
-
-
-def estimator_of(model: DaskFSQR | ConformalInterval) -> DaskFSQR:
-    return model.estimator_ if isinstance(model, ConformalInterval) else model
+from ..stats.conformal import ConformalInterval, estimator_of
 
 
 def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
@@ -31,7 +27,8 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
     }
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (
-            f"{100 * model.coverage:g}% conformal; bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
+            f"{100 * model.coverage:g}% conformal; "
+            f"bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
         )
     return facts
 
@@ -39,9 +36,18 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
 def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
     fitted = estimator_of(model)._model
     rows = [
-        (f"{tau:g}", f"{fit.alpha:.4g}", len(fit.support), f"{fit.objective:.6g}", f"{fit.gap:.1e}", "yes" if fit.gap <= fitted.tol else "NO", len(fits), sum(f.n_iter for f in fits))
+        (
+            f"{tau:g}",
+            f"{fit.alpha:.4g}",
+            len(fit.support),
+            f"{fit.objective:.6g}",
+            f"{fit.gap:.1e}",
+            "yes" if fit.gap <= fitted.tol else "NO",
+            len(fits),
+            sum(f.n_iter for f in fits),
+        )
         for tau, fit, fits in zip(fitted.taus, fitted.chosen, fitted.paths, strict=True)
-    ]  # fmt: skip
+    ]
     return pd.DataFrame(
         rows, columns=["tau", "alpha", "features", "objective", "gap", "converged", "path length", "iterations"]
     )
@@ -57,7 +63,10 @@ def store_facts(cohort: Cohort) -> dict[str, str]:
         "Store": str(cohort.origin),
         "Samples": f"{n:,}{ids(cohort.samples, 'sample_id')}",
         "Features": f"{p:,}{ids(cohort.features, 'feature_id')}",
-        "Values": f"{'genotypes' if matrix.genotypes else matrix.dtype}, in {len(matrix.pieces(None, 1)):,} blocks; {p * matrix.column_bytes(n) / 1e9:.3g} GB when held in memory",
+        "Values": (
+            f"{'genotypes' if matrix.genotypes else matrix.dtype}, in {len(matrix.pieces(None, 1)):,} blocks; "
+            f"{p * matrix.column_bytes(n) / 1e9:.3g} GB when held in memory"
+        ),
         "Response": cohort.response or "none",
         "Covariates": ", ".join(cohort.covariates) or "none",
     }

@@ -33,7 +33,9 @@ class Host:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._call, message)
 
     async def relay(self, message: bytes) -> bytes:
-        """Steps for this worker and some others: pass them on, and return the sum of the replies, or None if one fails."""
+        """Steps for this worker and some others: pass them on, and return the sum of the replies, or None if
+        one fails.
+        """
         from distributed import get_worker
 
         calls, members, timeout = pickle.loads(message)

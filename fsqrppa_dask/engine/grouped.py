@@ -26,7 +26,9 @@ class Groups(NamedTuple):
 
 
 class GroupPart:
-    """Whole groups. Their columns are those of `parts`, one after another: panels of different types, with their widths."""
+    """Whole groups. Their columns are those of `parts`, one after another: panels of different types, with
+    their widths.
+    """
 
     def __init__(
         self, parts: Sequence[tuple[panels.Panel, int]], columns: Columns, terms: Floats, row_weights: Floats

@@ -75,6 +75,7 @@ class Holdings:
     def release(self, features: Indices) -> None:
         """Give up features that have gone to another worker."""
         shelves, self._shelves = self._shelves, []
+        self._slot[features] = -1
         while shelves:
             shelf = shelves.pop(0)
             kept = np.flatnonzero(~np.isin(shelf.features, features))
@@ -127,7 +128,8 @@ class Holdings:
         if not len(absent):
             return
         absent = np.unique(absent)
-        self._evict(len(absent))
+        if self.n_streamed:
+            self._evict(len(absent))
         shelf_of = self._shelf_of[absent]
         self._threads.map(lambda s: self._bring(self._shelves[s], absent[shelf_of == s]), list(np.unique(shelf_of)))
 
@@ -144,8 +146,8 @@ class Holdings:
 
     def _evict(self, incoming: int) -> None:
         caches = [shelf for shelf in self._shelves if shelf.partial and shelf.block is not None]
-        cached = np.concatenate([shelf.features[self._slot[shelf.features] >= 0] for shelf in caches] or [[]]).astype(
-            int
+        cached = np.flatnonzero(
+            (self._slot >= 0) & np.array([shelf.partial for shelf in self._shelves])[self._shelf_of]
         )
         idle = cached[self._last_used[cached] < self._clock]
         excess = len(cached) + incoming - self.cache_limit

@@ -52,7 +52,7 @@ class Link:
         self._key = f"fsqr-host-{uuid.uuid4().hex}"
         self._actor: Any = None
         self._rpc: Any = ProxyRPC(client.scheduler, address)
-        self._ping: tuple[Future[Any], float] | None = None
+        self._ping: Future[Any] | None = None
         self._open: set[Future[Any]] = set()
 
     def greet(self) -> None:
@@ -131,7 +131,7 @@ class Link:
                 self._check_pulse()
         self._ping = None
         if task.status == "error":
-            self._within(on_loop(self._client, self._rpc.echo(data=None)), self.timeout)
+            self._within(self._track(self._pulse()), 2 * self.timeout)
             raise task.exception(timeout=self.timeout)
         if task.status != "finished":
             raise WorkerLostError(f"its task was {task.status}")
@@ -145,25 +145,40 @@ class Link:
         return closing
 
     def _execute(self, function: str, *args: bytes) -> Future[Any]:
-        future = on_loop(self._client, self._rpc.actor_execute(function=function, actor=self._key, args=args))
+        return self._track(self._rpc.actor_execute(function=function, actor=self._key, args=args))
+
+    def _track(self, coroutine: Any) -> Future[Any]:
+        future = on_loop(self._client, coroutine)
         self._open.add(future)
         future.add_done_callback(self._open.discard)
         return future
 
     def _check_pulse(self) -> None:
-        if self._ping is not None and self._ping[0].done():
-            self._within(self._ping[0], 0)
-            self._ping = None
-        if self._ping is None:
-            self._ping = on_loop(self._client, self._rpc.echo(data=None)), time.monotonic()
-        elif time.monotonic() - self._ping[1] > self.timeout:
-            self._ping[0].cancel()
-            raise WorkerLostError(f"no answer for {self.timeout:g} s")
+        if self._ping is None or self._ping.done():
+            if self._ping is not None:
+                self._within(self._ping, 0)
+            self._ping = self._track(self._pulse())
+
+    async def _pulse(self) -> None:
+        """Dask keeps trying to connect to a worker that has gone, so meanwhile ask the scheduler whether it has."""
+        echo = asyncio.ensure_future(self._rpc.echo(data=None))
+        try:
+            async with asyncio.timeout(self.timeout):
+                while not (await asyncio.wait([echo], timeout=_POLL * 2))[0]:
+                    if not await self._client.scheduler.ncores(workers=[self.address]):
+                        raise WorkerLostError("it has left the cluster")
+            echo.result()
+        except TimeoutError:
+            raise WorkerLostError(f"no answer for {self.timeout:g} s") from None
+        finally:
+            echo.cancel()
 
     @staticmethod
     def _within(future: Future[Any], limit: float) -> Any:
         try:
             return future.result(limit)
+        except WorkerLostError:
+            raise
         except Exception as error:  # the actor's own errors come as results, so this is the line or the process
             future.cancel()
             raise WorkerLostError(

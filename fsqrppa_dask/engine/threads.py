@@ -74,7 +74,7 @@ def _pop(queue: list[int]) -> int | None:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401, PLC0415  (its BLAS must be loaded to be found)
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
 
     return ThreadpoolController()
 

@@ -79,8 +79,8 @@ class Worker:
         def summarise(block: Block, _: Indices) -> Floats:
             out = np.empty((block.n_cols, len(weights), 2 + len(probes)))
             for s, w in enumerate(weights):
-                out[:, s, 0], out[:, s, 1] = mean, _ = block.moments(w)  # type: ignore[assignment]
-                out[:, s, 2:] = block.correlate(probes * (w > 0), np.tile(mean, (len(probes), 1))).T
+                out[:, s, 0], out[:, s, 1] = block.moments(w)
+                out[:, s, 2:] = block.correlate(probes * (w > 0), np.tile(out[:, s, 0], (len(probes), 1))).T
             return out
 
         return self._scan(columns, summarise)
@@ -93,14 +93,15 @@ class Worker:
 
     def predict(self, columns: Indices, mean: Floats, coef: Floats) -> Reply:
         """X coef for each column of `coef`, in one pass that keeps nothing."""
-        total, lock = [0.0], threading.Lock()
+        total: list[Floats] = []
+        lock = threading.Lock()
 
         def multiply(block: Block, at: Indices) -> None:
             used = np.flatnonzero(coef[at].any(axis=1))
             part, slots = block.take(used), np.arange(len(used))
             fit = np.array([part.combine(slots, mean[at[used]], np.ascontiguousarray(c)) for c in coef[at[used]].T])
             with lock:
-                total[0] = total[0] + fit
+                total[:] = [sum(total, fit)]
 
         self.holdings.scan(columns, multiply)
         return Reply(None, total[0])
@@ -126,7 +127,9 @@ class Worker:
     def start(
         self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats
     ) -> Reply:
-        """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of `GroupPart`."""
+        """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of
+        `GroupPart`.
+        """
         self._iterations.pop(name, None)
         cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
         count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))

@@ -200,11 +200,21 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
         name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
         model = Model(
-            settings.taus, [path.fits for path in fitted.paths], [path.selected for path in fitted.paths], settings.selection,
-            settings.tol, cohort.features, fitted.feature_means, cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None,
-            training.codings, None if name is None else str(name), cohort.matrix.shape[0], int(training.splits[0].sum()),
-            training.dropped, max(path.n_passes for path in fitted.paths),
-        )  # fmt: skip
+            settings.taus,
+            [path.fits for path in fitted.paths],
+            [path.selected for path in fitted.paths],
+            settings.selection,
+            settings.tol,
+            cohort.features,
+            fitted.feature_means,
+            cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None,
+            training.codings,
+            None if name is None else str(name),
+            cohort.matrix.shape[0],
+            int(training.splits[0].sum()),
+            training.dropped,
+            max(path.n_passes for path in fitted.paths),
+        )
         self._adopt(model, several=np.ndim(self.tau) > 0)
         self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
         for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
@@ -261,11 +271,15 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         return paths if self._several else paths[0]
 
     def selected_features(self) -> pd.DataFrame:
-        """The features in the model, by column number: IDs, positions and alleles, training `mean`, and a coefficient per level."""
+        """The features in the model, by column number: IDs, positions and alleles, training `mean`, and a
+        coefficient per level.
+        """
         return self._fitted().selected_features()
 
     def match_features(self, X: Any) -> pd.DataFrame:
-        """`selected_features`, with the `column` of X that `predict` would use (−1 for none) and the `status` of the match."""
+        """`selected_features`, with the `column` of X that `predict` would use (−1 for none) and the `status`
+        of the match.
+        """
         return self.selected_features().join(self._model.match(self._cohort(X), self._model.support))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -280,7 +294,8 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         format
-            "plink": one file for ``plink2 --score``, and training frequencies. "pgs": a PGS Catalog scoring file for each level.
+            "plink": one file for ``plink2 --score``, and training frequencies. "pgs": a PGS Catalog scoring file
+            for each level.
         ids
             "name", or "position" for chromosome:position:other allele:counted allele.
         genome_build
@@ -325,9 +340,10 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.converged_ = self._per_level([bool(fit.gap <= model.tol) for fit in chosen])
         self.n_iter_ = self._per_level([max(sum(fit.n_iter for fit in fits), 1) for fits in model.paths])
         self.n_samples_, self.dropped_, self.n_passes_ = model.n_samples, model.dropped, model.n_passes
-        vars(self).pop("feature_names_in_", None)
         if "feature_id" in model.features:
             self.feature_names_in_ = model.features["feature_id"].to_numpy(object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _to_plain(self) -> dict[str, Any]:
         return {
@@ -347,7 +363,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         return {**super().__getstate__(), "client": None}
 
     def __sklearn_clone__(self) -> Self:
-        return BaseEstimator.__sklearn_clone__(copy.copy(self)).set_params(client=self.client)  # type: ignore[no-any-return]
+        return BaseEstimator.__sklearn_clone__(copy.copy(self)).set_params(client=self.client)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

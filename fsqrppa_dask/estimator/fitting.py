@@ -81,9 +81,13 @@ def _identity(cohort: Cohort, training: Training, settings: Settings, family: Fa
         "sample_weight": training.weights,
     }
     return {
-        "X (its shape)": list(cohort.matrix.shape), "tau": named.pop("taus"), "alpha": named.pop("alphas"), **named, **data,
+        "X (its shape)": list(cohort.matrix.shape),
+        "tau": named.pop("taus"),
+        "alpha": named.pop("alphas"),
+        **named,
+        **data,
         "validation rows or folds": training.splits,
-    }  # fmt: skip
+    }
 
 
 def _samples(engine: Engine, cohort: Cohort, training: Training, settings: Settings, family: Family) -> list[Sample]:
@@ -95,7 +99,8 @@ def _samples(engine: Engine, cohort: Cohort, training: Training, settings: Setti
     except InfiniteFeatureError as error:
         name = f" ({cohort.features['feature_id'][error.feature]!r})" if "feature_id" in cohort.features else ""
         raise ValueError(
-            f"Column {error.feature}{name} of X holds an infinite value, or one too large to square. Use NaN for missing values."
+            f"Column {error.feature}{name} of X holds an infinite value, or one too large to square. "
+            "Use NaN for missing values."
         ) from None
     return [
         Sample(training.y, training.covariates, w, settings.fit_intercept, design)

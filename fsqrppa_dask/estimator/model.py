@@ -83,7 +83,8 @@ class Model:
             return matching.match_features(self.features, features, cohort.features)
         if cohort.matrix.shape[1] != len(self.means):
             raise ValueError(
-                f"X has {cohort.matrix.shape[1]} features, but DaskFSQR is expecting {len(self.means)} features as input. "
+                f"X has {cohort.matrix.shape[1]} features, "
+                f"but DaskFSQR is expecting {len(self.means)} features as input. "
                 "Without feature IDs on both sides they go by position."
             )
         return pd.DataFrame({"column": features, "status": matching.SAME}, index=features)
@@ -126,7 +127,8 @@ class Model:
             message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
             if len(matches) - len(lost) < min_overlap * len(matches):
                 raise ValueError(
-                    f"Too little overlap. {message} Check the IDs and the genome build, or lower min_overlap (now {min_overlap:g})."
+                    f"Too little overlap. {message} Check the IDs and the genome build, "
+                    f"or lower min_overlap (now {min_overlap:g})."
                 )
             warnings.warn(f"{message} They stand at their training means; match_features(X) lists them.", stacklevel=4)
 
@@ -135,7 +137,8 @@ class Model:
         names = [coding.name for coding in self.codings]
         if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
             raise ValueError(
-                f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. Pass them as covariates (--covar)."
+                f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. "
+                "Pass them as covariates (--covar)."
             )
         if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
             covariates = covariates[names]
@@ -144,7 +147,8 @@ class Model:
             unnamed = [f"covariate_{i}" for i in range(len(names))]
             if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
                 raise ValueError(
-                    f"The model was fitted with the covariates [{examples(names, 20)}], but was given [{examples(frame, 20)}]."
+                    f"The model was fitted with the covariates [{examples(names, 20)}], "
+                    f"but was given [{examples(frame, 20)}]."
                 )
             frame.columns = pd.Index(names)
         return encode(frame, self.codings)
@@ -189,7 +193,9 @@ class Model:
             }
         )
         paths = [[Fit(**fit) for fit in fits] for fits in plain["paths"]]
-        return Model(
-            **plain
-            | {"paths": paths, "features": features, "codings": [Coding(**coding) for coding in plain["codings"]]}
-        )
+        rebuilt: dict[str, Any] = {
+            "paths": paths,
+            "features": features,
+            "codings": [Coding(**coding) for coding in plain["codings"]],
+        }
+        return Model(**plain | rebuilt)

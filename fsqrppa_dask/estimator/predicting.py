@@ -16,10 +16,11 @@ def centred_product(matrix: Matrix, columns: Indices, mean: Floats, coef: Floats
     means, coefs = np.zeros(matrix.shape[1]), np.zeros((matrix.shape[1], coef.shape[1]))
     means[columns] = mean
     np.add.at(coefs, columns, coef)
-    used = coefs.any(axis=1)
 
     def cut(n_threads: int) -> list[Piece]:
-        return [piece for piece in matrix.pieces(resources.n_blocks, n_threads) if used[piece.start : piece.stop].any()]
+        return [
+            piece for piece in matrix.pieces(resources.n_blocks, n_threads) if coefs[piece.start : piece.stop].any()
+        ]
 
     client = None if isinstance(matrix, InMemory) else resources.client  # sending X would cost more than multiplying it
     with start_engine(cut, None, Needs.ONE_PASS, None, client, resources.n_threads) as engine:

@@ -43,7 +43,10 @@ def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int, 
             else f"the path has a duality gap of {worst:.2g}"
         )
         remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
-        message = f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {where}. Raise max_iter (now {settings.max_iter}), {remedy}."
+        message = (
+            f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {where}. "
+            f"Raise max_iter (now {settings.max_iter}), {remedy}."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if settings.selects and (advice := _selection_advice(path, settings, n_usable)):
         warnings.warn(f"At tau={tau:g}, {advice}", stacklevel=3)

@@ -151,7 +151,8 @@ def check_taus(tau: Any) -> Floats:
     taus = _vector(tau)
     if not ((taus > 0) & (taus < 1)).all():
         raise ValueError(
-            f"tau must be strictly between 0 and 1, or a sequence of such levels, not {tau!r}. The 90th percentile is 0.9."
+            f"tau must be strictly between 0 and 1, or a sequence of such levels, not {tau!r}. "
+            "The 90th percentile is 0.9."
         )
     if len(np.unique(taus)) < len(taus):
         raise ValueError(f"tau repeats a level: {tau!r}. Give each once.")
@@ -182,7 +183,8 @@ def _selection(selection: str, has_validation: bool, has_folds: bool) -> str:
 def _check_groups(params: dict[str, Any]) -> None:
     if (params["groups"] is None) == ("group" in params["penalty"]):
         raise ValueError(
-            "groups, with a label for each feature, and penalty='group' or 'sparse-group' go together. Give both or neither."
+            "groups, with a label for each feature, and penalty='group' or 'sparse-group' go together. "
+            "Give both or neither."
         )
     if params["groups"] is not None and params["solver"] == "ppa-plain":
         raise ValueError(

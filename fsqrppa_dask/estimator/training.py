@@ -12,7 +12,7 @@ from .._runtime import log
 from .._types import Floats, Indices, Mask
 from ..io.cohort import Cohort
 from ..io.covariates import Coding, encode, learn_codings
-from ..io.inputs import as_covariates, as_labels, as_vector
+from ..io.inputs import as_covariates, as_labels, as_mask, as_vector
 from .settings import is_number
 
 _USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20
@@ -91,17 +91,12 @@ def choose_rows(cohort: Cohort, rows: Indices, choice: Any, name: str, random_st
             raise ValueError(f"{name} must be a fraction between 0 and 1 or a boolean mask, not {choice!r}.")
         chosen = check_random_state(random_state).permutation(len(rows)) < max(round(choice * len(rows)), 1)
     else:
-        flags = np.nan_to_num(as_vector(cohort, choice, name))
-        if not np.isin(flags, (0, 1)).all():
-            raise ValueError(
-                f"{name} must be a fraction or a boolean mask with one entry for each sample, not row numbers."
-            )
-        chosen = flags[rows] == 1
+        chosen = as_mask(cohort, choice, name)[rows]
     if chosen.all() or not chosen.any():
         raise ValueError(
             f"{name} takes {chosen.sum()} of the {len(rows)} usable samples. It must take some and leave some."
         )
-    return chosen  # type: ignore[no-any-return]
+    return chosen
 
 
 def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, random_state: Any) -> Indices:
@@ -118,7 +113,8 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
     sizes, count = np.bincount(unit), count or _USUAL_FOLDS
     if len(sizes) < count:
         raise ValueError(
-            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. Lower n_folds."
+            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. "
+            "Lower n_folds."
         )
     order = check_random_state(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]

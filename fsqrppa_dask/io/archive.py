@@ -61,4 +61,4 @@ def read_archive(path: str | os.PathLike[str], kind: str, newest_version: int) -
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {newest_version}. Upgrade fsqrppa-dask."
         )
-    return content  # type: ignore[no-any-return]
+    return content

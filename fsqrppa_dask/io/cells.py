@@ -126,7 +126,8 @@ def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, option
             if frame[name].dtype == "category" or not (frame[name][~nines] < 0).any()
         ]:
             warnings.warn(
-                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, say minus_nine=True (--minus-nine).",
+                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, "
+                "say minus_nine=True (--minus-nine).",
                 stacklevel=2,
             )
         return frame
@@ -143,4 +144,4 @@ def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, option
     masked = {name: frame[name].mask(nines) for name, nines in found.items()}
     return frame.assign(
         **{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()}
-    )  # type: ignore[misc]
+    )

@@ -60,7 +60,8 @@ def _columns(columns: dict[str, object]) -> str:
             odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]
         ):
             raise ValueError(
-                f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, or export with ids='position'."
+                f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, "
+                "or export with ids='position'."
             )
     return frame.to_csv(sep="\t", index=False, lineterminator="\n")
 
@@ -72,7 +73,8 @@ def scoring_ids(variants: pd.DataFrame, all_ids: pd.Series, ids: str) -> pd.Seri
     names = variants["feature_id"]
     if len(unclear := names[names.isin([".", *all_ids[all_ids.duplicated()]]) | names.str.match(r"[=@#]")]):
         raise ValueError(
-            f"The IDs {examples(unclear.unique())} do not name one variant each in a scoring file. Export with ids='position' "
+            f"The IDs {examples(unclear.unique())} do not name one variant each in a scoring file. "
+            "Export with ids='position' "
             "(--ids position), and score with plink2 --set-all-var-ids '@:#:$r:$a'."
         )
     return names
@@ -109,9 +111,14 @@ def write_pgs(
     header += [f"#{key}={' '.join(str(value).split())}" for key, value in about.items()]
     header += [f"##Conditional quantile at {level}: add the intercept {intercept!r} and any covariate effects"]
     columns = {
-        "rsID": ids, "chr_name": variants["chromosome"], "chr_position": variants["position"], "effect_allele": variants["allele"],
-        "other_allele": variants["other_allele"], "effect_weight": variants[level], "allelefrequency_effect": variants["mean"] / 2,
-    }  # fmt: skip
+        "rsID": ids,
+        "chr_name": variants["chromosome"],
+        "chr_position": variants["position"],
+        "effect_allele": variants["allele"],
+        "other_allele": variants["other_allele"],
+        "effect_weight": variants[level],
+        "allelefrequency_effect": variants["mean"] / 2,
+    }
     write_text(path, "\n".join(header) + "\n" + _columns(columns))
 
 

@@ -52,7 +52,8 @@ def _id_column(names: Sequence[str], first_is_text: bool, options: TableOptions,
 def _warn_if_like_ids(path: object, name: str, values: Floats) -> None:
     if len(values) > 20 and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
         warnings.warn(
-            f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, say id_column={name!r} (--id-column).",
+            f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, "
+            f"say id_column={name!r} (--id-column).",
             stacklevel=2,
         )
 
@@ -203,7 +204,8 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
     ]
     if text := [name for name in features if name not in numeric]:
         raise ValueError(
-            f"Column {text[0]!r} of {path} is not numeric. Remove it, or name it as the ID, the response or a covariate."
+            f"Column {text[0]!r} of {path} is not numeric. Remove it, or name it as the ID, "
+            "the response or a covariate."
         )
     if not features or not n_rows:
         raise ValueError(f"{path} has no rows, or no feature columns.")

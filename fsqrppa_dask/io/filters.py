@@ -83,7 +83,10 @@ def listed(cohort: Cohort, field: str, source: Any, name: str, options: TableOpt
         if by_second.sum() >= found.sum() or ids.duplicated().any():
             found = by_second | ids.isin({entry[0] for entry in entries if len(entry) == 1})
     if not found.any():
-        message = f"None of the IDs of {name} ({examples(' '.join(entry) for entry in entries)}) is among those of X ({examples(ids)})."
+        message = (
+            f"None of the IDs of {name} ({examples(' '.join(entry) for entry in entries)}) is among those "
+            f"of X ({examples(ids)})."
+        )
         if name not in _LEAVE_OUT:
             raise ValueError(f"{message} IDs are compared as text; use the same in both.")
         log.warning("%s", message)

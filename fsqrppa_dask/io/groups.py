@@ -53,7 +53,8 @@ def _by_feature_id(ids: pd.Index, labels: pd.Series) -> pd.Series:
         )
     if len(repeated := ids[ids.duplicated() & ids.isin(pairs["id"])]):
         raise ValueError(
-            f"Several features of X are called {examples(repeated.unique())}. Give groups one label per feature instead."
+            f"Several features of X are called {examples(repeated.unique())}. "
+            "Give groups one label per feature instead."
         )
     return pairs.set_index("id")["label"].reindex(ids)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
 from .cohort import Cohort, as_text, examples, match_ids
 from .matrix import DaskMatrix, InMemory, Matrix
 
@@ -71,7 +71,7 @@ def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
             raise ValueError(f"X has shape {X.shape} and type {X.dtype}; it must be samples × features, and numeric.")
         return DaskMatrix(X, genotypes)
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
         return InMemory(X, genotypes)
     from sklearn.utils import check_array
@@ -140,7 +140,7 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     if _is(values, "xarray", "DataArray") and values.ndim == 1:
         values = values.to_series().rename_axis(None)
     if not isinstance(values, pd.Series | pd.DataFrame):
-        values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if values.ndim == 2 and values.shape[1] == 1:
         from sklearn.exceptions import DataConversionWarning
 
@@ -150,6 +150,13 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     if values.ndim != 1:
         raise ValueError(f"{what} should be a 1d array with one value for each sample, but has shape {values.shape}.")
     return _numbers(pd.Series(_aligned(cohort, values, what)), what)
+
+
+def as_mask(cohort: Cohort, values: Any, what: str) -> Mask:
+    flags = np.nan_to_num(as_vector(cohort, values, what))
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{what} must be a boolean mask with one entry for each sample, not row numbers.")
+    return flags == 1
 
 
 def as_labels(cohort: Cohort, values: Any, what: str) -> pd.Series:
@@ -185,9 +192,9 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
         cohort.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
     )
     n = cohort.matrix.shape[0]
-    if isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates):
-        if len(covariates) != n or all(name in cohort.phenotypes for name in covariates):
-            return pd.DataFrame({name: cohort.phenotype(name) for name in covariates}, index=pd.RangeIndex(n))
+    words = isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates)
+    if words and (len(covariates) != n or all(name in cohort.phenotypes for name in covariates)):
+        return pd.DataFrame({name: cohort.phenotype(name) for name in covariates}, index=pd.RangeIndex(n))
     if not isinstance(covariates, pd.Series | pd.DataFrame):
         covariates = covariates.toarray() if sp.issparse(covariates) else covariates
         covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)

@@ -1,4 +1,6 @@
-"""Run a function over the pieces of a matrix: on the active Dask client if its workers can read them, else on threads."""
+"""Run a function over the pieces of a matrix: on the active Dask client if its workers can read them, else on
+threads.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

@@ -172,7 +172,8 @@ def read_columns(cohort: Cohort, source: Any, options: TableOptions, stem: str) 
         return table.values(id_column).reindex(places).reset_index(drop=True), cohort.samples
     if len(table.lines) != cohort.matrix.shape[0]:
         raise ValueError(
-            f"X has no sample IDs, so {table.path} must have its {cohort.matrix.shape[0]} rows in order, but has {len(table.lines)}. "
+            f"X has no sample IDs, so {table.path} must have its {cohort.matrix.shape[0]} rows in order, "
+            f"but has {len(table.lines)}. "
             "Give X an ID column (id_column=, --id-column)."
         )
     log.warning("X has no sample IDs, so the rows of %s are taken to be in its order.", table.path)
@@ -186,7 +187,8 @@ def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
     if id_column is None:
         raise ValueError(
             f"No column of {table.path} holds the sample IDs of X ({examples(wanted)}); its first has "
-            f"{examples(table.column(table.names[0]))}. IDs are compared as text, so 007 is not 7. Use the same IDs in both."
+            f"{examples(table.column(table.names[0]))}. IDs are compared as text, so 007 is not 7. "
+            "Use the same IDs in both."
         )
     given = table.column(id_column)
     named = np.flatnonzero(~given.isin(MISSING - set(wanted)))
@@ -204,7 +206,8 @@ def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
     )
     if len(alike := absent[_loosely(absent).isin(_loosely(extra))]):
         warnings.warn(
-            f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, which has IDs that differ from theirs "
+            f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, "
+            "which has IDs that differ from theirs "
             "only in leading zeros, '.0' or case. IDs are compared as text, so they get no values.",
             stacklevel=2,
         )
@@ -246,7 +249,8 @@ def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, op
         response = cohort.response
     elif cohort.phenotype(response).dtype == "category":
         raise ValueError(
-            f"The response {response!r} is text ({examples(cohort.phenotype(response).cat.categories)}). It must be numeric."
+            f"The response {response!r} is text ({examples(cohort.phenotype(response).cat.categories)}). "
+            "It must be numeric."
         )
     defaults = cohort.covariates if covar is None else covariates
     return replace(cohort, response=response, covariates=tuple(name for name in defaults if name != response))

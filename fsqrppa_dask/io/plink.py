@@ -66,7 +66,7 @@ def _read_bim(path: Path, options: TableOptions) -> pd.DataFrame:
     for number, line in enumerate(read_lines(path, options.encoding), 1):
         if cells := line.split():
             try:
-                chromosome, name, *_, position, allele, other = cells if len(cells) in (5, 6) else ()
+                chromosome, name, *_, position, allele, other = cells if len(cells) in (5, 6) else cells[:0]
                 rows.append((name, chromosome, np.int64(float(position)), allele, other))
             except (ValueError, OverflowError):
                 raise ValueError(
@@ -137,7 +137,8 @@ class PgenMatrix(Matrix):
                 (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
         except RuntimeError as error:
             raise ValueError(
-                f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its .psam and .pvar ({error})."
+                f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its "
+                f".psam and .pvar ({error})."
             ) from error
         out[out == _PGEN_MISSING] = -1 if self.genotypes else np.nan
         return out.T
@@ -149,9 +150,15 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
     try:
         with pgenlib.PvarReader(os.fsencode(pvar)) as reader:
             fields = [
-                (reader.get_variant_id(j), reader.get_variant_chrom(j), reader.get_variant_pos(j), reader.get_allele_code(j, 1), reader.get_allele_code(j, 0))
+                (
+                    reader.get_variant_id(j),
+                    reader.get_variant_chrom(j),
+                    reader.get_variant_pos(j),
+                    reader.get_allele_code(j, 1),
+                    reader.get_allele_code(j, 0),
+                )
                 for j in range(reader.get_variant_ct())
-            ]  # fmt: skip
+            ]
             offsets = np.cumsum([0] + [reader.get_allele_ct(j) for j in range(len(fields))], dtype=np.uintp)
     except RuntimeError as error:
         raise ValueError(f"{pvar} cannot be read ({error}).") from error

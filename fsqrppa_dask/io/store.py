@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import google_crc32c
@@ -53,7 +54,8 @@ class ZarrMatrix(Matrix):
     def __init__(self, array: Any, url: str | None = None, genotypes: bool | None = None) -> None:
         if array.ndim != 2 or array.dtype.kind not in "biuf" or 0 in array.shape:
             raise ValueError(
-                f"{url or 'X'} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric."
+                f"{url or 'X'} has shape {array.shape} and type {array.dtype}; X must be samples × features, "
+                "and numeric."
             )
         self._url, self._array = url, array
         self.shape, self.dtype = array.shape, array.dtype
@@ -81,16 +83,19 @@ class ZarrMatrix(Matrix):
         assert self._url is not None
         width = (self._array.shards or self._array.chunks)[1]
         chunks = range(start // width, (stop - 1) // width + 1)
-        if self._plain and len(chunks) == 1:
+        if len(chunks) > 1:
+            edges = [start, *(chunk * width for chunk in chunks[1:]), stop]
+            return np.concatenate([self.read(*part).T for part in pairwise(edges)]).T
+        if self._plain:
             return self._decode(chunks[0])[start - chunks[0] * width :][: stop - start].T
-        with _checked(self._url, [f"c/0/{i}" for i in chunks]):
+        with _checked(self._url, f"c/0/{chunks[0]}"):
             return np.asarray(self._array.with_config({"order": "F"})[:, start:stop])
 
     def _decode(self, chunk: int) -> Array:
         """One chunk, a row per column. Zarr would copy it twice more, on one thread that all readers share."""
         assert self._url is not None
         (filesystem, path), out = url_to_fs(self._url), np.empty(self._array.chunks[::-1], self.dtype)
-        with _checked(self._url, [f"c/0/{chunk}"]):
+        with _checked(self._url, f"c/0/{chunk}"):
             stored = filesystem.cat_file(f"{path}/c/0/{chunk}")
             if len(stored) < 20 or google_crc32c.value(body := stored[:-4]) != int.from_bytes(stored[-4:], "little"):
                 raise ValueError("its checksum does not match")
@@ -105,19 +110,16 @@ class ZarrMatrix(Matrix):
 
 
 @contextmanager
-def _checked(url: str, keys: list[str]) -> Iterator[None]:
-    """Guard a read of the chunks `keys`: Zarr would fill an absent chunk in silence, and not name a corrupt one."""
+def _checked(url: str, key: str) -> Iterator[None]:
+    """Guard a read of the chunk `key`: Zarr would fill an absent chunk in silence, and not name a corrupt one."""
     filesystem, path = url_to_fs(url)
     remedy = "Restore it from a copy, or write the store again."
-    for key in keys:
-        if not filesystem.exists(f"{path}/{key}"):
-            raise DamagedStoreError(f"Chunk {url}/{key} is missing. {remedy}")
+    if not filesystem.exists(f"{path}/{key}"):
+        raise DamagedStoreError(f"Chunk {url}/{key} is missing. {remedy}")
     try:
         yield
     except (ValueError, RuntimeError, IndexError) as error:
-        raise DamagedStoreError(
-            f"Chunk {url}/{' or '.join(keys)} is truncated or corrupt ({error}). {remedy}"
-        ) from error
+        raise DamagedStoreError(f"Chunk {url}/{key} is truncated or corrupt ({error}). {remedy}") from error
 
 
 def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Cohort:
@@ -129,7 +131,7 @@ def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Co
     if node.attrs.get("format") == FORMAT:
         return _open_store(node, url)
     matrices = {name: array for name, array in node.arrays() if array.ndim == 2}
-    if "X" not in matrices and len(matrices) != 1 or "call_genotype" in node:
+    if ("X" not in matrices and len(matrices) != 1) or "call_genotype" in node:
         remedy = (
             "It is VCF Zarr: convert() it first." if "call_genotype" in node else "Give the path of the array itself."
         )
@@ -149,7 +151,7 @@ def _open_store(group: Any, url: str) -> Cohort:
         raise DamagedStoreError(f"{url} was left by a write that did not finish. Delete it and write the store again.")
 
     def read(name: str) -> Array:
-        with _checked(f"{url}/{name}", ["c" + "/0" * group[name].ndim]):
+        with _checked(f"{url}/{name}", "c" + "/0" * group[name].ndim):
             return np.asarray(group[name][...])
 
     arrays = {name: read(name) for name in about["annotations"]}

@@ -70,7 +70,8 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                 for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
                     if len(line) == LONGEST_LINE:
                         raise ValueError(
-                            f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters. Use PLINK, Parquet or .npy."
+                            f"{path}, line {number}, is longer than {LONGEST_LINE:,} characters. Use PLINK, "
+                            "Parquet or .npy."
                         )
                     if "\0" in line:
                         raise ValueError(f"{path} is not a text table: line {number} holds binary data.")
@@ -79,7 +80,8 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                         if not guessed:
                             guessed = True
                             warnings.warn(
-                                f"{path} is not UTF-8, so it is read as Windows-1252: line {number} begins {line[:60].strip()!r}. "
+                                f"{path} is not UTF-8, so it is read as Windows-1252: "
+                                f"line {number} begins {line[:60].strip()!r}. "
                                 "If that looks wrong, name its encoding (encoding=, --encoding).",
                                 stacklevel=2,
                             )
@@ -210,8 +212,10 @@ class TextTable:
                     cells = list(chain.from_iterable(cell.split() or [""] for cell in cells))
                 if len(cells) < width or any(cells[width:]):
                     raise ValueError(
-                        f"{self.path}, line {line}, has {max(extent(cells), min(len(cells), width))} values where the table has "
-                        f"{width} columns. Write NA for a missing value, and put quotes round one that holds the separator."
+                        f"{self.path}, line {line}, has {max(extent(cells), min(len(cells), width))} "
+                        "values where the table has "
+                        f"{width} columns. Write NA for a missing value, "
+                        "and put quotes round one that holds the separator."
                     )
                 yield Row(line, cells[:width])
         except csv.Error as error:

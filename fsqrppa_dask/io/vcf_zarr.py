@@ -15,7 +15,9 @@ _MISSING, _PADDING = -1, -2
 
 
 class VcfZarrMatrix(Matrix):
-    """Copies of the first ALT allele. A haploid call counts twice, as in PLINK; a call that is partly missing is missing."""
+    """Copies of the first ALT allele. A haploid call counts twice, as in PLINK; a call that is partly missing
+    is missing.
+    """
 
     on_disk = True
 

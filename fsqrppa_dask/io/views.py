@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from .._types import Array, Indices
 from .cohort import Cohort, examples, match_ids
@@ -24,7 +23,7 @@ class Subset(Matrix):
         columns, parts = self._columns[start:stop], []
         for near in np.split(columns, np.flatnonzero(np.diff(columns // self._whole.width(1))) + 1):
             values = self._whole.read(int(near[0]), int(near[-1]) + 1)[:, near - near[0]]
-            values = (values.toarray() if sp.issparse(values) else values).T
+            values = (values if isinstance(values, np.ndarray) else values.toarray()).T
             parts.append(values if self._rows is None else values[:, self._rows])
         return np.concatenate(parts).T
 
@@ -82,7 +81,8 @@ def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
             ours, theirs = (pd.Index(c.samples.get("sample_id", range(c.matrix.shape[0]))) for c in (first, cohort))
             if len(odd := ours.symmetric_difference(theirs)):
                 raise ValueError(
-                    f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). Give every file the same samples."
+                    f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). "
+                    "Give every file the same samples."
                 )
             cohort = subset(cohort, match_ids(ours, theirs, str(cohort.origin)), np.arange(cohort.matrix.shape[1]))
         parts.append(cohort)

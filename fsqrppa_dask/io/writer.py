@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
@@ -64,7 +63,7 @@ def _write_piece(piece: Piece, url: str) -> None:
     for start in range(piece.start, piece.stop, step):
         stop = min(start + step, piece.stop)
         values = replace(piece, start=start, stop=stop).read()
-        values = values.toarray(order="F") if sp.issparse(values) else values
+        values = values if isinstance(values, np.ndarray) else values.toarray(order="F")
         _check_values(values, piece.matrix.genotypes, start)
         array[:, start:stop] = np.asarray(values, array.dtype, order="F")
 

@@ -154,8 +154,8 @@ def _dual_step(
 ) -> tuple[float, ...]:
     """θ⁺ from `fit` = X(β⁺ − β₀). `points` holds θ − θ₀ and the fit of the iterate, the anchor and the latest step.
 
-    Returns ‖X(β⁺ − anchor)‖², ‖θ⁺ − θ‖², ‖θ⁺ − anchor‖² and (θ⁺ − θ)ᵀX(β⁺ − β); then, for the step before, the rows' part of the
-    gap, the change of the loss and ‖fit‖².
+    Returns ‖X(β⁺ − anchor)‖², ‖θ⁺ − θ‖², ‖θ⁺ − anchor‖² and (θ⁺ − θ)ᵀX(β⁺ − β); then, for the step before, the
+    rows' part of the gap, the change of the loss and ‖fit‖².
     """
     residual, theta0, lower, upper, weights, tamed = data[0], data[1], data[2], data[3], data[4], data[5]
     theta, anchor, latest, old_fit, latest_fit = points[0, 0], points[1, 0], points[2, 0], points[0, 1], points[2, 1]

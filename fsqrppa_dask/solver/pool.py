@@ -33,7 +33,7 @@ class Pool:
         chosen = np.zeros(len(self.candidates), bool)
         for point in points:
             chosen[point.pool[point.in_use]] = True
-        count, most = len(alphas), self._room(np.count_nonzero(chosen))
+        count, most = len(alphas), self._room(int(np.count_nonzero(chosen)))
         if self._options.column_limit() < len(chosen):  # then the earliest α's violators come first
             self._missed, self._near = [np.concatenate([np.empty(0, np.intp), *self._missed])[: max(most // 2, 32)]], []
             most -= min(len(self._missed[0]), most)

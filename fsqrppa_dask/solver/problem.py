@@ -106,7 +106,9 @@ class Problem:
 
 
 class Vertex(NamedTuple):
-    """A simplex basis: rows fitted exactly, and as many coefficients (covariates count up to −1) that they determine."""
+    """A simplex basis: rows fitted exactly, and as many coefficients (covariates count up to −1) that they
+    determine.
+    """
 
     rows: Indices
     columns: Indices

@@ -122,7 +122,10 @@ class Restricted:
         most, size = _SIMPLEX_SUPPORT_IF_SLOW if self._habits.slow else _SIMPLEX_SUPPORT, len(self.point.support)
         if not self._may_pivot or not most / 2 < size <= most:
             return self._may_pivot and size <= most
-        return size + np.count_nonzero((self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use) / 3 <= most
+        return (
+            size + int(np.count_nonzero((self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use)) / 3
+            <= most
+        )
 
     def _change_since(self, earlier: Point) -> tuple[float, float]:
         moved, turned = self.point.residual - earlier.residual, self.point.theta - earlier.theta

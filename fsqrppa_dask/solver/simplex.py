@@ -82,14 +82,14 @@ def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
     """Plain quantile regression on the rows of a matrix, from the least-squares fit."""
     (m, n), none = orthonormal.shape, np.empty(0, np.intp)
     start = orthonormal @ y
-    residual = y - start @ orthonormal
+    residual: Floats = y - orthonormal.T @ start
     unit = float(np.median(np.abs(residual))) or 1.0
     program = Program(orthonormal * np.sqrt(n), np.full(n, tau - 1), np.full(n, tau), np.zeros(m), np.zeros(m))
     solution = solve(
         program,
         np.zeros(m),
         residual / unit,
-        np.random.default_rng(0).uniform(-1e-9, 1e-9, n),
+        np.random.default_rng(0).uniform(-1e-9, 1e-9, (n,)),
         none,
         none,
         1000 * (m + 10),
@@ -218,10 +218,10 @@ def _breakpoints(
     while horizon * length < 1e300:
         count, bend = 0, 0.0
         for i in range(len(rate)):
-            if abs(state.residual[i]) <= horizon * abs(rate[i]) and state.theta[i] * rate[i] > 0:
-                if abs(rate[i]) > 1e-11 * length:
-                    times[count], crossed[count] = max(state.residual[i] / rate[i], 0.0), i
-                    count += 1
+            speed = abs(rate[i])
+            if abs(state.residual[i]) <= horizon * speed and state.theta[i] * rate[i] > 0 and speed > 1e-11 * length:
+                times[count], crossed[count] = max(state.residual[i] / rate[i], 0.0), i
+                count += 1
         for j in range(len(direction)):
             if state.sign[j] * direction[j] < -1e-11 * length and abs(state.beta[j]) <= horizon * abs(direction[j]):
                 times[count], crossed[count] = max(-state.beta[j] / direction[j], 0.0), -1 - j

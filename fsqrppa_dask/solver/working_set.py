@@ -72,7 +72,7 @@ class WorkingSet:
         if self.only_grows:
             chosen[self.columns] = True
         slack = np.where(chosen, np.inf, penalty.slack(point.gradient))
-        count = min(max(np.count_nonzero(slack < margin), size // 5, 12), max(32, 3 * size // 2))
+        count = min(max(int(np.count_nonzero(slack < margin)), size // 5, 12), max(32, 3 * size // 2))
         chosen[nearest(slack, np.inf, count)] = True
         return np.flatnonzero(penalty.closure(chosen))
 
@@ -83,7 +83,7 @@ class WorkingSet:
             return train
         loose, distance = unsettled(problem, point), np.abs(point.residual)
         least = max(
-            self._least_rows, 2 * min(unknowns, 2 * np.count_nonzero(loose)) + 50
+            self._least_rows, 2 * min(unknowns, 2 * int(np.count_nonzero(loose))) + 50
         )  # a ridge fits few rows exactly
         if least > _MOST_ROWS * len(train):
             return train

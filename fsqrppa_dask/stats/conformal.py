@@ -55,17 +55,28 @@ def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float = 0.8) 
     values, bounds, tail = np.asarray(y, float), np.asarray(intervals, float), float(_tail(coverage))
     if values.ndim != 1 or bounds.shape != (len(values), 2) or np.isnan(values).all():
         raise ValueError(
-            f"Give n values, some of them known, and (n, 2) intervals; the shapes are {values.shape} and {bounds.shape}."
+            "Give n values, some of them known, and (n, 2) intervals; "
+            f"the shapes are {values.shape} and {bounds.shape}."
         )
     residuals = (values[:, None] - bounds)[~np.isnan(values)]
     below, above, levels = residuals[:, 0] < 0, residuals[:, 1] > 0, np.array([tail, 1 - tail])
     losses = np.maximum(levels * residuals, (levels - 1) * residuals).mean(axis=0)
     return pd.Series(
         {
-            "coverage": np.mean(~below & ~above), "below": below.mean(), "above": above.mean(),
-            "width": np.mean(residuals[:, 0] - residuals[:, 1]), "pinball_lower": losses[0], "pinball_upper": losses[1], "n": len(residuals),
+            "coverage": np.mean(~below & ~above),
+            "below": below.mean(),
+            "above": above.mean(),
+            "width": np.mean(residuals[:, 0] - residuals[:, 1]),
+            "pinball_lower": losses[0],
+            "pinball_upper": losses[1],
+            "n": len(residuals),
         }
-    )  # fmt: skip
+    )
+
+
+def estimator_of(model: "DaskFSQR | ConformalInterval") -> DaskFSQR:
+    check_is_fitted(model)
+    return model.estimator_ if isinstance(model, ConformalInterval) else model
 
 
 class ConformalInterval(BaseEstimator):
@@ -118,7 +129,9 @@ class ConformalInterval(BaseEstimator):
         validation: Any = None,
         folds: Any = None,
     ) -> Self:
-        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection; every calibration row counts once."""
+        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection; every calibration row
+        counts once.
+        """
         estimator, cohort = self._with_levels(), as_cohort(X)
         values, frame = response(cohort, y), as_covariates(cohort, covariates)
         rows, dropped = usable_rows(values, frame, sample_weights(cohort, sample_weight))
@@ -131,13 +144,15 @@ class ConformalInterval(BaseEstimator):
         self.estimator_, self.n_calibration_, self._coverage = estimator, len(held), float(self.coverage)
         stand_ins = np.where(np.isin(np.arange(len(values)), held), np.arange(len(values)), held[0])
         bounds = self.predict_interval(cohort, frame.iloc[stand_ins].reset_index(drop=True), calibrated=False)[held]
-        self.corrections_ = corrections(values[held], *bounds.T, self.coverage)
+        self.corrections_ = corrections(values[held], bounds[:, 0], bounds[:, 1], self.coverage)
         return self
 
     def predict_interval(
         self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5
     ) -> Floats:
-        """The lower and upper bound for each row, in that order. Without `calibrated`, the fitted quantiles themselves."""
+        """The lower and upper bound for each row, in that order. Without `calibrated`, the fitted quantiles
+        themselves.
+        """
         check_is_fitted(self)
         return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
 
@@ -158,9 +173,12 @@ class ConformalInterval(BaseEstimator):
             self.calibration if is_number(self.calibration) else self.n_calibration_ / self.estimator_._model.n_rows
         )
         interval = {
-            "coverage": self._coverage, "calibration": fraction, "corrections": self.corrections_, "n_calibration": self.n_calibration_,
+            "coverage": self._coverage,
+            "calibration": fraction,
+            "corrections": self.corrections_,
+            "n_calibration": self.n_calibration_,
             "random_state": self.random_state if is_number(self.random_state) else None,
-        }  # fmt: skip
+        }
         write_model(path, {"estimator": self.estimator_._to_plain(), "interval": interval})
 
     @classmethod
@@ -185,7 +203,8 @@ class ConformalInterval(BaseEstimator):
     def _calibration_rows(self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any) -> Indices:
         if self.calibration is None:
             raise ValueError(
-                "calibration must be a fraction or a boolean mask. For uncalibrated intervals, fit DaskFSQR at two levels."
+                "calibration must be a fraction or a boolean mask. For uncalibrated intervals, "
+                "fit DaskFSQR at two levels."
             )
         fixed = validation is not None and not is_number(validation)
         taken = choose_rows(cohort, rows, validation if fixed else None, "validation", None)
@@ -203,7 +222,8 @@ class ConformalInterval(BaseEstimator):
             only_here = chosen & ~np.isin(levels, levels[~chosen])
             if only_here.any() and not is_number(self.calibration):
                 raise ValueError(
-                    f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. Leave some to train on."
+                    f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. "
+                    "Leave some to train on."
                 )
             chosen &= ~only_here
         return rows[chosen]

@@ -19,10 +19,10 @@ from ..estimator.training import response, usable_rows
 from ..io import matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import encode, learn_codings
-from ..io.inputs import as_cohort, as_covariates, as_vector
+from ..io.inputs import as_cohort, as_covariates, as_mask
 from ..io.views import Subset, as_numbers
 from ..solver.simplex import solve_unpenalized
-from .conformal import ConformalInterval
+from .conformal import ConformalInterval, estimator_of
 
 _GRID = tuple(np.arange(2, 19) / 20)
 _MOST_ENTRIES = 3e8
@@ -71,7 +71,9 @@ def quantile_effects(
     if y is None and models and models[0]._model.response in cohort.phenotypes:
         y = models[0]._model.response
     values, frame = response(cohort, y), as_covariates(cohort, covariates)
-    used, _ = usable_rows(values, frame, np.ones(len(values)) if rows is None else _row_mask(cohort, rows) * 1.0)
+    used, _ = usable_rows(
+        values, frame, np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
+    )
     columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
     if not len(columns):
         warnings.warn(
@@ -86,14 +88,7 @@ def quantile_effects(
 
 def _models(features: Any) -> list[DaskFSQR]:
     given = features if isinstance(features, list | tuple) else [features]
-    return [getattr(model, "estimator_", model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
-
-
-def _row_mask(cohort: Cohort, rows: Any) -> Mask:
-    flags = np.nan_to_num(as_vector(cohort, rows, "rows"))
-    if not np.isin(flags, (0, 1)).all():
-        raise ValueError("rows must be a boolean mask with one entry for each sample, not row numbers.")
-    return flags == 1
+    return [estimator_of(model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
 
 
 def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: bool) -> Indices:
@@ -109,7 +104,8 @@ def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: b
         for model in models
     ):
         warnings.warn(
-            "These look like the rows that selected the features, so the intervals are optimistic. Give other rows with rows=, or another X.",
+            "These look like the rows that selected the features, so the intervals are optimistic. "
+            "Give other rows with rows=, or another X.",
             stacklevel=3,
         )
     return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
@@ -142,7 +138,8 @@ def _design(
     fixed = np.column_stack([np.ones(len(rows)), encode(covariates, codings)])
     if len(rows) < (needed := fixed.shape[1] + len(columns) + 2):
         raise ValueError(
-            f"Too few rows: {len(columns)} features, the intercept and the covariates need at least {needed}, and there are "
+            f"Too few rows: {len(columns)} features, the intercept and the covariates need at least {needed}, "
+            "and there are "
             f"{len(rows)}. Name fewer features, or pass fitted models as features."
         )
     if len(rows) * len(columns) > _MOST_ENTRIES:
@@ -155,7 +152,8 @@ def _design(
     )[:, place]
     if np.isinf(values).any():
         raise ValueError(
-            f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. Use NaN for missing values."
+            f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. "
+            "Use NaN for missing values."
         )
     values = np.where(
         np.isnan(values), np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1), values
@@ -218,7 +216,8 @@ def _fit_level(basis: Floats, y: Floats, tau: float) -> tuple[Floats, Floats]:
     spread = min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34)
     if not spread > 1e-10 * y.std():
         raise ValueError(
-            f"At tau={tau:g} most residuals are zero, so their density, and with it a standard error, cannot be estimated. "
+            f"At tau={tau:g} most residuals are zero, so their density, and with it a standard error, "
+            "cannot be estimated. "
             "There are too few rows for so many features, or y has too many ties."
         )
     step = hall_sheather(tau, len(y))
