@@ -17,7 +17,7 @@ from fsqrppa_dask.estimator import fitting
 from fsqrppa_dask.simulate import biobank
 
 TRAIN, VALIDATION, VARIANTS, TAU = 30_000, 5000, 482_502, 0.9
-DENSE_ALPHA = 0.00045
+DENSE_ALPHA = 0.0011
 RUNS = {
     "threads": "Path, 2 threads",
     "workers": "Path, 2 worker processes",

@@ -57,7 +57,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tau", type=float, help="in place of each workload's own")
     parser.add_argument("--limit", type=float, default=400, help="seconds for a run of hqreg")
-    parser.add_argument("--others-limit", type=float, default=400, help="seconds for the one run of each other peer")
+    parser.add_argument("--others-limit", type=float, default=60, help="seconds for the one run of each other peer")
     parser.add_argument("--json", type=Path, help="also write the times here, for plot_peers.py")
     args = parser.parse_args()
     print(hardware())

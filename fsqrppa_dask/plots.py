@@ -59,8 +59,9 @@ def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax:
         **({"value": "log"} if alphas.all() else {"value": "symlog", "linthresh": alphas[alphas > 0].min(initial=1)})
     )
     ax.invert_xaxis()
-    ax.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
-    ax.xaxis.set_major_formatter("{x:g}")
+    ticks = alphas[np.unique(np.linspace(0, len(alphas) - 1, 6).round().astype(int))]
+    ax.set_xticks(ticks, [f"{alpha:.3g}" for alpha in ticks])
+    ax.set_xticks([], minor=True)
     ax.set(
         xlabel="α (dotted: selected)",
         ylabel="coefficient (blue: selected)",

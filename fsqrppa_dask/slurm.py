@@ -170,7 +170,9 @@ def _job_class() -> type:
 
     class Job(SLURMJob):
         async def close(self) -> None:
-            """Dask asserts that a job which still exists says that it is closed, which would hide sbatch's own error."""
+            """Dask asserts that a job which still exists says that it is closed, which would hide sbatch's own
+            error.
+            """
             await super().close()
             self.status = Status.closed
 

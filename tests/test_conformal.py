@@ -33,7 +33,7 @@ def test_a_constant_model_gives_order_statistics(rng):
 
 
 def test_too_few_rows_are_refused_before_fitting(rng, monkeypatch):
-    monkeypatch.setattr(DaskFSQR, "fit", lambda *_, **__: pytest.fail("it was fitted"))
+    monkeypatch.setattr(DaskFSQR, "_fit", lambda *_, **__: pytest.fail("it was fitted"))
     with pytest.raises(ValueError, match="needs at least 39 calibration rows, and there are 24"):
         ConformalInterval(DaskFSQR(), coverage=0.95).fit(*regression(rng))
     with pytest.raises(ValueError, match="both calibration and validation"):

@@ -50,10 +50,10 @@ def test_convergence_is_linear(rng):
     """Equal numbers of iterations gain similar numbers of digits; a sublinear rate would gain ever fewer."""
     X, y = regression(rng, 21, 6)
     _, solution = highs(X, y, 0.3, 0.05 * X.std(axis=0))
-    steps = np.arange(1, 7) * 1000
+    steps = np.arange(1000, 16_000, 2000)
     errors = np.log10([np.linalg.norm(plain(max_iter=k, tol=1e-15).fit(X, y).coef_ - solution) for k in steps])
-    assert errors[-1] < errors[0] - 2
-    assert np.corrcoef(steps, errors)[0, 1] < -0.98
+    assert errors[-1] < errors[0] - 6
+    assert np.corrcoef(steps, errors)[0, 1] < -0.97
 
 
 def test_it_reaches_the_optimum(rng):

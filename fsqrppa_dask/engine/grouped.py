@@ -118,10 +118,12 @@ def _proximal_step(
         )
         beta[j] = np.copysign(max(abs(pull) - columns.l1_iterated[j], 0.0), pull)
         norm[g] += beta[j] ** 2
+    for g in range(len(norm)):
+        kept = np.sqrt(norm[g]) - groups.radius_iterated[g]
+        norm[g] = kept / (np.sqrt(norm[g]) * stiffness * groups.curvature[g]) if kept > 0 else 0.0
     for j in range(len(beta)):
         g = groups.member_of[j]
-        kept = np.sqrt(norm[g]) - groups.radius_iterated[g]
-        beta[j] = beta[j] * kept / (np.sqrt(norm[g]) * stiffness * groups.curvature[g]) if kept > 0 else 0.0
+        beta[j] *= norm[g]
         points[LATEST, METRIC, j] = groups.curvature[g] * (beta[j] - columns.beta[j])
     sums[primal.MOVE] += primal.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
     sums[primal.TRAVEL] += primal.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime import active_client
-from .._types import Floats
+from .._types import Floats, Indices
 from ..io.cohort import Cohort
 from ..io.inputs import as_cohort
 from ..io.model_file import plain_parameters, restored_parameters, write_model
@@ -184,6 +184,19 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             For cross-validation, a label for each sample, or the name of a column of the store ("family_id" too).
             Samples with one label stay together. Up to 20 labels are themselves the folds unless `n_folds` is set.
         """
+        return self._fit(X, y, covariates, sample_weight, validation, folds)
+
+    def _fit(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any,
+        sample_weight: Any,
+        validation: Any,
+        folds: Any,
+        withheld: Indices | None = None,
+    ) -> Self:
+        """The rows `withheld` are neither used nor counted as dropped."""
         settings = check_settings(self.get_params(deep=False), validation is not None, folds is not None)
         cohort = as_cohort(X)
         cross_validation = (folds, self.n_folds) if settings.selection == "cv" else None
@@ -196,6 +209,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             settings.fit_intercept,
             self.random_state,
             cross_validation,
+            withheld,
         )
         fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
         name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)

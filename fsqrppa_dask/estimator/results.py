@@ -47,9 +47,9 @@ def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int, 
             f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {where}. "
             f"Raise max_iter (now {settings.max_iter}), {remedy}."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     if settings.selects and (advice := _selection_advice(path, settings, n_usable)):
-        warnings.warn(f"At tau={tau:g}, {advice}", stacklevel=3)
+        warnings.warn(f"At tau={tau:g}, {advice}", stacklevel=4)
 
 
 def _selection_advice(path: PathResult, settings: Settings, n_usable: int) -> str | None:

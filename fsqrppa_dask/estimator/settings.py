@@ -203,4 +203,4 @@ def _warn_unused(params: dict[str, Any], selection: str) -> None:
         ("n_alphas", 50, params["alpha"] is None, "alpha=None"),
     ):
         if not used and params[name] != default:
-            warnings.warn(f"{name}={params[name]!r} has no effect: it applies only with {condition}.", stacklevel=4)
+            warnings.warn(f"{name}={params[name]!r} has no effect: it applies only with {condition}.", stacklevel=5)

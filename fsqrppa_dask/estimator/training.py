@@ -74,7 +74,6 @@ def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[I
     for reason, faulty in faults.items():
         if count := int(np.count_nonzero(kept & faulty)):
             dropped[reason] = count
-            log.info("Dropped %d of %d samples: %s.", count, len(y), reason)
         kept &= ~faulty
     if not kept.any():
         reasons = ", ".join(f"{count} with a {reason}" for reason, count in dropped.items())
@@ -133,6 +132,7 @@ def prepare(
     fit_intercept: bool,
     random_state: Any,
     cross_validation: tuple[Any, int | None] | None,
+    withheld: Indices | None,
 ) -> Training:
     """`cross_validation` is the `folds` and `n_folds` that the user gave, if there are to be folds."""
     values, frame, weights = (
@@ -144,6 +144,9 @@ def prepare(
     if isinstance(name, str) and name in frame:
         raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
     rows, dropped = usable_rows(values, frame, weights)
+    for reason, count in dropped.items():
+        log.info("Dropped %d of %d samples: %s.", count, len(values), reason)
+    rows = rows if withheld is None else np.setdiff1d(rows, withheld)
     splits = ~choose_rows(cohort, rows, validation, "validation", random_state)[None]
     if cross_validation is not None:
         fold = _deal_folds(cohort, rows, *cross_validation, random_state)

@@ -32,16 +32,20 @@ from .matrix import BLOCK_BYTES, Matrix, holds_genotypes
 from .text import Row, TextTable
 
 _PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
+_ID_WITHIN = 1000
+"""So many columns are searched for IDs."""
 
 
-def _id_column(names: Sequence[str], first_is_text: bool, options: TableOptions, shared: Collection[str]) -> str | None:
-    """`shared` are the column names of the phenotype tables."""
-    named = [name for name in names if name == options.id_column] or [
-        name for name in names[:2] if name.upper() == "IID"
-    ]
-    named = named or [name for name in names[:2] if is_id_name(name) and (name == names[0] or not names[0])]
-    if named or first_is_text or not names[0] or names[0] in shared:
-        return (named or names)[0]
+def _id_column(
+    names: Sequence[str], text: Collection[str], options: TableOptions, shared: Collection[str]
+) -> str | None:
+    """`text` are columns that hold words and are no phenotypes; `shared` are the columns of the phenotype tables."""
+    likely = [*(names[:1] if names[0] else names[1:2]), *text]
+    named = [name for name in names if name == options.id_column] or [n for n in names[:2] if n.upper() == "IID"]
+    if named := named or [name for name in likely if is_id_name(name)]:
+        return named[0]
+    if names[0] in text or not names[0] or names[0] in shared:
+        return names[0]
     if options.id_column is not None and options.id_column not in shared:
         raise ValueError(
             f"There is no column {options.id_column!r} to take sample IDs from; the first are {', '.join(names[:5])}."
@@ -105,9 +109,8 @@ def open_text(
     body = below if named else table.head
     if not body:
         raise ValueError(f"{path} has a header but no rows.")
-    id_column = _id_column(
-        names, names[0] not in aside and not any(is_numeric(row.cells[0]) for row in body), options, shared
-    )
+    text = [name for j, name in enumerate(names[:_ID_WITHIN]) if name not in aside and _is_wordy(body, j)]
+    id_column = _id_column(names, text, options, shared)
     is_raw = tuple(names[:6]) == _PLINK_RAW
     unused = {"", id_column} | (PEDIGREE if id_column == "IID" else set())
     traits = [name for name in names if name not in unused and (name in aside or (is_raw and name in _PLINK_RAW))]
@@ -134,6 +137,8 @@ def open_text(
         yield from [tile[:filled]] * bool(filled)
 
     matrix = SpilledMatrix(tiles(), len(features), folder)
+    if id_column is not None and kept[id_column][-1].lower() in ("total", "sum", "mean", "average"):
+        raise ValueError(f"{path}, line {lines[-1]}, is {kept[id_column][-1]!r}, not a sample. Remove that row.")
     if id_column is None and features[0] == 0:
         _warn_if_like_ids(path, names[0], matrix.read(0, 1)[:, 0])
     phenotypes = pd.DataFrame(
@@ -144,6 +149,10 @@ def open_text(
     described = pd.DataFrame({"feature_id": [names[j] for j in features]} if named else {}, dtype=object)
     response = "PHENOTYPE" if is_raw and phenotypes["PHENOTYPE"].notna().any() else None
     return Cohort(matrix, pd.DataFrame(ids, dtype=object), described, phenotypes, response, origin=str(path))
+
+
+def _is_wordy(rows: list[Row], column: int) -> bool:
+    return sum(not is_numeric(cell) for row in rows for cell in row.cells[column : column + 1]) > len(rows) / 2
 
 
 def _differs(first: Row, below: list[Row]) -> bool:
@@ -193,8 +202,8 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
             if any(test(f.type) for test in (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean))
         }
         index = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
-        text_first = schema.names[0] not in numeric and schema.names[0] not in aside
-        id_column = _id_column(schema.names, text_first, options, shared) or next(iter(index), None)
+        wordy = [name for name in schema.names if name not in numeric and name not in aside]
+        id_column = _id_column(schema.names, wordy, options, shared) or next(iter(index), None)
         traits = [name for name in schema.names if name in aside and name != id_column]
         small = file.read([*traits, *filter(None, [id_column])]).to_pandas(ignore_metadata=True)
     features = [

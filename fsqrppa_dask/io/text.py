@@ -60,6 +60,10 @@ def _marked_encoding(start: bytes) -> str | None:
     return "utf-8" if start.startswith(codecs.BOM_UTF8) else None
 
 
+def _as_windows(byte: re.Match[str]) -> str:
+    return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
 def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[str]:
     """The lines of a file, which may be compressed. What is neither marked nor UTF-8 is read as Windows-1252."""
     try:
@@ -76,7 +80,7 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                     if "\0" in line:
                         raise ValueError(f"{path} is not a text table: line {number} holds binary data.")
                     if not line.isascii() and _UNDECODED.search(line):
-                        line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+                        line = _UNDECODED.sub(_as_windows, line)
                         if not guessed:
                             guessed = True
                             warnings.warn(

@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import replace
 from fractions import Fraction
 from typing import Any, Self
 
@@ -134,13 +133,10 @@ class ConformalInterval(BaseEstimator):
         """
         estimator, cohort = self._with_levels(), as_cohort(X)
         values, frame = response(cohort, y), as_covariates(cohort, covariates)
-        rows, dropped = usable_rows(values, frame, sample_weights(cohort, sample_weight))
+        rows, _ = usable_rows(values, frame, sample_weights(cohort, sample_weight))
         held = self._calibration_rows(cohort, rows, frame, validation)
         conformal_rank(len(held), self.coverage)
-        name = cohort.response if y is None else y if isinstance(y, str) else str(getattr(y, "name", None) or "y")
-        unseen = pd.Series(values, name=name).mask(np.isin(np.arange(len(values)), held))
-        estimator.fit(cohort, unseen, covariates=frame, sample_weight=sample_weight, validation=validation, folds=folds)
-        estimator._adopt(replace(estimator._model, dropped=dropped), several=True)
+        estimator._fit(cohort, y, frame, sample_weight, validation, folds, withheld=held)
         self.estimator_, self.n_calibration_, self._coverage = estimator, len(held), float(self.coverage)
         stand_ins = np.where(np.isin(np.arange(len(values)), held), np.arange(len(values)), held[0])
         bounds = self.predict_interval(cohort, frame.iloc[stand_ins].reset_index(drop=True), calibrated=False)[held]
