@@ -49,7 +49,7 @@ def peak_memory():
     family = [me, *me.children(recursive=True)]
 
     def watch():
-        while not done.wait(0.05):
+        while not done.wait(0.2):
             peak[0] = max(peak[0], sum(process.memory_info().rss for process in family if process.is_running()))
 
     watcher = threading.Thread(target=watch)

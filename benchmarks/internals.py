@@ -44,22 +44,23 @@ def kernels(_):
 
 
 def plain(args):
-    """One α from a cold start. μ is tried in steps of √10, in units of 1 / n."""
-    table = Table("Data", "Gap", "ppa: s", "Iterations", "ppa-plain: s", "Iterations", "Best μ n", "Ratio of times")
-    workloads = [("Sparse 1,000 × 2,000, τ 0.3, 0.8 α₀", sparse_design(1000, 2000)[:2], 0.3, 0.8, 1e-4)]
+    """One α from a cold start, with μ in steps of √10. Where no μ reaches 1e-4 in 10,000 iterations, the gap
+    that the best one does reach is the goal for both.
+    """
+    table = Table("Data", "Gap", "ppa-plain: s", "Iterations", "Best μ n", "ppa: s", "Iterations", "Ratio of times")
+    workloads = [("Sparse 1,000 × 2,000, τ 0.3, 0.8 α₀", sparse_design(1000, 2000)[:2], 0.3, 0.8)]
     if args.mouse:
-        workloads.append(("Mouse, τ 0.9, 0.6 α₀", mouse_data(args.mouse), 0.9, 0.6, 1e-3))
-    for title, (X, y), tau, floor, tol in workloads:
-        model = DaskFSQR(tau, alpha=alpha_grid(X, y, tau, 2, floor)[1], tol=tol, solver="ppa", n_blocks=5)
-        seconds, count = timed(lambda: model.fit(X, y))[0], model.n_iter_
-        best = np.inf, 60_000, "none"
-        for mu in 1, 0.3, 3, 0.1, 10:
+        workloads.append(("Mouse, τ 0.9, 0.6 α₀", mouse_data(args.mouse), 0.9, 0.6))
+    for title, (X, y), tau, floor in workloads:
+        alpha, runs = alpha_grid(X, y, tau, 2, floor)[1], []
+        for mu in 0.01, 0.03, 0.1, 0.3, 1:
+            model = DaskFSQR(tau, alpha=alpha, solver="ppa-plain", mu=mu / len(y), max_iter=10_000, n_blocks=5)
             with warnings.catch_warnings(action="ignore"):
-                took = timed(
-                    lambda: model.set_params(solver="ppa-plain", mu=mu / len(y), max_iter=best[1]).fit(X, y), 1
-                )[0]
-            best = (took, model.n_iter_, mu) if model.converged_ else best
-        table.row(title, f"{tol:g}", seconds, count, *best, f"{best[0] / seconds:.0f}×")
+                seconds = timed(lambda: model.fit(X, y), 1)[0]
+            runs.append((max(model.dual_gap_, 1e-4), model.n_iter_, seconds, mu))
+        gap, count, seconds, mu = min(runs)
+        ours, model = timed(lambda: DaskFSQR(tau, alpha=alpha, solver="ppa", tol=gap, n_blocks=5).fit(X, y))
+        table.row(title, f"{gap:.1e}", seconds, count, mu, ours, model.n_iter_, f"{seconds / ours:.0f}×")
 
 
 def sharing(_):

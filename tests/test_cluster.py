@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.base import clone
-from support import assert_optimal, eventually, genotypes, impute, regression
+from support import assert_optimal, eventually, genotypes, impute, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.engine.link import Link
@@ -50,6 +50,22 @@ def test_inputs_in_memory(form, client, rng):
     model = DaskFSQR(alpha=0.03, solver="ppa", client=client).fit(given, y)
     assert_optimal(model, X, y)
     np.testing.assert_allclose(model.predict(given), model.intercept_ + X @ model.coef_)
+
+
+def test_workers_that_are_threads_of_this_process(cohort):
+    store, X, y = cohort
+    with loopback_cluster(2, processes=False, protocol="tcp://") as client:
+        assert_optimal(DaskFSQR(alpha=0.05, solver="ppa", client=client).fit(store), X, y)
+
+
+def test_small_iterations_are_run_in_the_driver_unless_ppa_is_asked_for(client, rng, monkeypatch):
+    X, y = regression(rng, 100, 70)
+    sent = record_traffic(monkeypatch)
+    fits = [DaskFSQR(alpha=0.03, penalty="elasticnet", client=where).fit(X, y) for where in (client, None)]
+    assert fits[0].path_.objective.item() == pytest.approx(fits[1].path_.objective.item(), rel=1e-4)
+    methods = {method for _, methods, _ in sent for method in methods}
+    assert "surrender" in methods
+    assert "step" not in methods
 
 
 def record_traffic(monkeypatch):

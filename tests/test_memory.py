@@ -27,7 +27,7 @@ def test_streaming_with_evictions_gives_the_same_path(kind, params, rng, tmp_pat
 def test_a_working_set_that_outgrows_the_cache(rng, tmp_path, monkeypatch):
     store = write_store(tmp_path / "x.zarr", *regression(rng, 300, 2000))
     with_room(monkeypatch, 0, 40)
-    with pytest.raises(MemoryError, match=r"room for 40 .* times the free memory"):
+    with pytest.raises(MemoryError, match=r"room for 40 .* at least [\d.e-]+ GB more"):
         DaskFSQR(alpha=0.01).fit(store)
 
 

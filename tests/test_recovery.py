@@ -112,7 +112,7 @@ def test_two_fits_share_a_cluster(whole, problem):
 
 
 def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, monkeypatch, caplog):
-    monkeypatch.setattr("fsqrppa_dask.engine.cluster._LOOK_EVERY", 0.05)
+    monkeypatch.setattr("fsqrppa_dask.engine.roster._LOOK_EVERY", 0.05)
     with loopback_cluster(1) as client:
         (first,) = client.nthreads()
 

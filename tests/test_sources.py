@@ -12,7 +12,7 @@ import xarray as xr
 from support import genotypes, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert
-from fsqrppa_dask.io import feature_tables
+from fsqrppa_dask.io import text_matrix
 from fsqrppa_dask.io.store import open_zarr
 
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
@@ -166,7 +166,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_tables_of_features(name, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(feature_tables, "BLOCK_BYTES", 200)
+    monkeypatch.setattr(text_matrix, "BLOCK_BYTES", 200)
     WRITERS[name](table, tmp_path / name)
     cohort = open_zarr(
         store := convert(tmp_path / name, tmp_path / "x.zarr", response="y", covariates=["d"], n_blocks=2)
@@ -208,6 +208,9 @@ def test_numeric_ids_are_found_through_the_phenotype_table(table, tmp_path):
 def test_a_stray_word_among_features(tmp_path):
     (tmp_path / "x.csv").write_text("id,a,b\np,1,2\nq,3,oops\n")
     with pytest.raises(ValueError, match="line 3: 'oops' in the numeric column 'b'"):
+        convert(tmp_path / "x.csv", tmp_path / "x.zarr")
+    (tmp_path / "x.csv").write_text("id,a,b,c\n#p,1")
+    with pytest.raises(ValueError, match="no rows"):
         convert(tmp_path / "x.csv", tmp_path / "x.zarr")
 
 

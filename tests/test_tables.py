@@ -156,6 +156,7 @@ def test_ids_that_a_spreadsheet_changed_are_pointed_out(tmp_path):
         ('id,y,z\n7,1,a\nb,2,"b\nc,3,c\n', "line 3.*quotation mark"),
         ("", "is empty"),
         ("FID IID y\n", "no rows"),
+        (b"BZh is not bzip2", "truncated or damaged"),
         (b"PK\x03\x04 and so on", "workbook"),
         (gzip.compress(CLEAN.encode())[:-12], "truncated"),
     ],

@@ -164,6 +164,12 @@ def _fit(command: Any) -> None:
     command.add_argument("store", metavar="STORE")
     command.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _tables(command)
+    for add in _model, _choice_of_alpha, _intervals, _solver:
+        add(command)
+    _cluster(command, slurm=True)
+
+
+def _model(command: Any) -> None:
     model = command.add_argument_group("model")
     model.add_argument("--tau", type=_list_of(float), metavar="T,T", help="quantile levels (default: 0.5)")
     model.add_argument(
@@ -188,6 +194,9 @@ def _fit(command: Any) -> None:
     model.add_argument(
         "--no-intercept", dest="fit_intercept", action="store_false", default=None, help="fit no intercept"
     )
+
+
+def _choice_of_alpha(command: Any) -> None:
     choice = command.add_argument_group("choice of alpha (default: an automatic grid, and HBIC)")
     choice.add_argument("--alpha", type=_list_of(float), metavar="A,A", help="one value, or a path to select from")
     choice.add_argument("--n-alphas", type=_count, metavar="N", help="length of the automatic grid (default: 50)")
@@ -202,6 +211,9 @@ def _fit(command: Any) -> None:
         "--folds", metavar="NAME", help="a column of folds or families (or family_id) for cross-validation"
     )
     choice.add_argument("--random-state", type=int, metavar="SEED", help="for drawing rows (default: 0)")
+
+
+def _intervals(command: Any) -> None:
     interval = command.add_argument_group("conformal prediction intervals")
     interval.add_argument(
         "--coverage", type=float, metavar="C", help="fit an interval that covers this share of people"
@@ -209,6 +221,9 @@ def _fit(command: Any) -> None:
     interval.add_argument(
         "--calibration", type=_fraction_or_file, metavar="F|FILE", help="rows to calibrate on (default: 0.2)"
     )
+
+
+def _solver(command: Any) -> None:
     solver = command.add_argument_group("solver")
     solver.add_argument("--solver", choices=["auto", "ppa", "ppa-plain"], help="default: auto")
     solver.add_argument("--mu", type=float, help="the augmentation parameter of ppa-plain")
@@ -216,7 +231,6 @@ def _fit(command: Any) -> None:
     solver.add_argument("--max-iter", type=_count, metavar="N", help="iterations for one alpha (default: 100000)")
     solver.add_argument("--n-blocks", type=_count, metavar="N", help="blocks of columns (default: the store's chunks)")
     solver.add_argument("--checkpoint", metavar="FOLDER", help="keep the state here; the same command resumes from it")
-    _cluster(command, slurm=True)
 
 
 def _predict(command: Any) -> None:

@@ -13,9 +13,11 @@ from .._runtime import usable_cores
 @contextmanager
 def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") -> Iterator[Any]:
     """A client of worker processes on this machine, with every port on loopback."""
+    import dask
     from distributed import Client, LocalCluster
 
     with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),  # nobody sees it, and it takes the GIL
         LocalCluster(
             n_workers=n_workers, threads_per_worker=n_threads, memory_limit=memory_limit, host="127.0.0.1",
             dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",

@@ -98,9 +98,10 @@ class Host:
         ]
         return self.adopt(pieces, needs)
 
-    def release(self, features: Indices) -> None:
+    def release(self, features: Indices) -> float:
         assert self._worker is not None
         self._worker.holdings.release(features)
+        return self._worker.holdings.share_at_hand
 
     def surrender(self, name: int) -> Parts:
         assert self._worker is not None

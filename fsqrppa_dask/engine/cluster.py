@@ -5,7 +5,6 @@ with `IterationLostError`, and the solver starts it again from its last exact po
 """
 
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -14,17 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime import log, seconds, setting, usable_cores
+from .._runtime import log, setting, usable_cores
 from .._types import Indices
 from ..io.matrix import DaskMatrix, Piece
 from .calls import Call, Engine, IterationLostError, Needs, Reply, merge, reduce
 from .iteration import Parts
-from .link import Link, WorkerLostError, on_loop
+from .link import Link, WorkerLostError
 from .placement import homes, place
+from .roster import Roster, Workers
 from .threads import Threads
 
-_LOOK_EVERY = 2.0
-"""Seconds between looks for workers that have joined."""
 _SMALL_ITERATION = 3e6
 """Bytes per thread of the driver that it steps through sooner than a round trip ends."""
 _MOST_RELAY_FAILURES = 3
@@ -51,18 +49,16 @@ class ClusterEngine(Engine):
             raise RuntimeError("The Dask client is closed or asynchronous. Use a running, synchronous Client, or none.")
         self._client, self._rows, self._needs, self._n_threads = client, rows, needs, n_threads
         self._links: dict[str, Link] = {}
-        self._shunned: dict[str, float] = {}
-        self._last_seen: dict[str, float] = {}
+        self._roster = Roster(client)
         self._iterations: dict[int, tuple[Layout, int]] = {}
         self._gathered: dict[int, Parts] = {}
         self._at_hand: dict[Link, float] = {}
         self._losses: Counter[int] = Counter()
-        self._strikes: Counter[str] = Counter()
         self._most_direct, self._relay_failures = int(setting("most-direct-workers")), 0
         self._settled = False
         self.threads = Threads(min(n_threads or usable_cores(), usable_cores()))
         try:
-            self.pieces = cut(sum(n_threads or about["nthreads"] for about in self._await_workers().values()))
+            self.pieces = cut(sum(n_threads or about["nthreads"] for about in self._roster.wait().values()))
             self._homes = homes(self.pieces, group)
             self._owners: list[Link | None] = [None] * len(self.pieces)
             self._settle()
@@ -72,7 +68,7 @@ class ClusterEngine(Engine):
 
     @property
     def column_limit(self) -> int:  # type: ignore[override]
-        return int(self.pieces[0].matrix.shape[1] * min(self._at_hand.values()))
+        return int(self.pieces[0].matrix.shape[1] * min(self._at_hand.values(), default=1))
 
     def run(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         here = [i for i, call in enumerate(calls) if call.columns is None and call.shared[0] in self._gathered]
@@ -102,15 +98,11 @@ class ClusterEngine(Engine):
 
     def _run_there(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         while True:
-            if not self._settled or (time.monotonic() > self._next_look and self._newcomers()):
+            if not self._settled or self._has_newcomers():
                 self._settle()
             layouts = [self._layout(call) for call in calls]
-            if (
-                self._relay_failures < _MOST_RELAY_FAILURES
-                and len(self._links) > self._most_direct
-                and all(layouts)
-                and all(call.method == "step" for call in calls)
-            ):
+            relaying = len(self._links) > self._most_direct and self._relay_failures < _MOST_RELAY_FAILURES
+            if relaying and all(layouts) and all(call.method == "step" for call in calls):
                 return self._run_as_tree(calls)
             batches: dict[Link, list[Call]] = {}
             for call, layout in zip(calls, layouts, strict=True):
@@ -142,7 +134,7 @@ class ClusterEngine(Engine):
     def close(self) -> None:
         self.threads.close()
         links, self._links = self._links, {}
-        self._owners, self._iterations, self._at_hand = [], {}, {}
+        self._owners, self._iterations, self._gathered, self._at_hand = [], {}, {}, {}
         if self._client.status == "running":
             for unanswered in wait([link.close() for link in links.values()], timeout=2).not_done:
                 unanswered.cancel()
@@ -181,8 +173,7 @@ class ClusterEngine(Engine):
             log.warning("%s is lost (%s); its blocks go to other workers.", link.name, reason)
             self._links.pop(link.address, None)
             self._at_hand.pop(link, None)
-            self._strikes[link.address] += 1
-            self._shunned[link.address] = time.monotonic() + 2 ** self._strikes[link.address] * link.timeout
+            self._roster.shun(link.address)
             self._settled = False
             self._losses.update(block for block, owner in enumerate(self._owners) if owner is link)
             if self._client.status == "running":
@@ -193,56 +184,15 @@ class ClusterEngine(Engine):
                     f"{link.address}. They may be running out of memory or time: see their logs."
                 ) from reason
 
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        """The scheduler's workers. One that we gave up on counts again after a while, if it is still heard from."""
-        self._next_look = time.monotonic() + _LOOK_EVERY
-        timeout = seconds("worker-timeout")
-        try:
-            if self._client.status != "running":
-                raise OSError("the client is closed")
-            about = on_loop(self._client, self._client.scheduler.identity(n_workers=-1)).result(timeout)["workers"]
-        except OSError as error:
-            raise ConnectionError(
-                f"The Dask scheduler does not answer ({error!r}). Start the cluster again."
-            ) from error
-        seen_before, self._last_seen = (
-            self._last_seen,
-            {address: worker["last_seen"] for address, worker in about.items()},
-        )
-        for address, until in list(self._shunned.items()):
-            if time.monotonic() < until:
-                self._last_seen.pop(address, None)
-            elif self._last_seen.get(address, 0) > seen_before.get(address, np.inf):
-                del self._shunned[address]
-        return {
-            address: worker
-            for address, worker in about.items()
-            if address not in self._shunned and worker["status"] in ("running", "paused")
-        }
-
-    def _newcomers(self) -> bool:
-        return len(self._links) < len(self.pieces) and not self._links.keys() >= self._workers().keys()
-
-    def _await_workers(self) -> dict[str, dict[str, Any]]:
-        patience, began, said = seconds("wait-for-workers"), time.monotonic(), False
-        while not (workers := self._workers()) and not self._links:
-            waited = time.monotonic() - began
-            if waited > patience:
-                raise TimeoutError(
-                    f"The cluster has had no workers for {patience:g} s. Start some (cluster.scale), or wait longer "
-                    "with the Dask setting fsqr.wait-for-workers. A fit with checkpoint= resumes where it stopped."
-                )
-            if waited > 1 and not said:
-                log.warning("The cluster has no workers; waiting up to %g s for one.", patience)
-                said = True
-            time.sleep(0.1)
-        return workers
+    def _has_newcomers(self) -> bool:
+        room = len(self._links) < len(self.pieces)
+        return room and self._roster.is_stale and not self._links.keys() >= self._roster.look().keys()
 
     def _settle(self) -> None:
         """Go on until every block is loaded on a living worker and every worker has its share."""
         self._settled = False
         while not self._settled:
-            self._connect(self._await_workers())
+            self._connect(self._roster.look() if self._links else self._roster.wait())
             self._settled = bool(self._links)
             if self._links:
                 self._move_blocks()
@@ -254,7 +204,7 @@ class ClusterEngine(Engine):
         numbers = {link: i for i, link in enumerate(self._links.values())}
         return np.array([*(numbers.get(owner, -1) if owner else -1 for owner in owners), -1])[self._homes]
 
-    def _connect(self, workers: dict[str, dict[str, Any]]) -> None:
+    def _connect(self, workers: Workers) -> None:
         fresh = [
             Link(self._client, address, about, self._n_threads)
             for address, about in workers.items()
@@ -277,7 +227,7 @@ class ClusterEngine(Engine):
         after = self._by_feature(self._owners)
         moving = before != after
         leaving = {links[i]: np.flatnonzero(moving & (before == i)) for i in np.unique(before[moving]) if i >= 0}
-        self._gather({link: link.send("release", features) for link, features in leaving.items()})
+        self._at_hand |= self._gather({link: link.send("release", features) for link, features in leaving.items()})
         arriving: dict[Link, list[Piece]] = {}
         for piece in self.pieces:
             features = piece.features[moving[piece.start : piece.stop]]

@@ -89,6 +89,11 @@ class Holdings:
                 self._add(_resident(shelf.features[kept], shelf.scan().take(kept)))
 
     @property
+    def share_at_hand(self) -> float:
+        """The share of any evenly spread set of our columns that can be at hand at once."""
+        return min(self.cache_limit / max(self.n_streamed, 1), 1.0)
+
+    @property
     def n_columns(self) -> int:
         return sum(len(shelf.features) for shelf in self._shelves)
 

@@ -54,6 +54,11 @@ def limit_to_hold(size: float, besides: float) -> float:
     return (size / _RESIDENT + besides) / _SAFE_SHARE
 
 
+def limit_to_cache(size: float) -> float:
+    """By how much a memory limit must grow for `size` more bytes of streamed columns to stay at hand."""
+    return size / _CACHE / _SAFE_SHARE
+
+
 def plan(
     pieces: Sequence[Piece], n_rows: int, n_threads: int, limit: float, in_use: float, held: float, all_at_once: bool
 ) -> Plan:
@@ -71,7 +76,10 @@ def plan(
         elif not pieces[0].matrix.on_disk:
             why = "only a store (see write_store) can be streamed from disk"
         else:
-            why = f"streaming it needs {gigabytes((besides + held + _FEWEST_COLUMNS * column / _CACHE) / _SAFE_SHARE)}"
+            why = (
+                "streaming it needs "
+                f"{gigabytes((besides + held) / _SAFE_SHARE + limit_to_cache(_FEWEST_COLUMNS * column))}"
+            )
         raise MemoryError(
             f"A memory limit of {gigabytes(limit)} is too small: holding this share of X needs "
             f"{gigabytes(limit_to_hold(held + size, besides))}, and {why}. Give it more memory or add workers."

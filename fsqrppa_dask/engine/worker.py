@@ -35,7 +35,7 @@ class Worker:
         self._in_use: float | None = None
 
     def adopt(self, pieces: Sequence[Piece], needs: Needs, limit: float | None) -> float:
-        """Take on pieces within a memory limit. Returns the share of our columns that can be at hand at once."""
+        """Take on pieces within a memory limit. Returns the new `share_at_hand`."""
         holdings, n_resident = self.holdings, 0 if needs is Needs.ONE_PASS else len(pieces)
         if limit is not None and needs is not Needs.ONE_PASS:
             import psutil
@@ -49,7 +49,7 @@ class Worker:
             holdings.cache_limit = cache or holdings.cache_limit
         holdings.load(pieces[:n_resident])
         holdings.stream(pieces[n_resident:])
-        return min(holdings.cache_limit / max(holdings.n_streamed, 1), 1.0)
+        return holdings.share_at_hand
 
     def run(self, calls: Sequence[Call]) -> list[Reply]:
         wanted = [call.columns for call in calls if call.columns is not None and call.method not in _PASSES]

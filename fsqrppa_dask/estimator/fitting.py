@@ -10,12 +10,14 @@ from .._runtime import log, progress_bar
 from .._types import Floats
 from ..engine import start_engine
 from ..engine.calls import Engine, Needs
+from ..engine.memory import gigabytes, limit_to_cache
 from ..io.checkpoint import Checkpoint
 from ..io.cohort import Cohort
 from ..penalties import Family
 from ..solver.design import InfiniteFeatureError, standardize
 from ..solver.grid import Landmarks, automatic_grid
 from ..solver.path import Fit, Path, PathResult
+from ..solver.pool import WorkingSetTooLargeError
 from ..solver.problem import Options, Problem, Sample
 from ..solver.rounds import Steps, run_together
 from ..solver.selection import GRID_FLOOR, Criterion, CrossValidation, Given, Hbic, HeldOutLoss
@@ -68,7 +70,15 @@ def fit_paths(
     ):
         bar.set_description("fitting", refresh=False)
         samples = _samples(engine, cohort, training, settings, family)
-        paths, fold_gaps = _Run(engine, samples, training, settings, family, checkpoint, bar).follow()
+        try:
+            paths, fold_gaps = _Run(engine, samples, training, settings, family, checkpoint, bar).follow()
+        except WorkingSetTooLargeError as error:
+            (held, room), column = error.args, matrix.column_bytes(len(training.rows))
+            raise MemoryError(
+                f"The working set has grown to {held:,} columns, and there is room for {room:,} beside the blocks "
+                f"that are streamed. It needs at least {gigabytes(limit_to_cache((held - room) * column))} more memory "
+                "in all. Give the workers more, add workers, or end the path at a larger alpha."
+            ) from None
     return Fitted(paths, fold_gaps, samples[0].design.mean, int(samples[0].design.usable.sum()))
 
 
@@ -120,7 +130,8 @@ class _Run:
         self._count_rows = not settings.relax and (family.is_ridge or family.group is not None)
         options = Options(
             settings.solver, settings.tol, settings.max_iter, settings.mu, settings.relax,
-            np.array([piece.start for piece in engine.pieces]), lambda: engine.column_limit, len(settings.taus),
+            np.array([piece.start for piece in engine.pieces]), lambda: engine.column_limit,
+            len(settings.taus) * max(len(samples) - 1, 1),
         )  # fmt: skip
         self._levels = [[Path(Problem(sample, tau), family, options) for sample in samples] for tau in settings.taus]
         self._paths = [path for level in self._levels for path in level]

@@ -69,28 +69,7 @@ class Settings:
 
 
 def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool) -> Settings:
-    for name, choices in ("penalty", PENALTIES), ("selection", SELECTIONS), ("solver", SOLVERS):
-        require(params, name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
-    for name in "standardize", "fit_intercept", "relax":
-        require(params, name, lambda value: isinstance(value, bool | np.bool_), "True or False")
-    for name in "n_alphas", "max_iter", "lla_steps":
-        require(params, name, is_count, "a positive integer")
-    for name in "n_blocks", "n_threads":
-        require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
-    require(
-        params,
-        "n_folds",
-        lambda value: value is None or (is_count(value) and value > 1),
-        "at least 2, or None; give your own as fit(..., folds=)",
-    )
-    require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
-    require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
-    require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
-    require(params, "l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
-    require(params, "mu", lambda value: value is None or (is_number(value) and value > 0), "positive, or None")
-    require(
-        params, "client", lambda value: value is None or hasattr(value, "submit"), "a dask.distributed.Client or None"
-    )
+    _check_each(params)
     penalty = params["penalty"]
     default_a, least_a = _CONCAVE.get(penalty, (0.0, 0))
     require(
@@ -120,6 +99,31 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
         max_iter=int(params["max_iter"]),
         standardize=bool(params["standardize"]),
         fit_intercept=bool(params["fit_intercept"]),
+    )
+
+
+def _check_each(params: dict[str, Any]) -> None:
+    for name, choices in ("penalty", PENALTIES), ("selection", SELECTIONS), ("solver", SOLVERS):
+        require(params, name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
+    for name in "standardize", "fit_intercept", "relax":
+        require(params, name, lambda value: isinstance(value, bool | np.bool_), "True or False")
+    for name in "n_alphas", "max_iter", "lla_steps":
+        require(params, name, is_count, "a positive integer")
+    for name in "n_blocks", "n_threads":
+        require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
+    require(
+        params,
+        "n_folds",
+        lambda value: value is None or (is_count(value) and value > 1),
+        "at least 2, or None; give your own as fit(..., folds=)",
+    )
+    require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
+    require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
+    require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
+    require(params, "l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
+    require(params, "mu", lambda value: value is None or (is_number(value) and value > 0), "positive, or None")
+    require(
+        params, "client", lambda value: value is None or hasattr(value, "submit"), "a dask.distributed.Client or None"
     )
 
 

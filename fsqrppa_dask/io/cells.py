@@ -2,12 +2,13 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from .._types import Floats
 from .cohort import examples
 from .text import Row, TextTable, extent
 
@@ -145,3 +146,29 @@ def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, option
     return frame.assign(
         **{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()}
     )
+
+
+def feature_table_ids(
+    names: Sequence[str], text: Collection[str], options: TableOptions, shared: Collection[str]
+) -> str | None:
+    """`text` are columns that hold words and are no phenotypes; `shared` are the columns of the phenotype tables."""
+    likely = [*(names[:1] if names[0] else names[1:2]), *text]
+    named = [name for name in names if name == options.id_column] or [n for n in names[:2] if n.upper() == "IID"]
+    if named := named or [name for name in likely if is_id_name(name)]:
+        return named[0]
+    if names[0] in text or not names[0] or names[0] in shared:
+        return names[0]
+    if options.id_column is not None and options.id_column not in shared:
+        raise ValueError(
+            f"There is no column {options.id_column!r} to take sample IDs from; the first are {', '.join(names[:5])}."
+        )
+    return None
+
+
+def warn_if_like_ids(path: object, name: str, values: Floats) -> None:
+    if len(values) > 20 and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
+        warnings.warn(
+            f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, "
+            f"say id_column={name!r} (--id-column).",
+            stacklevel=2,
+        )

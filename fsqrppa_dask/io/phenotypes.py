@@ -36,16 +36,14 @@ class SampleTable:
     def __init__(
         self, path: str | os.PathLike[str], options: TableOptions, known: set[str], stem: str = "PHENO"
     ) -> None:
-        self._table, self._options, self._known = TextTable(path, options.encoding), options, known
-        self.path = self._table.path
-        head = self._table.head
-        is_fam = self.path.lower().removesuffix(".gz").endswith(".fam")
+        suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
+        self._table = TextTable(path, options.encoding, spaced=suffix in (".fam", ".psam"))
+        self._options, self._known, self.path = options, known, self._table.path
+        head, is_fam = self._table.head, suffix == ".fam"
         header = None if is_fam else self._find_header(head)
         if header is None:
-            first_line, width = (
-                head[0].line,
-                max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells)),
-            )
+            first_line = head[0].line
+            width = max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells))
         else:
             names = header_names(self._table, head[header], head[header + 1 :])
             first_line, width = head[header].line + 1, len(names)
@@ -115,13 +113,13 @@ class SampleTable:
 
     def _find_header(self, head: list[Row]) -> int | None:
         """Its place in `head`. A title with as many words as there are columns may stand above it."""
-        for place, row in enumerate(head[:3]):
-            if any(cell == self._options.id_column or is_id_name(cell) for cell in row.cells[:3]) and (
-                place == 0 or not is_numeric(head[0].cells[-1])
-            ):
-                below = head[place + 1].cells if place + 1 < len(head) else []
-                if not any(map(is_id_name, below)):
-                    return place
+        names_ids = [
+            any(cell == self._options.id_column or is_id_name(cell) for cell in row.cells[:3]) for row in head[:3]
+        ]
+        if any(names_ids[1:]) and not is_numeric(head[0].cells[-1]) and not self._known.intersection(head[1].cells):
+            return names_ids.index(True, 1)
+        if names_ids[0]:
+            return 0
         if len(head) > 1 and len(head[0].cells) == len(head[1].cells) - 1:
             return 0
         if self._known.intersection(head[0].cells[:2]):
@@ -132,16 +130,14 @@ class SampleTable:
 
     def _unnamed_ids(self) -> list[str]:
         """Without a header a table begins with FID and IID, or with the ID alone."""
-        first, second = (len(self._known.intersection(cells)) for cells in [*self._cells, ()][:2])
-        if not self._known:
-            return (
-                []
-                if all(map(is_numeric, self._cells[0]))
-                else ["FID", "IID"]
-                if len(self._cells) > 2 and not all(map(is_numeric, self._cells[1]))
-                else ["IID"]
-            )
-        return ["FID", "IID"] if len(self._cells) > 2 and second >= first else ["IID"]
+        first, second = [*self._cells, ()][:2]
+        if self._known:
+            paired = len(self._known.intersection(second)) >= len(self._known.intersection(first))
+        elif all(map(is_numeric, first)):
+            return []
+        else:
+            paired = not all(map(is_numeric, second))
+        return ["FID", "IID"] if first == second or (paired and len(self._cells) > 2) else ["IID"]
 
     def _read(self, first_line: int, width: int) -> None:
         rows = []

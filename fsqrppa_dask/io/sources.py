@@ -8,9 +8,11 @@ from pathlib import Path
 
 from .cells import TableOptions
 from .cohort import Cohort
-from .feature_tables import NpyMatrix, open_parquet, open_text
+from .npy import NpyMatrix
+from .parquet import open_parquet
 from .plink import open_bed, open_pgen
 from .store import locate, open_node, open_zarr
+from .text_matrix import open_text
 from .vcf_zarr import open_vcf_zarr
 from .views import side_by_side
 

@@ -96,12 +96,13 @@ class ZarrMatrix(Matrix):
         assert self._url is not None
         (filesystem, path), out = url_to_fs(self._url), np.empty(self._array.chunks[::-1], self.dtype)
         with _checked(self._url, f"c/0/{chunk}"):
-            stored = filesystem.cat_file(f"{path}/c/0/{chunk}")
-            if len(stored) < 20 or google_crc32c.value(body := stored[:-4]) != int.from_bytes(stored[-4:], "little"):
+            name, local = f"{path}/c/0/{chunk}", "://" not in self._url
+            stored = np.fromfile(name, np.uint8) if local else np.frombuffer(filesystem.cat_file(name), np.uint8)
+            if len(stored) < 20 or google_crc32c.value(stored[:-4]) != int.from_bytes(stored[-4:].data, "little"):
                 raise ValueError("its checksum does not match")
-            if int.from_bytes(body[4:8], "little") != out.nbytes:
+            if int.from_bytes(stored[4:8].data, "little") != out.nbytes:
                 raise ValueError("it has the size of another array's chunk")
-            blosc.decompress(body, out)
+            blosc.decompress(stored[:-4], out)
         return out
 
     def width(self, n_threads: int) -> int:

@@ -94,7 +94,9 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
         raise ValueError(
             f"{path} cannot be decoded ({error}). Name its encoding (encoding=, --encoding), or save it as UTF-8."
         ) from error
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if isinstance(error, FileNotFoundError) or getattr(error, "errno", None):  # not the decompressor's own
+            raise
         raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
 
 
@@ -161,7 +163,8 @@ def extent(cells: list[str]) -> int:
 class TextTable:
     """`head` holds the first rows, from the first that looks like part of the table; `rows` reads on from there."""
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None, spaced: bool = False) -> None:
+        """`spaced` says that the format is known to be split at white space."""
         self.path, self._encoding = os.path.expanduser(path), encoding
         sample, size = [], 0
         with closing(self._lines()) as lines, warnings.catch_warnings():  # type: ignore[type-var]
@@ -171,7 +174,7 @@ class TextTable:
                 size += len(line)
                 if len(sample) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 4):
                     break
-        self.separator = _choose_separator(sample)
+        self.separator = _WHITESPACE if spaced else _choose_separator(sample)
         rows: list[Row] = []
         try:
             rows.extend(_split(sample, self.separator))

@@ -11,6 +11,10 @@ from .problem import Options, Point, Problem
 from .working_set import nearest
 
 
+class WorkingSetTooLargeError(MemoryError):
+    """The columns in use, and how many the workers have room for."""
+
+
 class Pool:
     def __init__(self, problem: Problem, family: ScaledFamily, options: Options) -> None:
         self._problem, self._family, self._options = problem, family, options
@@ -72,9 +76,5 @@ class Pool:
         if limit >= p:
             return most
         if held > limit:
-            raise MemoryError(
-                f"The working set has grown to {held:,} columns, and the workers have room for {limit:,} beside the "
-                f"blocks they stream. It needs at least {held / limit:.2g} times the free memory that they have: "
-                "give them more, add workers, or end the path at a larger alpha."
-            )
+            raise WorkingSetTooLargeError(held, limit)
         return max(min(most, limit // self._options.n_problems - held), 0)

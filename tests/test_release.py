@@ -1,0 +1,84 @@
+"""What a release promises: its names and signatures, and that its files keep opening."""
+
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fsqrppa_dask
+from fsqrppa_dask import ConformalInterval, DaskFSQR, load_model, plots
+from fsqrppa_dask.cli.arguments import build_parser
+from fsqrppa_dask.io import checkpoint, model_file, store
+
+FIXTURES = Path(__file__).parent / "fixtures"
+VERSIONS = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)
+
+
+def public_interface():
+    """A line for each public callable and each command."""
+    things = {name: getattr(fsqrppa_dask, name) for name in fsqrppa_dask.__all__ if name != "__version__"}
+    things |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
+    for kind in DaskFSQR, ConformalInterval:
+        own = {name: member for name, member in vars(kind).items() if inspect.isfunction(member)}
+        things |= {f"{kind.__name__}.{name}": member for name, member in own.items() if not name.startswith("_")}
+    for name, thing in sorted(things.items()):
+        bare = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
+        yield f"{name}{inspect.Signature(bare)}"
+    for name, command in build_parser()._subparsers._group_actions[0].choices.items():
+        yield " ".join([f"fsqr {name}", *(word for a in command._actions for word in a.option_strings or [a.metavar])])
+
+
+def test_public_names_and_signatures():
+    """Lines of the file may gain optional arguments; none may lose or change one."""
+    assert list(public_interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
+
+
+def test_the_api_reference_names_everything():
+    reference = (Path(__file__).parents[1] / "docs/api.md").read_text()
+    names = [*set(fsqrppa_dask.__all__) - {"__version__"}, *plots.__all__, *DaskFSQR().get_params()]
+    assert [name for name in names if f"`{name}" not in reference] == []
+
+
+def test_every_format_version_has_a_fixture():
+    newest = max(module.FORMAT_VERSION for module in (store, model_file, checkpoint))
+    assert all((FIXTURES / f"v{version}").is_dir() for version in range(1, newest + 1))
+
+
+def expected(folder):
+    return json.loads((folder / "expected.json").read_text())
+
+
+@VERSIONS
+def test_stores_open_whole(folder):
+    cohort, then = store.open_zarr(folder / "store.zarr"), expected(folder)
+    calls = np.array(then["calls"])
+    np.testing.assert_array_equal(cohort.matrix.read(0, 8), calls)
+    np.testing.assert_array_equal(cohort.phenotype(cohort.response), then["y"])
+    assert (cohort.covariates, cohort.phenotype("site").tolist()) == (("site",), then["site"])
+    assert (cohort.samples.iloc[7].tolist(), cohort.features.iloc[2].tolist()) == (
+        ["s7", "s7"],
+        ["rs2", "1", 300, "A", "G"],
+    )
+    floats = store.open_zarr(folder / "floats.zarr").matrix.read(0, 8)
+    np.testing.assert_array_equal(floats, np.where(calls < 0, np.nan, calls / 4))
+
+
+@VERSIONS
+def test_models_predict_as_they_did(folder):
+    model, interval = load_model(folder / "model.fsqr"), load_model(folder / "interval.fsqr")
+    np.testing.assert_allclose(model.predict(folder / "store.zarr"), expected(folder)["predictions"])
+    np.testing.assert_array_equal(model.path_.objective, expected(folder)["objective"])
+    np.testing.assert_allclose(interval.predict_interval(folder / "store.zarr"), expected(folder)["intervals"])
+
+
+@VERSIONS
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_checkpoints_resume(folder, tmp_path, caplog):
+    state = shutil.copytree(folder / "checkpoint", tmp_path / "state")
+    with caplog.at_level("DEBUG", "fsqrppa_dask"):
+        model = DaskFSQR(**expected(folder)["params"], checkpoint=state).fit(folder / "store.zarr")
+    assert 0 < caplog.text.count("iterations") < model.path_.objective.size
+    np.testing.assert_allclose(model.path_.objective, expected(folder)["objective"], rtol=1e-4)
