@@ -20,9 +20,10 @@ def blocks(page, language):
 
 
 def python(*arguments):
-    command = [sys.executable, "-W", "error::UserWarning", *map(str, arguments)]
+    command = [sys.executable, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "MPLBACKEND": "agg"})
     assert result.returncode == 0, result.stderr
+    assert not re.search("(User|Convergence)Warning", result.stderr), result.stderr
     return result.stdout
 
 
