@@ -76,7 +76,7 @@ class Link:
         )
 
     def ready(self) -> None:
-        self.finish(self._actor, deadline=seconds("wait-for-workers"))
+        self.finish(self._actor, deadline=max(seconds("wait-for-workers"), self.timeout))
 
     def _go_direct(self) -> None:
         """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
