@@ -124,7 +124,9 @@ def loopback_cluster(n_workers, threads=1, **options):
     ):  # fmt: skip
         yield client
         # Closing can hang while a nanny is restarting a worker that a test killed.
-        eventually(lambda: len(client.nthreads()) >= sum(w.status.name == "running" for w in cluster.workers.values()), 90)
+        eventually(
+            lambda: len(client.nthreads()) >= sum(w.status.name == "running" for w in cluster.workers.values()), 90
+        )
 
 
 def eventually(condition, seconds=30):

@@ -45,6 +45,11 @@ def test_random_problems(solver, seed, n, p, tau, alpha, standardize, intercept,
     assert_optimal(model, X, y, covariates, weights)
 
 
+def test_a_stalled_iteration_gets_longer_epochs():
+    """Interpolating, without an intercept: starting afresh at each stall, it never converged."""
+    test_random_problems.hypothesis.inner_test("ppa", 759919, 55, 114, 0.5, 0.002, True, False, True)
+
+
 def awkward(name, rng):
     X, y = regression(rng, 150, 30)
     dummies = np.eye(6)[rng.integers(0, 6, 150)]

@@ -71,6 +71,8 @@ class Restricted:
         self._working = WorkingSet(problem)
         self._goal = self._target = 0.0
         self.iterations = self._pivots = 0
+        self._patience = 300
+        """Iterations between exact evaluations, at least. It grows after a stall: hard problems need long epochs."""
         self.history: list[tuple[int, float]] = []
         """The iterations so far and the gap over the pool, at each exact evaluation."""
         self._move(point)
@@ -173,7 +175,9 @@ class Restricted:
         while self.iterations < budget:
             done, goal = iteration.count, self._goal
             try:
-                yield from iteration.advance(goal, min(max(300, min(done, 2000)), budget - self.iterations), band)
+                yield from iteration.advance(
+                    goal, min(max(self._patience, min(done, 2000)), budget - self.iterations), band
+                )
             finally:
                 self.iterations += iteration.count - done
             final = iteration.gap <= tol or self.iterations >= budget
@@ -193,6 +197,7 @@ class Restricted:
             stale = new_margin < 0.7 * margin or new_objective < objective / 30 or goal < 1e-3 * first_goal
             gaps.append(iteration.gap)
             stalled = len(gaps) > 2 and gaps[-1] > 0.9 * gaps[-3]
+            self._patience *= 4 if stalled else 1
             if stale or stalled or outside > 0.3 * max(min(goal, iteration.gap), tol):
                 return
 
