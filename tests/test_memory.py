@@ -6,7 +6,9 @@ from support import genotypes, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.engine import memory
-from fsqrppa_dask.io.matrix import Matrix
+from fsqrppa_dask.engine.holdings import Holdings
+from fsqrppa_dask.engine.threads import Threads
+from fsqrppa_dask.io.matrix import InMemory, Matrix
 
 
 def with_room(monkeypatch, n_resident, cache_columns):
@@ -68,3 +70,14 @@ def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
     monkeypatch.setattr("fsqrppa_dask.io.store.ZarrMatrix.read", lambda *_: pytest.fail("X was read"))
     with pytest.raises(MemoryError, match=r"0.105 GB is too small.*streaming it needs [\d.]+ GB"):
         DaskFSQR().fit(large)
+
+
+def test_a_streaming_worker_goes_on_after_giving_blocks_away(rng):
+    X, threads = rng.normal(size=(20, 12)), Threads(1)
+    holdings = Holdings(12, None, threads)
+    holdings.stream(InMemory(X).pieces(4, 1))
+    holdings.release(np.arange(6, 12))
+    holdings.fetch(np.array([4]))
+    ((block, slots, _),) = holdings.shares(np.array([4]), split=False)
+    threads.close()
+    np.testing.assert_array_equal(block.values(slots, np.zeros(1), np.arange(20)), X[:, [4]].T)

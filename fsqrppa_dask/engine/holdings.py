@@ -75,7 +75,7 @@ class Holdings:
     def release(self, features: Indices) -> None:
         """Give up features that have gone to another worker."""
         shelves, self._shelves = self._shelves, []
-        self._slot[features] = -1
+        self._slot[features] = self._shelf_of[features] = -1
         while shelves:
             shelf = shelves.pop(0)
             kept = np.flatnonzero(~np.isin(shelf.features, features))
