@@ -80,7 +80,7 @@ FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": TABS.encode("utf-16"),
     "UTF-16 without a mark": TABS.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
 }
 
 
@@ -158,7 +158,7 @@ def test_ids_that_a_spreadsheet_changed_are_pointed_out(tmp_path):
         ("FID IID y\n", "no rows"),
         (b"BZh is not bzip2", "truncated or damaged"),
         (b"PK\x03\x04 and so on", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(content, message, tmp_path):
