@@ -71,19 +71,17 @@ def summarised(rows, names):
 
 def coverage(args):
     """A fifth of the n rows calibrate. Another n / 2 test, and in the dense setting a fifth of the rest select."""
-    table, names = (
-        Table(
-            "Setting",
-            "Replicates",
-            "Raw: coverage (se)",
-            "Below",
-            "Above",
-            "Conformal: coverage (se)",
-            "Below",
-            "Above",
-        ),
-        ["coverage", "below", "above"],
+    table = Table(
+        "Setting",
+        "Replicates",
+        "Raw: coverage (se)",
+        "Below",
+        "Above",
+        "Conformal: coverage (se)",
+        "Below",
+        "Above",
     )
+    names = ["coverage", "below", "above"]
     for name in args.sizes or SIZES:
         (n, p), replicates = SIZES[name], args.replicates or {"small": 200, "wide": 50, "tall": 10, "dense": 15}[name]
         found = {method: ([], []) for method in (["lasso", "SCAD", "MCP"] if name == "small" else ["lasso"])}

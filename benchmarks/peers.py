@@ -61,16 +61,14 @@ def main():
     parser.add_argument("--json", type=Path, help="also write the times here, for plot_peers.py")
     args = parser.parse_args()
     print(hardware())
-    times, results = (
-        Table(
-            "Workload",
-            "Ours, 2 cores (s)",
-            "Ours, 1 core (s)",
-            *[f"{peer} (s)" for peer in args.peers],
-            f"{args.peers[0]} / ours",
-        ),
-        [],
+    times = Table(
+        "Workload",
+        "Ours, 2 cores (s)",
+        "Ours, 1 core (s)",
+        *[f"{peer} (s)" for peer in args.peers],
+        f"{args.peers[0]} / ours",
     )
+    results = []
     for name in (name for name in args.only if name != "mouse" or args.mouse):
         results.append(measure(name, args))
         title, two, one, outcomes, _ = results[-1]

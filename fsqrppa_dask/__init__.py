@@ -31,6 +31,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that workers and the command line load only what they need."""
+    if name == "plots":
+        return import_module(".plots", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

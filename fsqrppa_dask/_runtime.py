@@ -1,9 +1,11 @@
-"""The surroundings of a call: cores, the active Dask client, settings, the log and progress bars."""
+"""The surroundings of a call: cores, memory, the active Dask client, settings, messages and progress bars."""
 
 import logging
 import os
 import sys
+import warnings
 from importlib import import_module
+from types import FrameType
 from typing import Any
 
 log = logging.getLogger("fsqrppa_dask")
@@ -15,6 +17,15 @@ _DEFAULTS = {
     "wait-for-workers": "10 minutes",
     "most-direct-workers": 12,
 }
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points to the user's line, however deep in the package it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def setting(name: str) -> Any:
@@ -35,18 +46,45 @@ def optional(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
+        library = module.split(".")[0]
         raise ImportError(
-            f"This needs {module.split('.')[0]}. Install it: "
-            f"pip install {module.split('.')[0]} (it is the extra '{extra}' of fsqrppa-dask)."
+            f"This needs {library}. Install it: pip install {library} (it is the extra '{extra}' of fsqrppa-dask)."
         ) from error
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, within its affinity mask and its SLURM allocation."""
-    if "dask" in sys.modules and (chosen := setting("threads")):
+    """The `threads` setting, or the cores within this process's affinity mask, cgroup quota and SLURM allocation."""
+    from dask.system import CPU_COUNT
+
+    if chosen := setting("threads"):
         return int(chosen)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK", cores)))
+    return min(CPU_COUNT, int(os.environ.get("SLURM_CPUS_PER_TASK", CPU_COUNT)))
+
+
+def usable_memory() -> float:
+    """Bytes: the least of the `memory-limit` setting, this process's cgroup, its SLURM job and the machine."""
+    import psutil
+    from dask.utils import parse_bytes
+    from distributed.system import memory_limit
+
+    limits = [memory_limit(), psutil.virtual_memory().available + memory_in_use()]
+    if chosen := setting("memory-limit"):
+        limits.append(parse_bytes(chosen))
+    per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))
+    if job := float(os.environ.get("SLURM_MEM_PER_NODE", per_cpu)):
+        limits.append(job * 2**20)
+    return float(min(limits))
+
+
+def memory_in_use() -> float:
+    import psutil
+
+    return float(psutil.Process().memory_info().rss)
+
+
+def threads_within(limit: float, most: int, bytes_each: float) -> int:
+    """As many of `most` threads as can each hold `bytes_each` in half of what a memory limit leaves; at least one."""
+    return int(max(min(most, (limit - memory_in_use()) / 2 // bytes_each), 1))
 
 
 def active_client() -> Any:

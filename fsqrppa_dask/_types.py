@@ -1,5 +1,6 @@
-"""Array aliases shared by the whole package."""
+"""Type aliases shared by the whole package."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -9,3 +10,4 @@ Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+PathLike = str | os.PathLike[str]

@@ -1,13 +1,12 @@
 """Open a saved model."""
 
-import os
-
+from ._types import PathLike
 from .estimator import DaskFSQR
 from .io.model_file import read_model
 from .stats.conformal import ConformalInterval
 
 
-def load_model(path: str | os.PathLike[str]) -> DaskFSQR | ConformalInterval:
+def load_model(path: PathLike) -> DaskFSQR | ConformalInterval:
     """Whichever was saved at `path`. Nothing in the file is executed."""
     content = read_model(path)
     estimator = DaskFSQR._from_plain(content["estimator"])

@@ -60,9 +60,8 @@ class Penalty:
         ways = [(float(factors.min()), 0.0)]
         if smooth.any():
             s, over = float(factors[~smooth].min(initial=1.0)), over[smooth]
-            ways.append(
-                (s, float(np.sum(np.maximum(s * np.abs(gradient[over]) - self.l1[over], 0) ** 2 / self.l2[over]) / 2))
-            )
+            excess = np.maximum(s * np.abs(gradient[over]) - self.l1[over], 0)
+            ways.append((s, float(np.sum(excess**2 / self.l2[over]) / 2)))
         return ways
 
     def tightened(self, margin: float) -> Self:

@@ -39,9 +39,7 @@ def _colours(count: int) -> list[Any]:
 
 
 def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax: Any = None) -> Any:
-    """Coefficients along α (the 300 largest), the selection score, and the choice; at `tau`, by default the
-    first level.
-    """
+    """Coefficients along α (the 300 largest), the score and the choice, at `tau` (by default the first level)."""
     fitted = estimator_of(model)._model
     level = 0 if tau is None else int(np.argmin(np.abs(fitted.taus - tau)))
     if tau is not None and not np.isclose(fitted.taus[level], tau):
@@ -55,9 +53,10 @@ def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax:
         if len(part):
             ax.plot(alphas, coefs[:, part].toarray(), color=colour, linewidth=width, marker=marker)
     ax.axvline(alphas[fitted.selected[level]], color="black", linestyle=":", linewidth=1)
-    ax.set_xscale(
-        **({"value": "log"} if alphas.all() else {"value": "symlog", "linthresh": alphas[alphas > 0].min(initial=1)})
-    )
+    if alphas.all():
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min(initial=1))
     ax.invert_xaxis()
     ticks = alphas[np.unique(np.linspace(0, len(alphas) - 1, 6).round().astype(int))]
     ax.set_xticks(ticks, [f"{alpha:.3g}" for alpha in ticks])

@@ -101,9 +101,7 @@ class SimulatedGenotypes(Matrix):
 class Biobank:
     cohort: Cohort
     truth: pd.DataFrame
-    """The causal variants, with their effects per allele on the trait's `location` and on the `log_spread` of
-    its noise.
-    """
+    """The causal variants, with their effects per allele on the trait's `location` and its noise's `log_spread`."""
 
 
 def biobank(

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ._runtime import log
+from ._types import PathLike
 from .engine import memory
 from .io.matrix import Matrix
 from .io.store import open_zarr
@@ -55,7 +56,7 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
 
 @contextmanager
 def slurm_cluster(
-    store: str | os.PathLike[str],
+    store: PathLike,
     *,
     workers: int | None = None,
     cores: int | None = None,
@@ -170,9 +171,7 @@ def _job_class() -> type:
 
     class Job(SLURMJob):
         async def close(self) -> None:
-            """Dask asserts that a job which still exists says that it is closed, which would hide sbatch's own
-            error.
-            """
+            """Dask asserts that a closed job says so, which would hide sbatch's own error."""
             await super().close()
             self.status = Status.closed
 

@@ -141,12 +141,10 @@ def _sum_rows(matrix: Array, start: int, weights: Floats, sums: Floats) -> None:
         origin[j] = _first_observed(matrix[:, start + j], weights)
     end = len(matrix) - 1
     for i in range(0, len(matrix), 2):
-        a, wa, b, wb = (
-            matrix[i, start:],
-            weights[i],
-            matrix[min(i + 1, end), start:],
-            weights[min(i + 1, end)] * (i < end),
-        )
+        a = matrix[i, start:]
+        wa = weights[i]
+        b = matrix[min(i + 1, end), start:]
+        wb = weights[min(i + 1, end)] * (i < end)
         for j in range(len(origin)):
             da, db = _centred(a[j], origin[j]), _centred(b[j], origin[j])
             observed[j] += wa * (a[j] == a[j]) + wb * (b[j] == b[j])

@@ -103,12 +103,10 @@ def _dot_quantized(panel: QuantizedPanel, first: int, vector: Array, total: floa
     end = len(out) - 1
     for a in range(0, len(out), 4):
         b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
-        xa, xb, xc, xd = (
-            panel.levels[first + a],
-            panel.levels[first + b],
-            panel.levels[first + c],
-            panel.levels[first + d],
-        )
+        xa = panel.levels[first + a]
+        xb = panel.levels[first + b]
+        xc = panel.levels[first + c]
+        xd = panel.levels[first + d]
         sa = sb = sc = sd = np.float32(0)
         for i in range(len(vector)):
             sa += np.float32(xa[i]) * vector[i]

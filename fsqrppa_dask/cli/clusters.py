@@ -41,6 +41,8 @@ def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
         raise ValueError(f"--{next(iter(job))} applies only with --slurm.")
     if args.scheduler and (args.workers or args.memory or slurm):
         raise ValueError("--scheduler uses a cluster as it is, so it does not go with --workers, --memory or --slurm.")
+    if args.scheduler and threads and args.command in ("convert", "simulate"):
+        raise ValueError(f"With --scheduler, {args.command} uses the workers' own threads. Leave out --threads.")
     with ExitStack() as stack:
         if slurm:
             from ..slurm import slurm_cluster
@@ -57,13 +59,6 @@ def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
                 local_cluster(args.workers, threads or max(usable_cores() // args.workers, 1), args.memory or "auto")
             )
         else:
-            stack.enter_context(
-                dask.config.set(
-                    {
-                        f"fsqr.{name}": value
-                        for name, value in (("memory-limit", args.memory), ("threads", threads))
-                        if value
-                    }
-                )
-            )
+            limits = {"fsqr.memory-limit": args.memory, "fsqr.threads": threads}
+            stack.enter_context(dask.config.set({name: value for name, value in limits.items() if value}))
         yield

@@ -14,15 +14,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..estimator import DaskFSQR
 from ..estimator.settings import check_settings
-from ..estimator.training import response, sample_weights
+from ..estimator.training import response, sample_weights, usable_rows
 from ..io import convert as converting
 from ..io.atomic import check_vacant, check_writable
 from ..io.cells import TableOptions
 from ..io.cohort import Cohort
 from ..io.export import table_text, write_text
 from ..io.filters import Filters, listed
-from ..io.groups import read_factors, read_feature_table
-from ..io.inputs import as_covariates
+from ..io.groups import read_factors, read_groups
+from ..io.inputs import as_covariates, as_labels
 from ..io.phenotypes import column_names, with_tables
 from ..io.sources import open_source
 from ..io.store import locate, open_zarr
@@ -114,11 +114,7 @@ def fit(args: Namespace) -> int:
     if args.covariates is not None:
         cohort = replace(cohort, covariates=tuple(args.covariates))
     model = _unfitted(args, cohort, options)
-    (
-        response(cohort, None),
-        as_covariates(cohort, None),
-        sample_weights(cohort, args.sample_weight),
-    )  # fail before any job is submitted
+    _check_columns(cohort, args)
     validation, began = _rows(cohort, args.validation, "validation", options), time.perf_counter()
     with chosen_cluster(args, args.store), warnings.catch_warnings(record=True) as raised:
         try:
@@ -128,14 +124,21 @@ def fit(args: Namespace) -> int:
             for warning in raised:
                 print(f"fsqr: warning: {warning.message}", file=sys.stderr)
     show(model_facts(model) | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, level_table(model))
-    return NOT_CONVERGED * any(warning.category is ConvergenceWarning for warning in raised)
+    return NOT_CONVERGED if any(warning.category is ConvergenceWarning for warning in raised) else 0
+
+
+def _check_columns(cohort: Cohort, args: Namespace) -> None:
+    """A wrong name must fail before any job is submitted."""
+    usable_rows(response(cohort, None), as_covariates(cohort, None), sample_weights(cohort, args.sample_weight))
+    if args.folds is not None:
+        as_labels(cohort, args.folds, "folds")
 
 
 def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> DaskFSQR | ConformalInterval:
     params = {name: value for name in DaskFSQR().get_params() if (value := getattr(args, name, None)) is not None}
     params |= {name: params[name][0] for name in ("tau", "alpha") if len(params.get(name, ())) == 1}
     if args.groups:
-        params |= {"groups": read_feature_table(args.groups, cohort, options), "penalty": args.penalty or "group"}
+        params |= {"groups": read_groups(args.groups, cohort, options), "penalty": args.penalty or "group"}
     if args.penalty_factor:
         params["penalty_factor"] = read_factors(args.penalty_factor, cohort, options)
     if args.n_folds and not args.selection:
@@ -177,9 +180,8 @@ def predict(args: Namespace) -> None:
     if args.matches:
         _write_table(estimator.match_features(cohort), args.matches)
     with chosen_cluster(args):
-        quantiles = estimator.predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap).reshape(
-            cohort.matrix.shape[0], -1
-        )
+        quantiles = estimator.predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap)
+    quantiles = quantiles.reshape(len(quantiles), -1)
     table = pd.DataFrame(quantiles, columns=fitted.levels)
     if isinstance(model, ConformalInterval):
         table[["lower", "upper"]] = model._bounds(quantiles)

@@ -30,10 +30,8 @@ def run_demo(progress: bool | None) -> None:
     truth, found = simulated.truth, model.coef_ != 0
     table = pd.DataFrame({"true mean effect": truth["location"], "true effect on spread": truth["log_spread"]})
     table[[f"τ = {tau}" for tau in _TAUS]] = model.coef_[:, truth.index].T
-    print(
-        "\nEffects per allele; the lasso shrinks them towards "
-        f"zero.\n{table.set_index(truth['feature_id'].rename(None)).round(3)}\n"
-    )
+    print("\nEffects per allele; the lasso shrinks them towards zero.")
+    print(table.set_index(truth["feature_id"].rename(None)).round(3), end="\n\n")
     below = np.mean(simulated.cohort.phenotypes["trait"].to_numpy()[:, None] < predictions, axis=0)
     for i, tau in enumerate(_TAUS):
         hits = found[i, truth.index].sum()

@@ -31,10 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        print(
-            "fsqr: interrupted." + " The same command resumes." * bool(getattr(args, "checkpoint", None)),
-            file=sys.stderr,
-        )
+        advice = " The same command resumes." if getattr(args, "checkpoint", None) else ""
+        print(f"fsqr: interrupted.{advice}", file=sys.stderr)
         return _INTERRUPTED
     except Exception as error:
         if args.debug:

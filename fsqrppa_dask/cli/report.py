@@ -64,10 +64,10 @@ def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> s
     ]
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
-        'content="width=device-width">'
-        '<meta http-equiv="Content-Security-Policy" '
-        f'content="{policy}"><title>{title}</title><style>{_STYLE}</style></head>\n'
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n"
         "<body>\n" + "\n".join(body) + "\n</body></html>\n"
     )
 
@@ -81,14 +81,12 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
     named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
     if isinstance(model, ConformalInterval):
         named["conformal"], coverage = model._bounds(quantiles), model.coverage
-    metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T.astype(
-        {"n": int}
-    )
+    metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T
     return [
         "<h2>Prediction intervals</h2>",
         "<p>On the test cohort. These are fair only for people that the fit did not see. "
         "This section shows individuals' values.</p>",
-        _table(metrics.reset_index(names="interval")),
+        _table(metrics.astype({"n": int}).reset_index(names="interval")),
         _figure(partial(plots.plot_coverage, y, named, coverage), "Coverage of the intervals"),
         _figure(partial(plots.plot_intervals, y, list(named.values())[-1]), "Intervals of single people"),
     ]

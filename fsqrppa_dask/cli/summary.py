@@ -15,15 +15,14 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
     used = {"fitted": fitted.n_samples, "for calibration": getattr(model, "n_calibration_", 0)}
     used["for validation"] = fitted.n_rows - sum(used.values()) - sum(fitted.dropped.values())
     used |= {f"dropped ({reason})": count for reason, count in fitted.dropped.items()}
+    selection = {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
     facts = {
         "Response": fitted.response or "y",
         "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
         "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}",
         "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
-        "Penalty": estimator.penalty + ", refitted without penalty" * estimator.relax,
-        "Choice of alpha": {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
-        if len(fitted.paths[0]) > 1
-        else "given",
+        "Penalty": f"{estimator.penalty}, refitted without penalty" if estimator.relax else estimator.penalty,
+        "Choice of alpha": selection if len(fitted.paths[0]) > 1 else "given",
     }
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (

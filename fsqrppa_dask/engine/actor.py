@@ -5,13 +5,30 @@ import pickle
 import traceback
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._types import Indices
 from ..io.matrix import InMemory, Piece
 from .calls import Call, Needs, Reply, reduce
 from .iteration import Parts
 from .worker import Worker
+
+
+class Member(NamedTuple):
+    """An actor of a relay's team, and the places of the calls that concern it."""
+
+    address: str
+    key: str
+    places: tuple[int, ...]
+
+
+def request(method: str, *args: Any) -> bytes:
+    """The message that has `Host.call` run a method."""
+    return pickle.dumps((method, args), protocol=5)
+
+
+def _answer(result: Any, remote_traceback: str | None = None) -> bytes:
+    return pickle.dumps((result, remote_traceback), protocol=5)
 
 
 class Host:
@@ -33,32 +50,28 @@ class Host:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._call, message)
 
     async def relay(self, message: bytes) -> bytes:
-        """Steps for this worker and some others: pass them on, and return the sum of the replies, or None if
-        one fails.
-        """
+        """Pass steps on to a team whose first member is this worker. Sums their replies; None if one fails."""
         from distributed import get_worker
 
-        calls, members, timeout = pickle.loads(message)
-        messages = {
-            places: pickle.dumps(("run", ([calls[i] for i in places],)), protocol=5) for _, _, places in members
-        }
+        calls, team, timeout = pickle.loads(message)
+        requests = {member.places: request("run", [calls[i] for i in member.places]) for member in team}
 
-        async def ask(address: str, key: str, places: tuple[int, ...]) -> bytes:
-            return (await get_worker().rpc(address).actor_execute(function="call", actor=key, args=[messages[places]]))[
-                "result"
-            ]
+        async def ask(member: Member) -> bytes:
+            if member is team[0]:
+                return await self.call(requests[member.places])
+            line = get_worker().rpc(member.address)
+            reply = await line.actor_execute(function="call", actor=member.key, args=[requests[member.places]])
+            return reply["result"]
 
+        parts: list[list[Reply]] = [[] for _ in calls]
         try:
-            asking = asyncio.gather(*(ask(*member) for member in members[1:]), self.call(messages[members[0][2]]))
-            parts: list[list[Reply]] = [[] for _ in calls]
-            for (_, _, places), answer in zip(
-                [*members[1:], members[0]], await asyncio.wait_for(asking, timeout), strict=True
-            ):
-                for i, reply in zip(places, pickle.loads(answer)[0], strict=True):
+            answers = await asyncio.wait_for(asyncio.gather(*map(ask, team)), timeout)
+            for member, answer in zip(team, answers, strict=True):
+                for i, reply in zip(member.places, pickle.loads(answer)[0], strict=True):
                     parts[i].append(reply)
         except Exception:  # the driver finds out what is wrong by asking each worker itself
-            return pickle.dumps((None, None))
-        return pickle.dumps(([reduce(replies) for replies in parts], None), protocol=5)
+            return _answer(None)
+        return _answer([reduce(replies) for replies in parts])
 
     async def close(self) -> None:
         self.__del__()
@@ -74,12 +87,12 @@ class Host:
     def _call(self, message: bytes) -> bytes:
         try:
             method, args = pickle.loads(message)
-            return pickle.dumps((getattr(self, method)(*args), None), protocol=5)
+            return _answer(getattr(self, method)(*args))
         except Exception as error:
             try:
-                pickle.loads(report := pickle.dumps((error, traceback.format_exc())))
+                pickle.loads(report := _answer(error, traceback.format_exc()))
             except Exception:
-                report = pickle.dumps((RuntimeError(repr(error)), traceback.format_exc()))
+                report = _answer(RuntimeError(repr(error)), traceback.format_exc())
             return report
 
     def begin(self, rows: Indices | None, limit: float | None) -> None:

@@ -16,8 +16,7 @@ class Call(NamedTuple):
     """A method of `Worker` to run wherever the features `columns` are held.
 
     Each worker gets its own part of `columns` and of the arrays `by_column`, then all of `shared`.
-    A method `start…` begins the iteration that its first shared argument names, and a call without columns
-    goes on with it.
+    A method `start…` begins an iteration, and a call without columns goes on with it.
     """
 
     method: str
@@ -26,6 +25,15 @@ class Call(NamedTuple):
     shared: tuple[Any, ...] = ()
     portable: bool = False
     """Whether the iteration that this starts may be run in the driver, if it is too small to repay round trips."""
+
+    @property
+    def starts_iteration(self) -> bool:
+        return self.method.startswith("start")
+
+    @property
+    def iteration(self) -> int:
+        """The name of the iteration that this starts or goes on with: its first shared argument."""
+        return int(self.shared[0])
 
     def part(self, positions: Indices) -> "Call":
         assert self.columns is not None
@@ -50,12 +58,12 @@ def reduce(replies: Sequence[Reply]) -> Reply:
     return Reply(None, _total(vectors), _total(sums), max((reply.peak for reply in replies), default=0.0))
 
 
-def merge(replies: Sequence[Reply], positions: Sequence[Indices], n_columns: int) -> Reply:
+def merge(replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
     """Merge the replies of those who held the columns at `positions` of a call."""
     merged = reduce(replies)
     if not replies or replies[0].by_column is None:
         return merged
-    by_column: Floats = np.empty((n_columns, *replies[0].by_column.shape[1:]))
+    by_column: Floats = np.empty((sum(map(len, positions)), *replies[0].by_column.shape[1:]))
     for reply, where in zip(replies, positions, strict=True):
         by_column[where] = reply.by_column
     return merged._replace(by_column=by_column)

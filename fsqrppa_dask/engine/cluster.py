@@ -30,7 +30,7 @@ _MOST_RELAY_FAILURES = 3
 _MOST_LOSSES = 8
 """Of one block's owners with no round completed in between: then the block is what kills them."""
 
-Layout = list[tuple[Link, Indices]]
+Layout = dict[Link, Indices]
 """The workers that hold a call's columns, and the places of those columns in the call."""
 
 
@@ -50,7 +50,7 @@ class ClusterEngine(Engine):
         self._client, self._rows, self._needs, self._n_threads = client, rows, needs, n_threads
         self._links: dict[str, Link] = {}
         self._roster = Roster(client)
-        self._iterations: dict[int, tuple[Layout, int]] = {}
+        self._iterations: dict[int, Layout] = {}
         self._gathered: dict[int, Parts] = {}
         self._at_hand: dict[Link, float] = {}
         self._losses: Counter[int] = Counter()
@@ -71,30 +71,27 @@ class ClusterEngine(Engine):
         return int(self.pieces[0].matrix.shape[1] * min(self._at_hand.values(), default=1))
 
     def run(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
-        here = [i for i, call in enumerate(calls) if call.columns is None and call.shared[0] in self._gathered]
+        here = [i for i, call in enumerate(calls) if call.columns is None and call.iteration in self._gathered]
         there = [i for i in range(len(calls)) if i not in here]
-        replies: dict[int, Any] = dict(
-            zip(here, self.threads.map(self._run_here, [calls[i] for i in here]), strict=True)
-        )
-        replies |= zip(there, self._run_there([calls[i] for i in there]) if there else [], strict=True)
+        answers: list[Any] = self.threads.map(self._run_here, [calls[i] for i in here])
+        answers += self._run_there([calls[i] for i in there]) if there else []
+        replies = dict(zip(here + there, answers, strict=True))
         for i, call in enumerate(calls):
-            if call.method.startswith("start"):
-                self._gathered.pop(call.shared[0], None)
+            if call.starts_iteration:
+                self._gathered.pop(call.iteration, None)
                 if call.portable and replies[i].sums[0] <= _SMALL_ITERATION * min(self.threads.count, 4):
-                    self._bring_here(call.shared[0])
+                    self._bring_here(call.iteration)
         return [replies[i] for i in range(len(calls))]
 
     def _run_here(self, call: Call) -> Reply:
-        return getattr(self._gathered[call.shared[0]], call.method)(self.threads, *call.shared[1:])
+        return self._gathered[call.iteration].answer(call, self.threads)
 
     def _bring_here(self, name: int) -> None:
         if self._settled:
-            layout, _ = self._iterations.pop(name)
-            shares = self._gather({link: link.send("surrender", name) for link, _ in layout})
+            layout = self._iterations.pop(name)
+            shares = self._gather({link: link.send("surrender", name) for link in layout})
             if self._settled:
-                self._gathered[name] = Parts.join(
-                    [shares[link] for link, _ in layout], [positions for _, positions in layout]
-                )
+                self._gathered[name] = Parts.join([shares[link] for link in layout], list(layout.values()))
 
     def _run_there(self, calls: Sequence[Call]) -> list[Reply | IterationLostError]:
         while True:
@@ -102,11 +99,11 @@ class ClusterEngine(Engine):
                 self._settle()
             layouts = [self._layout(call) for call in calls]
             relaying = len(self._links) > self._most_direct and self._relay_failures < _MOST_RELAY_FAILURES
-            if relaying and all(layouts) and all(call.method == "step" for call in calls):
+            if relaying and None not in layouts and all(call.method == "step" for call in calls):
                 return self._run_as_tree(calls)
             batches: dict[Link, list[Call]] = {}
             for call, layout in zip(calls, layouts, strict=True):
-                for link, positions in layout[0] if layout else []:
+                for link, positions in (layout or {}).items():
                     batches.setdefault(link, []).append(call if call.columns is None else call.part(positions))
             answers = self._gather({link: link.send("run", batch) for link, batch in batches.items()})
             if self._settled:
@@ -118,7 +115,7 @@ class ClusterEngine(Engine):
         """The driver talks to √W of the W workers, and each of those to as many."""
         places: dict[Link, tuple[int, ...]] = {}
         for i, call in enumerate(calls):
-            for link, _ in self._iterations[call.shared[0]][0]:
+            for link in self._iterations[call.iteration]:
                 places[link] = (*places.get(link, ()), i)
         links, size = list(places), math.isqrt(len(places) - 1) + 1
         teams = [links[first : first + size] for first in range(0, len(links), size)]
@@ -139,23 +136,21 @@ class ClusterEngine(Engine):
             for unanswered in wait([link.close() for link in links.values()], timeout=2).not_done:
                 unanswered.cancel()
 
-    def _layout(self, call: Call) -> tuple[Layout, int] | None:
+    def _layout(self, call: Call) -> Layout | None:
         if call.columns is None:
-            return self._iterations.get(call.shared[0])
+            return self._iterations.get(call.iteration)
         owners = self._owner_of[call.columns]
-        layout = [(link, np.flatnonzero(owners == i)) for i, link in enumerate(self._links.values())]
-        return [(link, positions) for link, positions in layout if len(positions)], len(call.columns)
+        layout = {link: np.flatnonzero(owners == i) for i, link in enumerate(self._links.values())}
+        return {link: positions for link, positions in layout.items() if len(positions)}
 
     def _merge(
-        self, call: Call, layout: tuple[Layout, int] | None, replies: Mapping[Link, Iterator[Reply]]
+        self, call: Call, layout: Layout | None, replies: Mapping[Link, Iterator[Reply]]
     ) -> Reply | IterationLostError:
         if layout is None:
             return IterationLostError()
-        if call.method.startswith("start"):
-            self._iterations[call.shared[0]] = layout
-        return merge(
-            [next(replies[link]) for link, _ in layout[0]], [positions for _, positions in layout[0]], layout[1]
-        )
+        if call.starts_iteration:
+            self._iterations[call.iteration] = layout
+        return merge([next(replies[link]) for link in layout], list(layout.values()))
 
     def _gather(self, futures: Mapping[Link, Future[Any]]) -> dict[Link, Any]:
         answers = {}
@@ -205,12 +200,9 @@ class ClusterEngine(Engine):
         return np.array([*(numbers.get(owner, -1) if owner else -1 for owner in owners), -1])[self._homes]
 
     def _connect(self, workers: Workers) -> None:
-        fresh = [
-            Link(self._client, address, about, self._n_threads)
-            for address, about in workers.items()
-            if address not in self._links
-        ]
-        fresh = fresh[: len(self.pieces) - len(self._links)]
+        addresses = [address for address in workers if address not in self._links]
+        room = len(self.pieces) - len(self._links)
+        fresh = [Link(self._client, address, workers[address], self._n_threads) for address in addresses[:room]]
         self._links |= {link.address: link for link in fresh}
         for step in Link.greet, lambda link: link.launch(self.pieces[0].matrix.shape[1]), Link.ready:
             for link in fresh:

@@ -151,9 +151,8 @@ class Holdings:
 
     def _evict(self, incoming: int) -> None:
         caches = [shelf for shelf in self._shelves if shelf.partial and shelf.block is not None]
-        cached = np.flatnonzero(
-            (self._slot >= 0) & np.array([shelf.partial for shelf in self._shelves])[self._shelf_of]
-        )
+        is_cache = np.array([shelf.partial for shelf in self._shelves])
+        cached = np.flatnonzero((self._slot >= 0) & is_cache[self._shelf_of])
         idle = cached[self._last_used[cached] < self._clock]
         excess = len(cached) + incoming - self.cache_limit
         if excess <= 0:

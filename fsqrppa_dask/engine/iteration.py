@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._types import Indices
-from .calls import Reply, merge, reduce
+from .calls import Call, Reply, merge, reduce
 from .threads import Threads
 
 
@@ -16,12 +16,16 @@ class Parts(NamedTuple):
     cost: float
     """Roughly the bytes that a step reads."""
 
+    def answer(self, call: Call, threads: Threads) -> Reply:
+        """A call without columns names one of the two methods below."""
+        return getattr(self, call.method)(threads, *call.shared[1:])
+
     def step(self, threads: Threads, *args: Any) -> Reply:
         """The only work of a round of the iteration."""
         return reduce(threads.map(lambda part: part.step(*args), self.parts, self.cost))
 
     def coefficients(self, threads: Threads) -> Reply:
-        return merge([Reply(part.beta) for part in self.parts], self.positions, sum(map(len, self.positions)))
+        return merge([Reply(part.beta) for part in self.parts], self.positions)
 
     @staticmethod
     def join(shares: Sequence["Parts"], positions: Sequence[Indices]) -> "Parts":

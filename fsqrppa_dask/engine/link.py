@@ -15,7 +15,7 @@ from distributed.actor import ProxyRPC
 
 from .._runtime import log, seconds
 from .._version import __version__
-from .actor import Host, deliver
+from .actor import Host, Member, deliver, request
 from .calls import Call
 
 _POLL = 0.25
@@ -59,10 +59,10 @@ class Link:
         """Find the way to the worker, and check its copy of the package."""
         if self._client.direct_to_workers is not False:
             self._go_direct()
-        request = self._rpc.run(
+        probe = self._rpc.run(
             function=cloudpickle.dumps(_version_probe()), args=pickle.dumps(()), kwargs=pickle.dumps({}), wait=True
         )
-        found = self._within(on_loop(self._client, request), self.timeout)["result"]
+        found = self._within(on_loop(self._client, probe), self.timeout)["result"]
         if found != f"version {__version__}":
             raise RuntimeError(
                 f"{self.name} has {found} of fsqrppa-dask, and this process has version {__version__}. "
@@ -89,12 +89,12 @@ class Link:
 
     def send(self, method: str, *args: Any) -> Future[Any]:
         """Start a method of the `Host`; `receive` gives its result."""
-        return self._execute("call", pickle.dumps((method, args), protocol=5))
+        return self._execute("call", request(method, *args))
 
     def send_through(self, calls: Sequence[Call], members: Mapping["Link", tuple[int, ...]]) -> Future[Any]:
         """Have this worker, the first of `members`, pass on to each the calls at its places; see `Host.relay`."""
-        addressed = [(link.address, link._key, places) for link, places in members.items()]
-        return self._execute("relay", pickle.dumps((calls, addressed, self.timeout), protocol=5))
+        team = [Member(link.address, link._key, places) for link, places in members.items()]
+        return self._execute("relay", pickle.dumps((calls, team, self.timeout), protocol=5))
 
     def receive(self, future: Future[Any]) -> Any:
         while not wait([future], _POLL).done:

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from .._runtime import threads_within, usable_memory
 from .._types import Indices
 from ..io.matrix import Piece
 from .calls import Call, Engine, Needs, Reply
-from .memory import process_limit
 from .worker import Worker
 
 _WORTH_PLANNING = 2**24
@@ -15,13 +15,14 @@ _WORTH_PLANNING = 2**24
 class LocalEngine(Engine):
     def __init__(self, pieces: Sequence[Piece], rows: Indices | None, needs: Needs, n_threads: int) -> None:
         self.pieces, matrix = pieces, pieces[0].matrix
-        self._worker = Worker(matrix.shape[1], rows, n_threads)
+        n, p = matrix.shape
+        limit = usable_memory() if matrix.on_disk and p * matrix.column_bytes(n) > _WORTH_PLANNING else None
+        if limit is not None and needs is Needs.ONE_PASS:
+            n_threads = threads_within(limit, n_threads, pieces[0].read_peak)
+        self._worker = Worker(p, rows, n_threads)
         self.threads = self._worker.threads
-        worth_planning = matrix.on_disk and matrix.shape[1] * matrix.column_bytes(matrix.shape[0]) > _WORTH_PLANNING
         try:
-            self.column_limit = int(
-                matrix.shape[1] * self._worker.adopt(pieces, needs, process_limit() if worth_planning else None)
-            )
+            self.column_limit = int(p * self._worker.adopt(pieces, needs, limit))
         except BaseException:
             self.close()
             raise

@@ -1,17 +1,13 @@
 """Decide, before anything is read, what a worker keeps in memory and what it streams."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._runtime import setting
 from ..io.matrix import Piece
 
 _SAFE_SHARE = 0.8
 """Of a memory limit. Dask pauses a worker there and kills it at 95%."""
 _COMPILER = 120e6
-_READ_PEAK = 3
-"""A read holds the compressed bytes, the decoded ones and the block."""
 _RESIDENT, _RESIDENT_IF_STREAMING, _CACHE = 0.8, 0.25, 0.35
 """Shares of the room. The rest is for the iteration's panels, and for the cache while it moves."""
 _FEWEST_COLUMNS = 32
@@ -28,25 +24,9 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:.3g} GB"
 
 
-def process_limit() -> float:
-    """What this process may use: the least of the `memory-limit` setting, its cgroup, its SLURM job and the machine."""
-    import psutil
-    from dask.utils import parse_bytes
-    from distributed.system import memory_limit
-
-    limits = [memory_limit(), psutil.virtual_memory().available + psutil.Process().memory_info().rss]
-    if chosen := setting("memory-limit"):
-        limits.append(parse_bytes(chosen))
-    per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))
-    if job := float(os.environ.get("SLURM_MEM_PER_NODE", per_cpu)):
-        limits.append(job * 2**20)
-    return float(min(limits))
-
-
 def overhead(piece: Piece, n_threads: int) -> float:
     """Memory that a worker needs besides its columns, over what it has at the start."""
-    matrix = piece.matrix
-    return _COMPILER + _READ_PEAK * n_threads * matrix.shape[0] * (piece.stop - piece.start) * matrix.dtype.itemsize
+    return _COMPILER + n_threads * piece.read_peak
 
 
 def limit_to_hold(size: float, besides: float) -> float:
@@ -76,10 +56,8 @@ def plan(
         elif not pieces[0].matrix.on_disk:
             why = "only a store (see write_store) can be streamed from disk"
         else:
-            why = (
-                "streaming it needs "
-                f"{gigabytes((besides + held) / _SAFE_SHARE + limit_to_cache(_FEWEST_COLUMNS * column))}"
-            )
+            least = (besides + held) / _SAFE_SHARE + limit_to_cache(_FEWEST_COLUMNS * column)
+            why = f"streaming it needs {gigabytes(least)}"
         raise MemoryError(
             f"A memory limit of {gigabytes(limit)} is too small: holding this share of X needs "
             f"{gigabytes(limit_to_hold(held + size, besides))}, and {why}. Give it more memory or add workers."

@@ -37,9 +37,7 @@ def place(owners: Sequence[W | None], power: Mapping[W, int]) -> list[W]:
 
 
 def homes(pieces: Sequence[Piece], group: Indices | None) -> Indices:
-    """For each feature the block whose owner holds it: its own, or that of the first feature of its group; −1
-    for none.
-    """
+    """For each feature the block whose owner holds it: its own, that of its group's first feature, or −1."""
     home = np.full(pieces[0].matrix.shape[1], -1)
     for number, piece in enumerate(pieces):
         home[piece.start : piece.stop] = number

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._runtime import memory_in_use
 from .._types import Floats, Indices
 from ..blocks import Block, panels
 from ..io.matrix import Piece
@@ -38,9 +39,7 @@ class Worker:
         """Take on pieces within a memory limit. Returns the new `share_at_hand`."""
         holdings, n_resident = self.holdings, 0 if needs is Needs.ONE_PASS else len(pieces)
         if limit is not None and needs is not Needs.ONE_PASS:
-            import psutil
-
-            self._in_use = self._in_use or psutil.Process().memory_info().rss
+            self._in_use = self._in_use or memory_in_use()
             n_rows = pieces[0].matrix.shape[0] if self._rows is None else len(self._rows)
             held = (holdings.n_columns - holdings.n_streamed) * pieces[0].matrix.column_bytes(n_rows)
             n_resident, cache = memory.plan(
@@ -66,7 +65,7 @@ class Worker:
 
     def _answer(self, call: Call) -> Reply:
         if call.columns is None:
-            return getattr(self._iterations[call.shared[0]], call.method)(self.threads, *call.shared[1:])
+            return self._iterations[call.iteration].answer(call, self.threads)
         return getattr(self, call.method)(call.columns, *call.by_column, *call.shared)
 
     def surrender(self, name: int) -> Parts:
@@ -127,9 +126,7 @@ class Worker:
     def start(
         self, columns: Indices, mean: Floats, table: Floats, terms: Floats, name: int, rows: Indices, weights: Floats
     ) -> Reply:
-        """Set up the Halpern iteration on X[rows]. `table` has the fields of `Columns`, and `terms` those of
-        `GroupPart`.
-        """
+        """Set up the Halpern iteration on X[rows]; `table` has the fields of `Columns`, `terms` of `GroupPart`."""
         self._iterations.pop(name, None)
         cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
         count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
@@ -150,9 +147,8 @@ class Worker:
                 return GroupPart([(panel(part), len(part)) for part in job], own, terms[at].T, weights)
             return PrimalPart(panel(at), own, weights)
 
-        self._iterations[name] = Parts(
-            self.threads.map(build, jobs, 10 * cost), [np.concatenate(job) for job in jobs], cost
-        )
+        parts = self.threads.map(build, jobs, 10 * cost)
+        self._iterations[name] = Parts(parts, [np.concatenate(job) for job in jobs], cost)
         return Reply(sums=np.array([cost]))
 
     def start_plain(self, columns: Indices, mean: Floats, table: Floats, name: int, mu: float) -> Reply:
@@ -180,12 +176,12 @@ class Worker:
 
     def _scan(self, columns: Indices, function: Callable[[Block, Indices], Floats]) -> Reply:
         results, positions = zip(*self.holdings.scan(columns, function), strict=True)
-        return merge([Reply(result) for result in results], positions, len(columns))
+        return merge([Reply(result) for result in results], positions)
 
     def _over_shares(self, columns: Indices, function: Callable[[Share], Reply], cost: float) -> Reply:
         shares = self.holdings.shares(columns, split=cost > 2 * WORTH_A_THREAD)
         replies = self.threads.map(function, shares, cost)
-        return merge(replies, [share.positions for share in shares], len(columns))
+        return merge(replies, [share.positions for share in shares])
 
 
 def _split_runs(positions: Indices, count: int) -> list[Indices]:

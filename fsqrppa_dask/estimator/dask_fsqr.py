@@ -13,15 +13,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime import active_client
-from .._types import Floats, Indices
+from .._types import Floats, PathLike
 from ..io.cohort import Cohort
 from ..io.inputs import as_cohort
 from ..io.model_file import plain_parameters, restored_parameters, write_model
-from .fitting import Resources, fit_paths
+from .fitting import Resources, Task, fit_paths
 from .model import Model
 from .results import coefficient_rows, path_dataset, warn_about
 from .settings import check_settings
-from .training import prepare, response, sample_weights
+from .training import Given, prepare, response, sample_weights
 
 
 class DaskFSQR(RegressorMixin, BaseEstimator):
@@ -50,7 +50,8 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     lla_steps
         Reweighted lasso fits after the first, for SCAD and MCP.
     penalty_factor
-        A weight of at least 0 for each feature; 0 leaves it unpenalized.
+        A weight of at least 0 for each feature, or a Series or dict from feature ID to weight (1 for the others).
+        0 leaves a feature unpenalized.
     groups
         A label for each feature, or a Series or dict from feature ID to label. Features without one stand alone.
     relax
@@ -126,7 +127,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         n_blocks: int | None = None,
         n_threads: int | None = None,
         client: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: PathLike | None = None,
         progress: bool | None = None,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -184,55 +185,16 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             For cross-validation, a label for each sample, or the name of a column of the store ("family_id" too).
             Samples with one label stay together. Up to 20 labels are themselves the folds unless `n_folds` is set.
         """
-        return self._fit(X, y, covariates, sample_weight, validation, folds)
+        return self._fit(X, Given(y, covariates, sample_weight, validation, folds))
 
-    def _fit(
-        self,
-        X: Any,
-        y: Any,
-        covariates: Any,
-        sample_weight: Any,
-        validation: Any,
-        folds: Any,
-        withheld: Indices | None = None,
-    ) -> Self:
-        """The rows `withheld` are neither used nor counted as dropped."""
-        settings = check_settings(self.get_params(deep=False), validation is not None, folds is not None)
+    def _fit(self, X: Any, given: Given) -> Self:
+        settings = check_settings(self.get_params(deep=False), given.validation is not None, given.folds is not None)
         cohort = as_cohort(X)
-        cross_validation = (folds, self.n_folds) if settings.selection == "cv" else None
-        training = prepare(
-            cohort,
-            y,
-            covariates,
-            sample_weight,
-            validation,
-            settings.fit_intercept,
-            self.random_state,
-            cross_validation,
-            withheld,
-        )
-        fitted = fit_paths(cohort, training, settings, self._resources(), self.checkpoint)
-        name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
-        model = Model(
-            settings.taus,
-            [path.fits for path in fitted.paths],
-            [path.selected for path in fitted.paths],
-            settings.selection,
-            settings.tol,
-            cohort.features,
-            fitted.feature_means,
-            cohort.matrix.genotypes if cohort.matrix.dtype == np.int8 else None,
-            training.codings,
-            None if name is None else str(name),
-            cohort.matrix.shape[0],
-            int(training.splits[0].sum()),
-            training.dropped,
-            max(path.n_passes for path in fitted.paths),
-        )
-        self._adopt(model, several=np.ndim(self.tau) > 0)
+        task = Task(cohort, prepare(cohort, given, settings, self.random_state), settings, settings.family(cohort))
+        fitted = fit_paths(task, self._resources())
+        self._adopt(Model.from_fit(task, fitted), several=np.ndim(self.tau) > 0)
         self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
-        for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
-            warn_about(path, tau, settings, fitted.n_usable, fold_gap)
+        warn_about(task, fitted)
         return self
 
     def predict(self, X: Any, covariates: Any = None, *, rearrange: bool = True, min_overlap: float = 0.5) -> Floats:
@@ -285,23 +247,19 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         return paths if self._several else paths[0]
 
     def selected_features(self) -> pd.DataFrame:
-        """The features in the model, by column number: IDs, positions and alleles, training `mean`, and a
-        coefficient per level.
-        """
+        """The features in the model: IDs, positions, alleles, training `mean`, and a coefficient per level."""
         return self._fitted().selected_features()
 
     def match_features(self, X: Any) -> pd.DataFrame:
-        """`selected_features`, with the `column` of X that `predict` would use (−1 for none) and the `status`
-        of the match.
-        """
+        """`selected_features`, with the `column` of X that `predict` would use (−1: none) and its `status`."""
         return self.selected_features().join(self._model.match(self._cohort(X), self._model.support))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. It holds no pickle and no individual's data, so no `dual_coef_`."""
         write_model(path, {"estimator": self._to_plain()})
 
     def export(
-        self, path: str | os.PathLike[str], format: str = "plink", *, ids: str = "name", genome_build: str = "NR"
+        self, path: PathLike, format: str = "plink", *, ids: str = "name", genome_build: str = "NR"
     ) -> list[Path]:
         """Write the weights for other programs, and the intercept and covariate effects beside them; return the files.
 
@@ -323,7 +281,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
     def _cohort(self, X: Any) -> Cohort:
         genotypes = self._fitted().genotypes
-        if isinstance(X, str | os.PathLike) or (isinstance(X, list) and X and isinstance(X[0], str | os.PathLike)):
+        if isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike):
             from ..io.sources import open_source
 
             return open_source(X, aside=[coding.name for coding in self._model.codings], genotypes=genotypes)
@@ -334,7 +292,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         return response(cohort, self._model.response if y is None and self._model.response in cohort.phenotypes else y)
 
     def _resources(self) -> Resources:
-        return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress)
+        return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress, self.checkpoint)
 
     def _per_level(self, values: list[Any]) -> Any:
         return np.array(values) if self._several else values[0]
@@ -345,10 +303,8 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(model.means)
         self.coef_ = self._per_level(list(coefficient_rows(chosen, self.n_features_in_).toarray()))
         self.intercept_ = self._per_level([fit.intercept for fit in chosen])
-        self.covariate_coef_, self.covariate_names_ = (
-            self._per_level([fit.covariate_coef for fit in chosen]),
-            model.terms,
-        )
+        self.covariate_coef_ = self._per_level([fit.covariate_coef for fit in chosen])
+        self.covariate_names_ = model.terms
         self.alpha_ = self._per_level([fit.alpha for fit in chosen])
         self.dual_gap_ = self._per_level([fit.gap for fit in chosen])
         self.converged_ = self._per_level([bool(fit.gap <= model.tol) for fit in chosen])

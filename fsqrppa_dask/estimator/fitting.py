@@ -1,18 +1,17 @@
 """Load X, and run the paths of all levels and folds side by side."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._runtime import log, progress_bar
-from .._types import Floats
+from .._types import Floats, PathLike
 from ..engine import start_engine
 from ..engine.calls import Engine, Needs
 from ..engine.memory import gigabytes, limit_to_cache
 from ..io.checkpoint import Checkpoint
 from ..io.cohort import Cohort
+from ..io.matrix import Piece
 from ..penalties import Family
 from ..solver.design import InfiniteFeatureError, standardize
 from ..solver.grid import Landmarks, automatic_grid
@@ -20,7 +19,7 @@ from ..solver.path import Fit, Path, PathResult
 from ..solver.pool import WorkingSetTooLargeError
 from ..solver.problem import Options, Problem, Sample
 from ..solver.rounds import Steps, run_together
-from ..solver.selection import GRID_FLOOR, Criterion, CrossValidation, Given, Hbic, HeldOutLoss
+from ..solver.selection import GRID_FLOOR, Criterion, CrossValidation, Hbic, HeldOutLoss, KnownScores
 from .settings import Settings
 from .training import Training
 
@@ -32,6 +31,16 @@ class Resources(NamedTuple):
     n_blocks: int | None
     n_threads: int | None
     progress: bool | None
+    checkpoint: PathLike | None
+
+
+class Task(NamedTuple):
+    """All that decides the result."""
+
+    cohort: Cohort
+    training: Training
+    settings: Settings
+    family: Family
 
 
 class Fitted(NamedTuple):
@@ -43,35 +52,25 @@ class Fitted(NamedTuple):
     """Features that vary."""
 
 
-def fit_paths(
-    cohort: Cohort, training: Training, settings: Settings, resources: Resources, checkpoint_path: Any
-) -> Fitted:
-    matrix, family = cohort.matrix, settings.family(cohort)
-    checkpoint = (
-        None if checkpoint_path is None else Checkpoint(checkpoint_path, _identity(cohort, training, settings, family))
-    )
+def fit_paths(task: Task, resources: Resources) -> Fitted:
+    matrix, training, settings = task.cohort.matrix, task.training, task.settings
+    checkpoint = None if resources.checkpoint is None else Checkpoint(resources.checkpoint, _identity(task))
     rows = None if len(training.rows) == matrix.shape[0] else training.rows
     needs = Needs.ALL_COLUMNS if settings.needs_all_columns else Needs.WORKING_SET
-    total = (
-        len(settings.taus)
-        * len(training.splits)
-        * (settings.n_alphas if settings.alphas is None else len(settings.alphas))
-    )
+    n_alphas = settings.n_alphas if settings.alphas is None else len(settings.alphas)
+    n_fits = len(settings.taus) * len(training.splits) * n_alphas
+
+    def cut(n_threads: int) -> list[Piece]:
+        return matrix.pieces(resources.n_blocks, n_threads)
+
     with (
-        progress_bar(resources.progress, total, "reading X", "α", long=matrix.shape[0] * matrix.shape[1] > 1e9) as bar,
-        start_engine(
-            lambda n: matrix.pieces(resources.n_blocks, n),
-            rows,
-            needs,
-            family.group,
-            resources.client,
-            resources.n_threads,
-        ) as engine,
+        progress_bar(resources.progress, n_fits, "reading X", "α", long=matrix.shape[0] * matrix.shape[1] > 1e9) as bar,
+        start_engine(cut, rows, needs, task.family.group, resources.client, resources.n_threads) as engine,
     ):
         bar.set_description("fitting", refresh=False)
-        samples = _samples(engine, cohort, training, settings, family)
+        samples = _samples(engine, task)
         try:
-            paths, fold_gaps = _Run(engine, samples, training, settings, family, checkpoint, bar).follow()
+            paths, fold_gaps = _Run(engine, task, samples, checkpoint, bar).follow()
         except WorkingSetTooLargeError as error:
             (held, room), column = error.args, matrix.column_bytes(len(training.rows))
             raise MemoryError(
@@ -82,26 +81,26 @@ def fit_paths(
     return Fitted(paths, fold_gaps, samples[0].design.mean, int(samples[0].design.usable.sum()))
 
 
-def _identity(cohort: Cohort, training: Training, settings: Settings, family: Family) -> dict[str, Any]:
-    named = asdict(replace(settings, groups=None)) | {"groups": family.group}
-    data = {
-        "rows in use": training.rows,
-        "y": training.y,
-        "covariates": training.covariates,
-        "sample_weight": training.weights,
-    }
+def _identity(task: Task) -> dict[str, Any]:
+    """What a checkpoint must agree with, by the names that the user knows."""
+    cohort, training, settings, family = task
+    named = vars(settings) | {"penalty_factor": family.factor, "groups": family.group}
     return {
         "X (its shape)": list(cohort.matrix.shape),
         "tau": named.pop("taus"),
         "alpha": named.pop("alphas"),
         **named,
-        **data,
+        "rows in use": training.rows,
+        "y": training.y,
+        "covariates": training.covariates,
+        "sample_weight": training.weights,
         "validation rows or folds": training.splits,
     }
 
 
-def _samples(engine: Engine, cohort: Cohort, training: Training, settings: Settings, family: Family) -> list[Sample]:
+def _samples(engine: Engine, task: Task) -> list[Sample]:
     """One for each split: statistics come from its training rows alone."""
+    cohort, training, settings, family = task
     weights = training.weights * training.splits
     try:
         steps = standardize(cohort.matrix.shape[1], weights, settings.fit_intercept, settings.standardize, family.group)
@@ -122,17 +121,22 @@ class _Run:
     """For each level a path on the training rows, followed by one for each fold."""
 
     def __init__(
-        self, engine: Engine, samples: Sequence[Sample], training: Training, settings: Settings, family: Family,
-        checkpoint: Checkpoint | None, bar: Any,
-    ) -> None:  # fmt: skip
+        self, engine: Engine, task: Task, samples: list[Sample], checkpoint: Checkpoint | None, bar: Any
+    ) -> None:
+        _, training, settings, family = task
         self._engine, self._settings, self._checkpoint, self._bar = engine, settings, checkpoint, bar
         self._held_out = training.weights * ~training.splits
         self._count_rows = not settings.relax and (family.is_ridge or family.group is not None)
         options = Options(
-            settings.solver, settings.tol, settings.max_iter, settings.mu, settings.relax,
-            np.array([piece.start for piece in engine.pieces]), lambda: engine.column_limit,
-            len(settings.taus) * max(len(samples) - 1, 1),
-        )  # fmt: skip
+            solver=settings.solver,
+            tol=settings.tol,
+            max_iter=settings.max_iter,
+            mu=settings.mu,
+            relax=settings.relax,
+            block_starts=np.array([piece.start for piece in engine.pieces]),
+            column_limit=lambda: engine.column_limit,
+            n_problems=len(settings.taus) * max(len(samples) - 1, 1),
+        )
         self._levels = [[Path(Problem(sample, tau), family, options) for sample in samples] for tau in settings.taus]
         self._paths = [path for level in self._levels for path in level]
         self._saved = checkpoint and checkpoint.resume(samples[0].design.summary())
@@ -141,9 +145,8 @@ class _Run:
         settings = self._settings
         marks = run_together(self._engine, [path.begin() for path in self._paths])[:: len(self._levels[0])]
         if self._saved:
-            run_together(
-                self._engine, [path.restore(saved) for path, saved in zip(self._paths, self._saved, strict=True)]
-            )
+            restoring = [path.restore(saved) for path, saved in zip(self._paths, self._saved, strict=True)]
+            run_together(self._engine, restoring)
             self._bar.update(sum(len(path.result.fits) for path in self._paths))
         automatic, floor = settings.alphas is None, GRID_FLOOR[settings.selection]
         grids = [
@@ -154,13 +157,12 @@ class _Run:
             grids, criteria = self._cross_validate(grids, marks)
         else:
             criteria = [self._criterion(level[0].problem) for level in self._levels]
-        tasks = zip(self._levels, grids, criteria, strict=True)
+        plans = zip(self._levels, grids, criteria, strict=True)
         results = self._run(
-            [level[0].follow(grid, criterion, automatic, self._report) for level, grid, criterion in tasks]
+            [path.follow(grid, criterion, automatic, self._report) for (path, *_), grid, criterion in plans]
         )
-        return results, [
-            max((fit.gap for path in level[1:] for fit in path.result.fits), default=0.0) for level in self._levels
-        ]
+        fold_gaps = [[fit.gap for path in folds for fit in path.result.fits] for _, *folds in self._levels]
+        return results, [max(gaps, default=0.0) for gaps in fold_gaps]
 
     def _criterion(self, problem: Problem) -> Criterion:
         if self._settings.selection == "validation":
@@ -169,42 +171,38 @@ class _Run:
 
     def _cross_validate(self, grids: list[Floats], marks: list[Landmarks]) -> tuple[list[Floats], list[Criterion]]:
         """The grids as far as the folds went, and their scores."""
-        automatic, tasks, pools = self._settings.alphas is None, [], []
+        automatic, fits, pools = self._settings.alphas is None, [], []
         for (_, *folds), grid, mark in zip(self._levels, grids, marks, strict=True):
             pools.append(CrossValidation([path.problem for path in folds], self._held_out[1:], grid < mark.pivotal))
-            tasks += [
+            fits += [
                 path.follow(grid, fold, automatic, self._report)
                 for path, fold in zip(folds, pools[-1].folds, strict=True)
             ]
-        self._run(tasks)
+        self._run(fits)
         losses = [[[fit.score for fit in path.result.fits] for path in level[1:]] for level in self._levels]
         scores = [pool.pooled(folds, automatic)[0] for pool, folds in zip(pools, losses, strict=True)]
         grids = [grid[: len(pooled)] for grid, pooled in zip(grids, scores, strict=True)]
-        return grids, [Given(dict(zip(grid, pooled, strict=True))) for grid, pooled in zip(grids, scores, strict=True)]
+        return grids, [
+            KnownScores(dict(zip(grid, pooled, strict=True))) for grid, pooled in zip(grids, scores, strict=True)
+        ]
 
-    def _run(self, tasks: list[Steps[PathResult]]) -> list[PathResult]:
+    def _run(self, fits: list[Steps[PathResult]]) -> list[PathResult]:
         """Paths are in a state to be saved only while they wait for an answer, so an interrupt saves only then."""
         checkpoint = self._checkpoint
         if checkpoint is None:
-            return run_together(self._engine, tasks)
+            return run_together(self._engine, fits)
 
         def state() -> list[dict[str, Any]]:
             return [path.snapshot() for path in self._paths]
 
         results = run_together(
-            self._engine, tasks, lambda: checkpoint.save_if_due(state), lambda: checkpoint.save(state)
+            self._engine, fits, lambda: checkpoint.save_if_due(state), lambda: checkpoint.save(state)
         )
         checkpoint.save(state)
         return results
 
     def _report(self, tau: float, fit: Fit) -> None:
-        log.debug(
-            "tau %g, alpha %.4g: %d features, gap %.1e, %d iterations",
-            tau,
-            fit.alpha,
-            len(fit.support),
-            fit.gap,
-            fit.n_iter,
-        )
-        self._bar.set_postfix_str(f"{len(fit.support)} features", refresh=False)
+        size = len(fit.support)
+        log.debug("tau %g, alpha %.4g: %d features, gap %.1e, %d iterations", tau, fit.alpha, size, fit.gap, fit.n_iter)
+        self._bar.set_postfix_str(f"{size} features", refresh=False)
         self._bar.update()

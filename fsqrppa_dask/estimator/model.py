@@ -1,6 +1,5 @@
 """A fitted model: all that prediction needs, and nothing about any individual."""
 
-import warnings
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -9,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime import log
-from .._types import Floats, Indices
+from .._runtime import log, warn
+from .._types import Floats, Indices, PathLike
 from ..io import export, matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import Coding, encode
 from ..io.inputs import as_covariates
 from ..solver.path import Fit
-from .fitting import Resources
+from .fitting import Fitted, Resources, Task
 from .predicting import centred_product
 from .results import coefficient_rows
 
@@ -41,6 +40,26 @@ class Model:
     dropped: dict[str, int]
     n_passes: int
 
+    @staticmethod
+    def from_fit(task: Task, fitted: Fitted) -> "Model":
+        matrix, training, settings = task.cohort.matrix, task.training, task.settings
+        return Model(
+            taus=settings.taus,
+            paths=[path.fits for path in fitted.paths],
+            selected=[path.selected for path in fitted.paths],
+            selection=settings.selection,
+            tol=settings.tol,
+            features=task.cohort.features,
+            means=fitted.feature_means,
+            genotypes=matrix.genotypes if matrix.dtype == np.int8 else None,
+            codings=training.codings,
+            response=training.response,
+            n_rows=matrix.shape[0],
+            n_samples=int(training.splits[0].sum()),
+            dropped=training.dropped,
+            n_passes=max(path.n_passes for path in fitted.paths),
+        )
+
     @property
     def chosen(self) -> list[Fit]:
         return [fits[i] for fits, i in zip(self.paths, self.selected, strict=True)]
@@ -64,14 +83,9 @@ class Model:
         return coefficient_rows(self.chosen, len(self.means))[:, self.support].toarray().T
 
     def selected_features(self) -> pd.DataFrame:
-        known = (
-            self.features.iloc[self.support]
-            if len(self.features.columns)
-            else pd.DataFrame({"feature_id": self.support}, self.support)
-        )
-        return known.assign(
-            mean=self.means[self.support], **dict(zip(self.levels, self.weights.T, strict=True))
-        ).rename_axis("feature")
+        known = self.features if len(self.features.columns) else pd.DataFrame({"feature_id": range(len(self.means))})
+        weights = dict(zip(self.levels, self.weights.T, strict=True))
+        return known.iloc[self.support].assign(mean=self.means[self.support], **weights).rename_axis("feature")
 
     def unpenalized_effects(self) -> pd.DataFrame:
         effects = np.array([[fit.intercept, *fit.covariate_coef] for fit in self.chosen])
@@ -96,11 +110,9 @@ class Model:
         effects = self.unpenalized_effects()[self.levels].to_numpy()
         prediction = effects[0] + means @ self.weights + self._covariates(cohort, covariates) @ effects[1:]
         columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
-        means, weights, found = (
-            np.where(flipped, 2 - means, means),
-            np.where(flipped[:, None], -self.weights, self.weights),
-            columns >= 0,
-        )
+        means = np.where(flipped, 2 - means, means)
+        weights = np.where(flipped[:, None], -self.weights, self.weights)
+        found = columns >= 0
         return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
 
     def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
@@ -130,7 +142,7 @@ class Model:
                     f"Too little overlap. {message} Check the IDs and the genome build, "
                     f"or lower min_overlap (now {min_overlap:g})."
                 )
-            warnings.warn(f"{message} They stand at their training means; match_features(X) lists them.", stacklevel=4)
+            warn(f"{message} They stand at their training means; match_features(X) lists them.")
 
     def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
         """The training covariates for new samples: by name, or by position if one side has no names."""
@@ -153,7 +165,7 @@ class Model:
             frame.columns = pd.Index(names)
         return encode(frame, self.codings)
 
-    def export(self, path: export.PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
+    def export(self, path: PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
         if format not in ("plink", "pgs") or ids not in ("name", "position"):
             raise ValueError(
                 f"format must be 'plink' or 'pgs', and ids 'name' or 'position', not {format!r} and {ids!r}."
@@ -162,9 +174,11 @@ class Model:
             raise ValueError(
                 "A scoring file needs alleles, and this model's X had none. Use selected_features() (fsqr features)."
             )
+        if format == "plink" and genome_build != "NR":
+            warn(f"genome_build={genome_build!r} has no effect: it applies only with format='pgs'.")
         variants = self.selected_features()
         if variants.empty:
-            warnings.warn("The model has no features, so the scoring file has no rows.", stacklevel=3)
+            warn("The model has no features, so the scoring file has no rows.")
         names = export.scoring_ids(variants, self.features["feature_id"], ids)
         if format == "plink":
             written = export.write_plink(path, variants, names, self.levels, self.n_samples)
@@ -186,16 +200,13 @@ class Model:
 
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "Model":
-        features = pd.DataFrame(
-            {
-                name: pd.Series(values, dtype=np.int64 if name == "position" else object)
-                for name, values in plain["features"].items()
-            }
-        )
-        paths = [[Fit(**fit) for fit in fits] for fits in plain["paths"]]
+        features = {
+            name: pd.Series(values, dtype=np.int64 if name == "position" else object)
+            for name, values in plain["features"].items()
+        }
         rebuilt: dict[str, Any] = {
-            "paths": paths,
-            "features": features,
+            "paths": [[Fit(**fit) for fit in fits] for fits in plain["paths"]],
+            "features": pd.DataFrame(features),
             "codings": [Coding(**coding) for coding in plain["codings"]],
         }
         return Model(**plain | rebuilt)

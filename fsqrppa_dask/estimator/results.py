@@ -1,6 +1,5 @@
 """Present fitted paths, and warn about those that need attention."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
+from .._runtime import warn
 from ..solver.path import Fit, PathResult
-from .settings import Settings
+from .fitting import Fitted, Task
 
 
 def coefficient_rows(fits: Sequence[Fit], n_features: int) -> sp.csr_array:
@@ -33,29 +33,33 @@ def path_dataset(paths: Sequence[Sequence[Fit]], taus: Any, selection: str) -> A
     return xr.concat(datasets, "tau", join="outer").assign_coords(tau=taus).sortby("alpha", ascending=False)
 
 
-def warn_about(path: PathResult, tau: float, settings: Settings, n_usable: int, fold_gap: float) -> None:
-    chosen = path.fits[path.selected]
-    worst = max(fold_gap, *(fit.gap for fit in path.fits))
-    if not (chosen.gap <= settings.tol and worst <= 10 * settings.tol):
-        where = (
-            f"its duality gap is {chosen.gap:.2g}"
-            if not chosen.gap <= settings.tol
-            else f"the path has a duality gap of {worst:.2g}"
-        )
-        remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
-        message = (
-            f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {where}. "
-            f"Raise max_iter (now {settings.max_iter}), {remedy}."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    if settings.selects and (advice := _selection_advice(path, settings, n_usable)):
-        warnings.warn(f"At tau={tau:g}, {advice}", stacklevel=4)
+def warn_about(task: Task, fitted: Fitted) -> None:
+    settings = task.settings
+    for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
+        if shortfall := _shortfall(path, fold_gap, settings.tol):
+            remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
+            warn(
+                f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {shortfall}. "
+                f"Raise max_iter (now {settings.max_iter}), {remedy}.",
+                ConvergenceWarning,
+            )
+        if settings.selects and (advice := _selection_advice(path, task, fitted.n_usable)):
+            warn(f"At tau={tau:g}, {advice}")
 
 
-def _selection_advice(path: PathResult, settings: Settings, n_usable: int) -> str | None:
-    chosen, factor = path.fits[path.selected], settings.penalty_factor
-    empty = not (len(chosen.support) if factor is None else factor[chosen.support].any())
-    if factor is not None and not factor.any():
+def _shortfall(path: PathResult, fold_gap: float, tol: float) -> str | None:
+    """A gap of NaN counts as too large."""
+    if not (gap := path.fits[path.selected].gap) <= tol:
+        return f"its duality gap is {gap:.2g}"
+    if not (worst := np.max([fold_gap, *(fit.gap for fit in path.fits)])) <= 10 * tol:
+        return f"the path has a duality gap of {worst:.2g}"
+    return None
+
+
+def _selection_advice(path: PathResult, task: Task, n_usable: int) -> str | None:
+    chosen, settings, factor = path.fits[path.selected], task.settings, task.family.factor
+    empty = not factor[chosen.support].any()
+    if not factor.any():
         return None
     if empty and settings.selection == "hbic":
         return (

@@ -1,17 +1,18 @@
 """The estimator's parameters, checked before any data are read."""
 
 import os
-import warnings
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from .._runtime import warn
 from .._types import Floats
 from ..io.cohort import Cohort
-from ..io.groups import number_groups
+from ..io.groups import factors_by_feature, number_groups
 from ..penalties import Family
 
 PENALTIES = ("lasso", "elasticnet", "scad", "mcp", "group", "sparse-group")
@@ -33,10 +34,12 @@ class Settings:
     l1_ratio: float
     a: float
     lla_steps: int
-    penalty_factor: Floats | None
+    penalty_factor: Any
     groups: Any
+    """Both as the user gave them; `family` lines them up with the features."""
     relax: bool
     selection: str
+    n_folds: int | None
     solver: str
     mu: float | None
     tol: float
@@ -45,12 +48,7 @@ class Settings:
     fit_intercept: bool
 
     def family(self, cohort: Cohort) -> Family:
-        n_features = cohort.matrix.shape[1]
-        factor = np.ones(n_features) if self.penalty_factor is None else self.penalty_factor
-        if len(factor) != n_features:
-            raise ValueError(
-                f"penalty_factor has {len(factor)} values but X has {n_features} features. Give one for each."
-            )
+        factor = factors_by_feature(cohort, self.penalty_factor)
         if self.groups is None:
             return Family(self.penalty, self.l1_ratio, self.a, self.lla_steps, factor)
         group = number_groups(cohort, self.groups, factor > 0)
@@ -72,27 +70,26 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
     _check_each(params)
     penalty = params["penalty"]
     default_a, least_a = _CONCAVE.get(penalty, (0.0, 0))
-    require(
-        params,
-        "a",
-        lambda value: value is None or (is_number(value) and value > least_a),
-        f"above {least_a} for {penalty}",
-    )
+    if params["a"] is not None and not (is_number(params["a"]) and params["a"] > least_a):
+        raise ValueError(f"a must be above {least_a} for {penalty}, not {params['a']!r}.")
     selection = _selection(params["selection"], has_validation, has_folds)
+    if (factors := params["penalty_factor"]) is not None:
+        _non_negative(list(factors.values()) if isinstance(factors, Mapping) else factors, "penalty_factor")
     _check_groups(params)
     _warn_unused(params, selection)
     return Settings(
         taus=check_taus(params["tau"]),
-        alphas=None if params["alpha"] is None else np.unique(_non_negative(params, "alpha"))[::-1],
+        alphas=None if params["alpha"] is None else np.unique(_non_negative(params["alpha"], "alpha"))[::-1],
         n_alphas=int(params["n_alphas"]),
         penalty=penalty,
         l1_ratio=float(params["l1_ratio"] if penalty in _MIXED else penalty != "group"),
         a=float(params["a"] or default_a),
         lla_steps=int(params["lla_steps"]) if penalty in _CONCAVE else 0,
-        penalty_factor=None if params["penalty_factor"] is None else _non_negative(params, "penalty_factor"),
+        penalty_factor=params["penalty_factor"],
         groups=params["groups"],
         relax=bool(params["relax"]),
         selection=selection,
+        n_folds=int(params["n_folds"]) if selection == "cv" and params["n_folds"] else None,
         solver=params["solver"],
         mu=params["mu"],
         tol=float(params["tol"]),
@@ -103,33 +100,25 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
 
 
 def _check_each(params: dict[str, Any]) -> None:
+    def require(name: str, test: Callable[[Any], Any], meaning: str, optional: bool = False) -> None:
+        if not (optional and params[name] is None) and not test(params[name]):
+            raise ValueError(f"{name} must be {meaning}, not {params[name]!r}.")
+
     for name, choices in ("penalty", PENALTIES), ("selection", SELECTIONS), ("solver", SOLVERS):
-        require(params, name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
+        require(name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
     for name in "standardize", "fit_intercept", "relax":
-        require(params, name, lambda value: isinstance(value, bool | np.bool_), "True or False")
+        require(name, lambda value: isinstance(value, bool | np.bool_), "True or False")
     for name in "n_alphas", "max_iter", "lla_steps":
-        require(params, name, is_count, "a positive integer")
+        require(name, is_count, "a positive integer")
     for name in "n_blocks", "n_threads":
-        require(params, name, lambda value: value is None or is_count(value), "a positive integer or None")
-    require(
-        params,
-        "n_folds",
-        lambda value: value is None or (is_count(value) and value > 1),
-        "at least 2, or None; give your own as fit(..., folds=)",
-    )
-    require(params, "checkpoint", lambda value: value is None or isinstance(value, str | os.PathLike), "a path or None")
-    require(params, "progress", lambda value: value is None or isinstance(value, bool), "True, False or None")
-    require(params, "tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
-    require(params, "l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
-    require(params, "mu", lambda value: value is None or (is_number(value) and value > 0), "positive, or None")
-    require(
-        params, "client", lambda value: value is None or hasattr(value, "submit"), "a dask.distributed.Client or None"
-    )
-
-
-def require(params: dict[str, Any], name: str, test: Callable[[Any], Any], meaning: str) -> None:
-    if not test(params[name]):
-        raise ValueError(f"{name} must be {meaning}, not {params[name]!r}.")
+        require(name, is_count, "a positive integer or None", optional=True)
+    require("n_folds", lambda k: is_count(k) and k > 1, "at least 2, or None; give your own as fit(..., folds=)", True)
+    require("checkpoint", lambda value: isinstance(value, str | os.PathLike), "a path or None", optional=True)
+    require("progress", lambda value: isinstance(value, bool), "True, False or None", optional=True)
+    require("tol", lambda value: is_number(value) and 0 < value < 1, "between 0 and 1")
+    require("l1_ratio", lambda value: is_number(value) and 0 <= value <= 1, "from 0 to 1")
+    require("mu", lambda value: is_number(value) and value > 0, "positive, or None", optional=True)
+    require("client", lambda value: hasattr(value, "submit"), "a dask.distributed.Client or None", optional=True)
 
 
 def is_number(value: Any) -> bool:
@@ -146,9 +135,8 @@ def _vector(value: Any) -> Floats:
         values = np.atleast_1d(value)
     except ValueError:
         return np.array([np.nan])
-    return (
-        values.astype(float) if values.ndim == 1 and values.size and values.dtype.kind in "biuf" else np.array([np.nan])
-    )
+    is_vector = values.ndim == 1 and values.size and values.dtype.kind in "biuf"
+    return values.astype(float) if is_vector else np.array([np.nan])
 
 
 def check_taus(tau: Any) -> Floats:
@@ -163,10 +151,10 @@ def check_taus(tau: Any) -> Floats:
     return taus
 
 
-def _non_negative(params: dict[str, Any], name: str) -> Floats:
-    values = _vector(params[name])
+def _non_negative(given: Any, name: str) -> Floats:
+    values = _vector(given)
     if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(f"{name} must hold finite numbers of at least 0, not {params[name]!r}.")
+        raise ValueError(f"{name} must hold finite numbers of at least 0, not {reprlib.repr(given)}.")
     return values
 
 
@@ -207,4 +195,4 @@ def _warn_unused(params: dict[str, Any], selection: str) -> None:
         ("n_alphas", 50, params["alpha"] is None, "alpha=None"),
     ):
         if not used and params[name] != default:
-            warnings.warn(f"{name}={params[name]!r} has no effect: it applies only with {condition}.", stacklevel=5)
+            warn(f"{name}={params[name]!r} has no effect: it applies only with {condition}.")

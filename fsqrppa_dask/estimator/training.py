@@ -2,7 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,29 @@ from sklearn.utils import check_random_state
 
 from .._runtime import log
 from .._types import Floats, Indices, Mask
-from ..io.cohort import Cohort
+from ..io.cohort import Cohort, examples
 from ..io.covariates import Coding, encode, learn_codings
 from ..io.inputs import as_covariates, as_labels, as_mask, as_vector
-from .settings import is_number
+from .settings import Settings, is_number
 
 _USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20
 
 
+class Given(NamedTuple):
+    """The arguments of `fit` besides X, as the user gave them."""
+
+    y: Any
+    covariates: Any
+    sample_weight: Any
+    validation: Any
+    folds: Any
+    withheld: Indices | None = None
+    """Rows that are neither used nor counted as dropped."""
+
+
 @dataclass(frozen=True)
 class Training:
-    """Everything but `rows` and `dropped` has an entry for each row in use."""
+    """The `rows` in use, and their values."""
 
     rows: Indices
     y: Floats
@@ -28,6 +40,7 @@ class Training:
     weights: Floats
     splits: Mask
     """A row of training flags for the model, and then one for each fold."""
+    response: str | None
     codings: list[Coding]
     dropped: dict[str, int]
     """How many rows are not in use, by reason."""
@@ -39,9 +52,8 @@ def response(cohort: Cohort, y: Any) -> Floats:
             raise ValueError(
                 "DaskFSQR requires y to be passed, but the target y is None. Only a store can supply its own response."
             )
-        names = f" or one of its columns ({', '.join(map(repr, cohort.phenotypes.columns[:20]))})" * bool(
-            len(cohort.phenotypes.columns)
-        )
+        columns = cohort.phenotypes.columns
+        names = f" or one of its columns ({examples(columns, 20)})" if len(columns) else ""
         raise ValueError(
             f"{cohort.origin} has no response. Pass y as values{names}, or write the store with a response."
         )
@@ -123,36 +135,24 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
     return fold[unit]
 
 
-def prepare(
-    cohort: Cohort,
-    y: Any,
-    covariates: Any,
-    sample_weight: Any,
-    validation: Any,
-    fit_intercept: bool,
-    random_state: Any,
-    cross_validation: tuple[Any, int | None] | None,
-    withheld: Indices | None,
-) -> Training:
-    """`cross_validation` is the `folds` and `n_folds` that the user gave, if there are to be folds."""
-    values, frame, weights = (
-        response(cohort, y),
-        as_covariates(cohort, covariates),
-        sample_weights(cohort, sample_weight),
-    )
-    name = cohort.response if y is None else y
-    if isinstance(name, str) and name in frame:
+def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any) -> Training:
+    y, frame = response(cohort, given.y), as_covariates(cohort, given.covariates)
+    weights, name = sample_weights(cohort, given.sample_weight), _response_name(cohort, given.y)
+    if name in frame and np.array_equal(y, frame[name], equal_nan=frame[name].dtype == float):
         raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
-    rows, dropped = usable_rows(values, frame, weights)
+    rows, dropped = usable_rows(y, frame, weights)
     for reason, count in dropped.items():
-        log.info("Dropped %d of %d samples: %s.", count, len(values), reason)
-    rows = rows if withheld is None else np.setdiff1d(rows, withheld)
-    splits = ~choose_rows(cohort, rows, validation, "validation", random_state)[None]
-    if cross_validation is not None:
-        fold = _deal_folds(cohort, rows, *cross_validation, random_state)
+        log.info("Dropped %d of %d samples: %s.", count, len(y), reason)
+    rows = rows if given.withheld is None else np.setdiff1d(rows, given.withheld)
+    splits = ~choose_rows(cohort, rows, given.validation, "validation", random_state)[None]
+    if settings.selection == "cv":
+        fold = _deal_folds(cohort, rows, given.folds, settings.n_folds, random_state)
         splits = np.vstack([splits, fold != np.arange(fold.max() + 1)[:, None]])
-    frame = frame.iloc[rows]
-    codings = learn_codings(frame, fit_intercept)
-    return Training(
-        rows, values[rows], encode(frame, codings), weights[rows] / weights[rows].max(), splits, codings, dropped
-    )
+    frame, weights = frame.iloc[rows], weights[rows]
+    codings = learn_codings(frame, settings.fit_intercept)
+    return Training(rows, y[rows], encode(frame, codings), weights / weights.max(), splits, name, codings, dropped)
+
+
+def _response_name(cohort: Cohort, y: Any) -> str | None:
+    name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
+    return None if name is None else str(name)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import PathLike
 from .._version import __version__
 from .atomic import new_file
 
@@ -18,9 +19,7 @@ class UnreadableError(ValueError):
     """The file is damaged, or of another kind."""
 
 
-def write_archive(
-    path: str | os.PathLike[str], kind: str, version: int, content: dict[str, Any], compress: bool = False
-) -> None:
+def write_archive(path: PathLike, kind: str, version: int, content: dict[str, Any], compress: bool = False) -> None:
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with new_file(path) as partial, zipfile.ZipFile(partial, "w", method) as archive:
 
@@ -36,7 +35,7 @@ def write_archive(
         archive.writestr(_INDEX, json.dumps(header | content, default=set_aside))
 
 
-def read_archive(path: str | os.PathLike[str], kind: str, newest_version: int) -> dict[str, Any]:
+def read_archive(path: PathLike, kind: str, newest_version: int) -> dict[str, Any]:
     """Every member is checked against its CRC."""
     try:
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
@@ -57,8 +56,12 @@ def read_archive(path: str | os.PathLike[str], kind: str, newest_version: int) -
         raise UnreadableError(f"{path} is not a {kind} of fsqrppa-dask, or is damaged ({error}).") from error
     if found != f"fsqrppa-dask {kind}":
         raise UnreadableError(f"{path} is a {found}, not a {kind}.")
-    if version > newest_version:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {newest_version}. Upgrade fsqrppa-dask."
-        )
+    check_version(path, version, newest_version)
     return content
+
+
+def check_version(path: PathLike, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {newest}. Upgrade fsqrppa-dask."
+        )

@@ -9,9 +9,11 @@ from pathlib import Path
 
 from fsspec.core import url_to_fs
 
+from .._types import PathLike
+
 
 @contextmanager
-def new_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+def new_file(path: PathLike) -> Iterator[Path]:
     """A temporary path that is flushed and moved to `path` if the block succeeds."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.exists() and not target.is_file() and not target.is_dir():  # a pipe or a device
@@ -28,7 +30,7 @@ def new_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_writable(path: PathLike) -> None:
     """Fail now, not after the long work, if no file can be made at `path`."""
     target = Path(path).expanduser().absolute()
     if target.is_dir():

@@ -1,13 +1,13 @@
 """From the cells of a text table to numbers and categories."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from .._runtime import warn
 from .._types import Floats
 from .cohort import examples
 from .text import Row, TextTable, extent
@@ -120,32 +120,31 @@ def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, option
         nines = column.isin(["-9", "-9.0"] + ["NONE"] * plink_style) if column.dtype == "category" else column == -9
         if nines.any():
             found[name] = nines
-    if options.minus_nine is None and not plink_style:
-        if odd := [
-            name
-            for name, nines in found.items()
-            if frame[name].dtype == "category" or not (frame[name][~nines] < 0).any()
-        ]:
-            warnings.warn(
-                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, "
-                "say minus_nine=True (--minus-nine).",
-                stacklevel=2,
-            )
-        return frame
     if options.minus_nine is False:
         return frame
-    if options.minus_nine is None and (
-        counts := [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]
-    ):
-        warnings.warn(
+    if options.minus_nine is None and not plink_style:
+        odd = [name for name, nines in found.items() if _is_out_of_place(frame[name], nines)]
+        if odd:
+            warn(
+                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, "
+                "say minus_nine=True (--minus-nine)."
+            )
+        return frame
+    counts = [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]
+    if options.minus_nine is None and counts:
+        warn(
             f"{path}: -9 is read as missing, as in PLINK, in {', '.join(counts[:10])}. "
-            "If it is a real value, say minus_nine=False (--no-minus-nine).",
-            stacklevel=2,
+            "If it is a real value, say minus_nine=False (--no-minus-nine)."
         )
     masked = {name: frame[name].mask(nines) for name, nines in found.items()}
     return frame.assign(
         **{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()}
     )
+
+
+def _is_out_of_place(column: pd.Series, nines: pd.Series) -> bool:
+    """Whether −9 stands among words, or is the only negative value."""
+    return bool(column.dtype == "category" or not (column[~nines] < 0).any())
 
 
 def feature_table_ids(
@@ -167,8 +166,7 @@ def feature_table_ids(
 
 def warn_if_like_ids(path: object, name: str, values: Floats) -> None:
     if len(values) > 20 and (values % 1 == 0).all() and len(np.unique(values)) == len(values):
-        warnings.warn(
+        warn(
             f"{path}: the first column, {name!r}, is read as a feature. If it holds sample IDs, "
-            f"say id_column={name!r} (--id-column).",
-            stacklevel=2,
+            f"say id_column={name!r} (--id-column)."
         )

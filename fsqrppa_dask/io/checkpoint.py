@@ -3,7 +3,6 @@
 import hashlib
 import os
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -11,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime import log
-from .._types import Floats
+from .._runtime import log, warn
+from .._types import Floats, PathLike
 from .archive import UnreadableError, read_archive, write_archive
 from .atomic import check_writable
 
@@ -34,7 +33,7 @@ def digest(value: Any) -> Any:
 class Checkpoint:
     """`identity` holds everything that decides the result, by the name that the user knows it by."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
         if "://" in os.fspath(path):
             raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not the URL {path}.")
         self._folder = Path(path).expanduser().absolute()
@@ -79,9 +78,7 @@ class Checkpoint:
                 self._latest.replace(self._previous)
             incoming.replace(self._latest)
         except OSError as error:
-            warnings.warn(
-                f"The checkpoint {self._folder} could not be updated ({error}). The fit goes on.", stacklevel=2
-            )
+            warn(f"The checkpoint {self._folder} could not be updated ({error}). The fit goes on.")
         self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def _read(self) -> dict[str, Any]:
@@ -93,7 +90,7 @@ class Checkpoint:
             except UnreadableError as error:
                 path.replace(path.with_suffix(".torn"))
                 fallback = "the one before it" if self._previous.exists() else "the beginning"
-                warnings.warn(f"{error} The fit resumes from {fallback}.", stacklevel=2)
+                warn(f"{error} The fit resumes from {fallback}.")
         return {}
 
     def _refuse(self, what: str) -> None:

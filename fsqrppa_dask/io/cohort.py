@@ -32,11 +32,8 @@ class Cohort:
 
     def phenotype(self, name: str) -> pd.Series:
         if name not in self.phenotypes:
-            known = (
-                f"Its columns are {examples(self.phenotypes.columns, 30)}"
-                if len(self.phenotypes.columns)
-                else "It has none"
-            )
+            columns = self.phenotypes.columns
+            known = f"Its columns are {examples(columns, 30)}" if len(columns) else "It has none"
             raise ValueError(
                 f"{self.origin or 'X'} has no phenotype column {name!r}. {known}; pass one of those, or values."
             )

@@ -4,12 +4,13 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from .._types import PathLike
 from .atomic import check_vacant
 from .cells import TableOptions
 from .filters import Filters, apply_filters
 from .inputs import as_cohort, with_phenotypes
 from .phenotypes import column_names, with_tables
-from .sources import PathLike, open_source
+from .sources import open_source
 from .store import locate
 from .writer import write_cohort
 
@@ -102,10 +103,8 @@ def convert(
         The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
     """
     url, categorical, covariates = locate(path), _names(categorical), _names(covariates)
-    options, filters = (
-        TableOptions(id_column, categorical, minus_nine, decimal, encoding),
-        Filters(keep, remove, extract, exclude, maf, max_missing),
-    )
+    options = TableOptions(id_column, categorical, minus_nine, decimal, encoding)
+    filters = Filters(keep, remove, extract, exclude, maf, max_missing)
     check_vacant(url, overwrite)
     shared = {name for table in (pheno, covar) for name in column_names(table, options)}
     folder = os.path.dirname(url)

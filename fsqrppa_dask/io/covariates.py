@@ -1,12 +1,12 @@
 """Covariates as numbers: a category becomes an indicator for each level but its first."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._runtime import warn
 from .._types import Floats
 from .cohort import examples
 
@@ -48,10 +48,7 @@ def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
         column = frame[coding.name]
         parts.append(_encode(column, coding))
         if (missing := column.isna().to_numpy()).any():
-            warnings.warn(
-                f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.",
-                stacklevel=2,
-            )
+            warn(f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.")
             parts[-1][missing] = coding.means
     return np.hstack(parts)
 

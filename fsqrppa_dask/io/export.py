@@ -3,17 +3,16 @@
 import gzip
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from .._runtime import warn
+from .._types import PathLike
 from .atomic import new_file
 from .cohort import examples
-
-PathLike = str | os.PathLike[str]
 
 _FORMULA = re.compile(r"\s*([=@].|[-+].*[-+*/^&(|!])", re.DOTALL)
 
@@ -39,10 +38,7 @@ def table_text(frame: pd.DataFrame) -> str:
         .to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
     )
     if changed:
-        warnings.warn(
-            f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.",
-            stacklevel=2,
-        )
+        warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.")
     return text
 
 
@@ -56,9 +52,9 @@ def _columns(columns: dict[str, object]) -> str:
     """For programs that split on white space and know no quotes."""
     frame = pd.DataFrame(columns)
     for name in frame:
-        if frame[name].dtype.kind not in "biuf" and len(
-            odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]
-        ):
+        if frame[name].dtype.kind in "biuf":
+            continue
+        if len(odd := frame[name][~frame[name].str.fullmatch(r'[^\s"]+').astype(bool)]):
             raise ValueError(
                 f"A scoring file cannot hold {examples(odd)} as its {name}. Rename these variants, "
                 "or export with ids='position'."
@@ -74,8 +70,7 @@ def scoring_ids(variants: pd.DataFrame, all_ids: pd.Series, ids: str) -> pd.Seri
     if len(unclear := names[names.isin([".", *all_ids[all_ids.duplicated()]]) | names.str.match(r"[=@#]")]):
         raise ValueError(
             f"The IDs {examples(unclear.unique())} do not name one variant each in a scoring file. "
-            "Export with ids='position' "
-            "(--ids position), and score with plink2 --set-all-var-ids '@:#:$r:$a'."
+            "Export with ids='position' (--ids position), and score with plink2 --set-all-var-ids '@:#:$r:$a'."
         )
     return names
 

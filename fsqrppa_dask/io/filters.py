@@ -45,12 +45,8 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
         ("exclude", columns, "feature_id"),
     ):
         if (source := getattr(filters, name)) is not None:
-            _narrow(
-                kept,
-                listed(cohort, field, source, name, options) != (name in _LEAVE_OUT),
-                name,
-                "samples" if kept is rows else "variants",
-            )
+            passing = listed(cohort, field, source, name, options) != (name in _LEAVE_OUT)
+            _narrow(kept, passing, name, "samples" if kept is rows else "variants")
     cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
     if filters.maf is None and filters.max_missing is None:
         return cohort

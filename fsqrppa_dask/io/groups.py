@@ -20,13 +20,7 @@ def number_groups(cohort: Cohort, labels: Any, penalized: Mask) -> Indices:
 
     `labels` has one entry per feature, or maps feature IDs to labels. A missing label stands alone.
     """
-    labels = pd.Series(labels) if isinstance(labels, Mapping) else labels
-    if (
-        isinstance(labels, pd.Series)
-        and "feature_id" in cohort.features
-        and not isinstance(labels.index, pd.RangeIndex)
-    ):
-        labels = _by_feature_id(pd.Index(cohort.features["feature_id"]), labels)
+    labels = _in_feature_order(cohort, labels, "groups")
     if isinstance(labels, str) or not hasattr(labels, "__len__") or len(labels) != len(penalized):
         raise ValueError(
             f"groups must have one label for each of the {len(penalized)} features, or map their IDs to labels."
@@ -39,26 +33,57 @@ def number_groups(cohort: Cohort, labels: Any, penalized: Mask) -> Indices:
     return pd.factorize(np.append(-1, np.where(shared, codes, -1)))[0][1:]
 
 
-def _by_feature_id(ids: pd.Index, labels: pd.Series) -> pd.Series:
-    if ids.equals(as_text(labels.index)):
-        return labels
-    pairs = pd.DataFrame({"id": as_text(labels.index), "label": labels.to_numpy(object)}).dropna().drop_duplicates()
-    if (twice := pairs["id"].duplicated(keep=False)).any():
-        first = pairs["id"][twice].iloc[0]
+def factors_by_feature(cohort: Cohort, factors: Any) -> Floats:
+    """A penalty factor for each feature, from one per feature or by feature ID. A feature that is left out has 1."""
+    p = cohort.matrix.shape[1]
+    values = np.ones(p) if factors is None else np.array(_in_feature_order(cohort, factors, "penalty_factor"), float)
+    if values.shape != (p,):
+        raise ValueError(f"penalty_factor has {values.size} values but X has {p} features. Give one for each.")
+    return np.nan_to_num(values, nan=1.0)
+
+
+def is_keyed(values: Any) -> bool:
+    """Whether values go with features by ID, not by their order."""
+    return isinstance(values, Mapping) or (
+        isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
+    )
+
+
+def _in_feature_order(cohort: Cohort, values: Any, name: str) -> Any:
+    if "feature_id" not in cohort.features and isinstance(values, Mapping):
+        raise ValueError(f"{name} maps feature IDs to values, and X has no feature IDs. Give one value per feature.")
+    if "feature_id" not in cohort.features or not is_keyed(values):
+        return values
+    ids, values = pd.Index(cohort.features["feature_id"]), pd.Series(values)
+    if ids.equals(as_text(values.index)):
+        return values
+    pairs = pd.DataFrame({"id": as_text(values.index), "value": values.to_numpy(object)}).dropna().drop_duplicates()
+    if len(twice := pairs[pairs["id"].duplicated(keep=False)]):
+        first, count = twice["id"].iloc[0], twice["id"].nunique()
+        found = examples(twice["value"][twice["id"] == first])
         raise ValueError(
-            f"Groups overlap: {first!r} is in {examples(pairs['label'][pairs['id'] == first])}; in all "
-            f"{pairs['id'][twice].nunique()} features are in several. Put each in one group, or merge those groups."
+            f"Groups overlap: {first!r} is in {found}; in all {count} features are in several. "
+            "Put each in one group, or merge those groups."
+            if name == "groups"
+            else f"{name} gives {first!r} the values {found}. Give it one."
         )
-    if not ids.isin(pairs["id"]).any():
-        raise ValueError(
-            f"No feature of groups ({examples(pairs['id'])}) is among those of X ({examples(ids)}). Use the same IDs."
-        )
+    _check_overlap(pd.Index(pairs["id"]), ids, name)
     if len(repeated := ids[ids.duplicated() & ids.isin(pairs["id"])]):
         raise ValueError(
             f"Several features of X are called {examples(repeated.unique())}. "
-            "Give groups one label per feature instead."
+            f"Give {name} one value per feature instead."
         )
-    return pairs.set_index("id")["label"].reindex(ids)
+    return pairs.set_index("id")["value"].reindex(ids)
+
+
+def _check_overlap(given: pd.Index, ids: pd.Index, name: str) -> None:
+    strangers = given[~given.isin(ids)]
+    if len(strangers) == len(given):
+        raise ValueError(
+            f"No feature of {name} ({examples(given)}) is among those of X ({examples(ids)}). Use the same IDs."
+        )
+    if len(strangers):
+        log.warning("%s: %d IDs are not in X (%s).", name, len(strangers), examples(strangers))
 
 
 def _feature_rows(table: TextTable, cohort: Cohort) -> list[Row]:
@@ -86,15 +111,16 @@ def _feature_rows(table: TextTable, cohort: Cohort) -> list[Row]:
     return [row for row in found if row.cells[1] not in MISSING]
 
 
-def read_feature_table(path: str, cohort: Cohort, options: TableOptions) -> pd.Series:
+def read_groups(path: str, cohort: Cohort, options: TableOptions) -> pd.Series:
     """Labels as text, by feature ID."""
     rows = _feature_rows(TextTable(path, options.encoding), cohort)
     return pd.Series([row.cells[1] for row in rows], [row.cells[0] for row in rows], dtype=object)
 
 
-def read_factors(path: str, cohort: Cohort, options: TableOptions) -> Floats:
-    """A number for every feature; 1 for those that the table leaves out."""
-    table, factors = TextTable(path, options.encoding), {}  # type: TextTable, dict[str, float]
+def read_factors(path: str, cohort: Cohort, options: TableOptions) -> dict[str, float]:
+    """Numbers, by feature ID."""
+    table = TextTable(path, options.encoding)
+    factors: dict[str, float] = {}
     rows = _feature_rows(table, cohort)
     mark = decimal_mark(table, (row.cells[1] for row in rows), options)
     for line, (name, cell) in rows:
@@ -102,4 +128,4 @@ def read_factors(path: str, cohort: Cohort, options: TableOptions) -> Floats:
             raise not_a_number(path, line, "factor", cell, mark)
         if factors.setdefault(name, number) != number:
             raise ValueError(f"{path}, line {line}: {name!r} already has another factor. Give it one.")
-    return cohort.features["feature_id"].map(factors).fillna(1.0).to_numpy(float)
+    return factors

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from .._runtime import warn
 from .._types import Floats, Indices, Mask
 from .cohort import Cohort, as_text, examples, match_ids
 from .matrix import DaskMatrix, InMemory, Matrix
@@ -67,8 +67,6 @@ def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
         local = type(X.store).__name__ == "LocalStore"
         return ZarrMatrix(X, locate(X.store.root / X.path) if local else None, genotypes)
     if _is(X, "dask.array", "Array"):
-        if X.ndim != 2 or X.dtype.kind not in "biuf" or 0 in X.shape:
-            raise ValueError(f"X has shape {X.shape} and type {X.dtype}; it must be samples × features, and numeric.")
         return DaskMatrix(X, genotypes)
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(float), np.nan)
@@ -98,9 +96,8 @@ def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
         array = array.T
     matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
     if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
-        return annotated(
-            matrix, {name: data[name].values for name in data.attrs["annotations"] if name in data}, data.attrs, None
-        )
+        arrays = {name: data[name].values for name in data.attrs["annotations"] if name in data}
+        return annotated(matrix, arrays, data.attrs, None)
     samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
     return Cohort(matrix, _ids("sample_id", samples), _ids("feature_id", features))
 
@@ -145,7 +142,7 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
         from sklearn.exceptions import DataConversionWarning
 
         message = f"A column-vector {what} was passed when a 1d array was expected; its one column is used."
-        warnings.warn(message, DataConversionWarning, stacklevel=2)
+        warn(message, DataConversionWarning)
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
     if values.ndim != 1:
         raise ValueError(f"{what} should be a 1d array with one value for each sample, but has shape {values.shape}.")
@@ -174,9 +171,8 @@ def _numbers(column: pd.Series, what: str) -> Floats:
             f"{what} has type {column.dtype}. Complex data not supported, nor dates: convert it to real numbers."
         )
     try:
-        numbers: Floats = pd.to_numeric(column if column.dtype.kind in "biuf" else column.astype(object)).to_numpy(
-            float, na_value=np.nan
-        )
+        column = column if column.dtype.kind in "biuf" else pd.to_numeric(column.astype(object))
+        numbers: Floats = column.to_numpy(float, na_value=np.nan)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{what} must be numeric, but is not ({error}). Use NaN for missing values.") from error
     if np.isinf(numbers).any():
@@ -188,9 +184,8 @@ def _numbers(column: pd.Series, what: str) -> Floats:
 
 def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """A frame of floats and categories with a row for each sample; from values or names of phenotypes."""
-    covariates = (
-        cohort.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
-    )
+    covariates = cohort.covariates if covariates is None else covariates
+    covariates = [covariates] if isinstance(covariates, str) else covariates
     n = cohort.matrix.shape[0]
     words = isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates)
     if words and (len(covariates) != n or all(name in cohort.phenotypes for name in covariates)):

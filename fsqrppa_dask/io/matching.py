@@ -38,13 +38,8 @@ def match_features(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) 
 
 def is_palindromic(features: pd.DataFrame) -> Any:
     """A/T and C/G variants look the same on the other strand with their alleles swapped."""
-    return np.array(
-        [
-            {a.upper(), b.upper()} in _PALINDROMES
-            for a, b in zip(features["allele"], features["other_allele"], strict=True)
-        ],
-        bool,
-    )
+    pairs = zip(features["allele"], features["other_allele"], strict=True)
+    return np.array([{a.upper(), b.upper()} in _PALINDROMES for a, b in pairs], bool)
 
 
 class _Variants:

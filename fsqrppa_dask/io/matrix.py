@@ -1,6 +1,5 @@
 """Any X as something whose column ranges can be read, wherever a worker runs."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._runtime import warn
 from .._types import Array, Indices
 from ..blocks import Block, GenotypeBlock, RowMajorBlock, make_block
 
@@ -25,6 +25,19 @@ class Matrix(ABC):
     """Whether `read` gives int8 calls with −1 for missing."""
     on_disk: bool = False
     """Whether a worker can read it by itself, as often as it likes."""
+
+    def _describe(self, array: Any, name: object) -> None:
+        """Take the shape and type of `array`, if it can be an X."""
+        if array.ndim != 2 or array.dtype.kind not in "biuf" or 0 in array.shape:
+            raise ValueError(
+                f"{name} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric."
+            )
+        self.shape, self.dtype = array.shape, array.dtype
+
+    def _detect_genotypes(self, known: bool | None) -> None:
+        """Where it is not known whether int8 values are calls, the first block decides."""
+        if self.dtype == np.int8:
+            self.genotypes = holds_genotypes(self.read(0, self.width(1))) if known is None else known
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Array | sp.sparray:
@@ -70,6 +83,11 @@ class Piece:
     def features(self) -> Indices:
         return np.arange(self.start, self.stop) if self.kept is None else self.kept
 
+    @property
+    def read_peak(self) -> int:
+        """Bytes in use while it is read: the compressed ones, the decoded ones and the block."""
+        return 3 * self.matrix.shape[0] * (self.stop - self.start) * self.matrix.dtype.itemsize
+
     def only(self, features: Indices) -> "Piece":
         return replace(self, kept=None if len(features) == self.stop - self.start else features)
 
@@ -92,10 +110,9 @@ def holds_genotypes(values: Array) -> bool:
         return False
     low, high = values.min(), values.max()
     if low == -1 and high < 2:
-        warnings.warn(
+        warn(
             "X is int8 with -1 but no 2, so it is read as markers coded -1/0/1, not as genotypes with -1 for "
-            "missing. Convert it to float32 (with NaN for missing) to say which you mean.",
-            stacklevel=2,
+            "missing. Convert it to float32 (with NaN for missing) to say which you mean."
         )
         return False
     return bool(low >= -1 and high <= 2)
@@ -107,13 +124,11 @@ class InMemory(Matrix):
     def __init__(self, values: Array | sp.sparray, genotypes: bool | None = None) -> None:
         self._values = sp.csc_array(values) if sp.issparse(values) else values
         self.shape, self.dtype = values.shape, values.dtype
-        dense = isinstance(values, np.ndarray)
-        self.genotypes = dense and (
-            holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
-        )
-        self._row_major = (
-            dense and values.dtype in (np.float32, np.float64) and values.flags.c_contiguous and values.shape[1] >= 64
-        )
+        self._row_major = False
+        if isinstance(values, np.ndarray):
+            self.genotypes = holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
+            is_float = values.dtype in (np.float32, np.float64)
+            self._row_major = is_float and values.flags.c_contiguous and values.shape[1] >= 64
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         return self._values[:, start:stop]
@@ -145,9 +160,8 @@ class DaskMatrix(Matrix):
 
     def __init__(self, array: Any, genotypes: bool | None = None) -> None:
         self.array = array.compute_chunk_sizes() if np.isnan(array.shape).any() else array
-        self.shape, self.dtype = self.array.shape, array.dtype
-        if array.dtype == np.int8:
-            self.genotypes = holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
+        self._describe(self.array, "X")
+        self._detect_genotypes(genotypes)
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         return self.array[:, start:stop].compute()

@@ -1,12 +1,10 @@
-"""Run a function over the pieces of a matrix: on the active Dask client if its workers can read them, else on
-threads.
-"""
+"""Run a function over the pieces of a matrix, on the active Dask client or on threads."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from .._runtime import active_client, progress_bar, seconds, usable_cores
+from .._runtime import active_client, log, progress_bar, seconds, threads_within, usable_cores, usable_memory
 from .matrix import Piece
 
 T = TypeVar("T")
@@ -20,6 +18,8 @@ def map_pieces(
 ) -> list[T]:
     client, results = active_client(), []
     remote = client is not None and pieces[0].matrix.on_disk and client.nthreads()
+    if client is not None and not remote:
+        log.info("The cluster has no workers, or they cannot read this source; %s on this process.", description)
     with progress_bar(progress, len(pieces), description, "block") as bar:
         for result in _on_cluster(client, function, pieces) if remote else _on_threads(function, pieces):
             results.append(result)
@@ -28,7 +28,7 @@ def map_pieces(
 
 
 def _on_threads(function: Callable[[Piece], T], pieces: Sequence[Piece]) -> Iterator[T]:
-    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
+    pool = ThreadPoolExecutor(threads_within(usable_memory(), min(usable_cores(), _MOST_THREADS), pieces[0].read_peak))
     try:
         yield from pool.map(function, pieces)
     finally:

@@ -9,12 +9,7 @@ import pandas as pd
 
 from .._runtime import optional
 from .._types import Array
-from .cells import (
-    PEDIGREE,
-    TableOptions,
-    feature_table_ids,
-    warn_if_like_ids,
-)
+from .cells import PEDIGREE, TableOptions, feature_table_ids, warn_if_like_ids
 from .cohort import Cohort, as_text
 from .inputs import as_covariates
 from .matrix import Matrix
@@ -39,21 +34,15 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
     arrow, parquet = optional("pyarrow", "parquet"), optional("pyarrow.parquet", "parquet")
     with parquet.ParquetFile(path) as file:
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
-        numeric = {
-            f.name: f.type
-            for f in schema
-            if any(test(f.type) for test in (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean))
-        }
+        kinds = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean
+        numeric = {field.name: field.type for field in schema if any(is_kind(field.type) for is_kind in kinds)}
         index = [name for name in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
         wordy = [name for name in schema.names if name not in numeric and name not in aside]
         id_column = feature_table_ids(schema.names, wordy, options, shared) or next(iter(index), None)
         traits = [name for name in schema.names if name in aside and name != id_column]
         small = file.read([*traits, *filter(None, [id_column])]).to_pandas(ignore_metadata=True)
-    features = [
-        name
-        for name in schema.names
-        if name not in {id_column, *index, *traits, *(PEDIGREE if id_column == "IID" else ())}
-    ]
+    others = {id_column, *index, *traits, *(PEDIGREE if id_column == "IID" else ())}
+    features = [name for name in schema.names if name not in others]
     if text := [name for name in features if name not in numeric]:
         raise ValueError(
             f"Column {text[0]!r} of {path} is not numeric. Remove it, or name it as the ID, "

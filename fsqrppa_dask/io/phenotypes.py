@@ -2,15 +2,14 @@
 
 import os
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._runtime import log
-from .._types import Indices
+from .._runtime import log, warn
+from .._types import Indices, PathLike
 from .cells import (
     MISSING,
     PEDIGREE,
@@ -33,9 +32,7 @@ FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
 class SampleTable:
     """The cells of a table with a row per sample, as text. `known` are sample IDs that help to find its layout."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], options: TableOptions, known: set[str], stem: str = "PHENO"
-    ) -> None:
+    def __init__(self, path: PathLike, options: TableOptions, known: set[str], stem: str = "PHENO") -> None:
         suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
         self._table = TextTable(path, options.encoding, spaced=suffix in (".fam", ".psam"))
         self._options, self._known, self.path = options, known, self._table.path
@@ -169,13 +166,11 @@ def read_columns(cohort: Cohort, source: Any, options: TableOptions, stem: str) 
     if len(table.lines) != cohort.matrix.shape[0]:
         raise ValueError(
             f"X has no sample IDs, so {table.path} must have its {cohort.matrix.shape[0]} rows in order, "
-            f"but has {len(table.lines)}. "
-            "Give X an ID column (id_column=, --id-column)."
+            f"but has {len(table.lines)}. Give X an ID column (id_column=, --id-column)."
         )
     log.warning("X has no sample IDs, so the rows of %s are taken to be in its order.", table.path)
-    return table.values(id_column), cohort.samples if id_column is None else pd.DataFrame(
-        {"sample_id": table.column(id_column)}
-    )
+    samples = cohort.samples if id_column is None else pd.DataFrame({"sample_id": table.column(id_column)})
+    return table.values(id_column), samples
 
 
 def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
@@ -201,11 +196,10 @@ def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
         len(table.lines) - len(wanted) + len(absent),
     )
     if len(alike := absent[_loosely(absent).isin(_loosely(extra))]):
-        warnings.warn(
+        warn(
             f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, "
-            "which has IDs that differ from theirs "
-            "only in leading zeros, '.0' or case. IDs are compared as text, so they get no values.",
-            stacklevel=2,
+            "which has IDs that differ from theirs only in leading zeros, '.0' or case. "
+            "IDs are compared as text, so they get no values."
         )
     return np.where(places < 0, -1, named[places])
 
@@ -230,12 +224,8 @@ def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, op
         if name in traits and not traits[name].astype(object).equals(covariates[name].astype(object))
     ]:
         raise ValueError(f"pheno and covar both have {examples(clashes)}, with different values. Rename or remove one.")
-    cohort = replace(
-        cohort,
-        phenotypes=pd.DataFrame(
-            {**dict(cohort.phenotypes.items()), **dict(traits.items()), **dict(covariates.items())}
-        ),
-    )
+    columns = {name: column for frame in (cohort.phenotypes, traits, covariates) for name, column in frame.items()}
+    cohort = replace(cohort, phenotypes=pd.DataFrame(columns))
     for name in options.categorical:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
     if response is None and pheno is not None:
@@ -264,8 +254,5 @@ def column_names(source: Any, options: TableOptions) -> list[str]:
     """The first row of a table, which may be its header; nothing for None."""
     if isinstance(source, str | os.PathLike):
         return TextTable(source, options.encoding).head[0].cells
-    return (
-        []
-        if source is None
-        else [str(name) for name in [*pd.DataFrame(source).columns, *pd.DataFrame(source).index.names]]
-    )
+    frame = pd.DataFrame(source)
+    return [] if source is None else [str(name) for name in [*frame.columns, *frame.index.names]]

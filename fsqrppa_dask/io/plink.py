@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime import log, optional
+from .._runtime import log, optional, warn
 from .._types import Array
 from .cells import TableOptions
-from .cohort import Cohort
+from .cohort import FEATURE_FIELDS, Cohort
 from .matrix import Matrix
 from .phenotypes import SampleTable
 from .text import read_lines
@@ -20,6 +20,7 @@ _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code
 _FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]).view(np.uint32)[:, 0]
 _PGEN_MISSING = -9
+_SEXES = {1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"}
 
 
 class BedMatrix(Matrix):
@@ -47,10 +48,8 @@ class BedMatrix(Matrix):
 
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
-    features, (samples, traits, response) = (
-        _read_bim(_companion(path, ".bim"), options),
-        _read_samples(_companion(path, ".fam"), options),
-    )
+    features = _read_bim(_companion(path, ".bim"), options)
+    samples, traits, response = _read_samples(_companion(path, ".fam"), options)
     return Cohort(BedMatrix(path, len(samples), len(features)), samples, features, traits, response, origin=str(path))
 
 
@@ -79,8 +78,7 @@ def _read_bim(path: Path, options: TableOptions) -> pd.DataFrame:
 
 
 def _variants(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    names = ["feature_id", "chromosome", "position", "allele", "other_allele"]
-    return pd.DataFrame(rows, columns=names, dtype=object).astype({"position": np.int64})
+    return pd.DataFrame(rows, columns=list(FEATURE_FIELDS), dtype=object).astype({"position": np.int64})
 
 
 def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
@@ -95,20 +93,10 @@ def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.D
         log.warning("%s", remark.message)
     first = next((name for name in traits if name != "SEX" and traits[name].dtype != "category"), None)
     if "SEX" in traits:
-        traits["SEX"] = (
-            traits["SEX"]
-            .astype(object)
-            .map({1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"})
-            .astype("category")
-        )
+        traits["SEX"] = traits["SEX"].astype(object).map(_SEXES).astype("category")
     traits = traits.dropna(axis="columns", how="all")
-    samples = pd.DataFrame(
-        {
-            name: table.column(column)
-            for name, column in (("sample_id", "IID"), ("family_id", "FID"))
-            if column in table.names
-        }
-    )
+    ids = {"sample_id": "IID", "family_id": "FID"}
+    samples = pd.DataFrame({field: table.column(name) for field, name in ids.items() if name in table.names})
     return samples, traits, first if first in traits else None
 
 
@@ -172,9 +160,8 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
 
 def warn_of_multiallelic(path: object, count: int) -> int:
     if count:
-        warnings.warn(
+        warn(
             f"{path} has {count} variants with several ALT alleles; only the first is counted. To keep the others, "
-            "split them first (bcftools norm -m-).",
-            stacklevel=2,
+            "split them first (bcftools norm -m-)."
         )
     return count

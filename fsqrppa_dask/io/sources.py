@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from .._types import PathLike
 from .cells import TableOptions
 from .cohort import Cohort
 from .npy import NpyMatrix
@@ -16,16 +17,10 @@ from .text_matrix import open_text
 from .vcf_zarr import open_vcf_zarr
 from .views import side_by_side
 
-PathLike = str | os.PathLike[str]
-
 _FILESETS = {".bed": ".bed", ".bim": ".bed", ".fam": ".bed", ".pgen": ".pgen", ".pvar": ".pgen", ".psam": ".pgen"}
+_VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
 _ROUTES = {
-    (
-        ".vcf",
-        ".vcf.gz",
-        ".vcf.bgz",
-        ".bcf",
-    ): "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
+    _VCF_SUFFIXES: "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
     (".bgen",): "plink2 --bgen FILE ref-first --sample FILE.sample --make-pgen",
     (".ped", ".map"): "plink2 --pedmap PREFIX --make-bed",
 }
@@ -45,16 +40,11 @@ def open_source(
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
     `as_cohort`.
     """
-    paths = [
-        path
-        for given in ([source] if isinstance(source, str | os.PathLike) else source)
-        for path in _expand(locate(given))
-    ]
+    given = [source] if isinstance(source, str | os.PathLike) else source
+    paths = dict.fromkeys(_main_file(path) for pattern in given for path in _expand(locate(pattern)))
     if not paths:
         raise ValueError("source is empty. Give the path of a file.")
-    return side_by_side(
-        [_open_one(path, options, aside, shared, scratch, genotypes) for path in dict.fromkeys(map(_main_file, paths))]
-    )
+    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in paths])
 
 
 def _expand(path: str) -> list[str]:
@@ -82,6 +72,8 @@ def _open_one(
     scratch: str | None,
     genotypes: bool | None,
 ) -> Cohort:
+    if "://" not in path and not os.path.exists(path):
+        raise FileNotFoundError(f"{path} does not exist. Check the path.")
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)

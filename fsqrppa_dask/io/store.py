@@ -14,9 +14,10 @@ import zarr
 from fsspec.core import url_to_fs
 from numcodecs import blosc
 
-from .._types import Array
+from .._types import Array, PathLike
+from .archive import check_version
 from .cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort
-from .matrix import Matrix, holds_genotypes, whole_chunks
+from .matrix import Matrix, whole_chunks
 
 FORMAT = "fsqrppa-dask store"
 FORMAT_VERSION = 1
@@ -27,7 +28,7 @@ class DamagedStoreError(OSError):
     """A chunk of our store is absent or fails its checksum."""
 
 
-def locate(path: str | os.PathLike[str]) -> str:
+def locate(path: PathLike) -> str:
     """A URL as it is, and a local path made absolute, so that it means the same on every worker."""
     text = os.fspath(path).removeprefix("file://")
     return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
@@ -52,22 +53,14 @@ class ZarrMatrix(Matrix):
     """A 2-D Zarr array. Given its URL, each worker opens it for itself."""
 
     def __init__(self, array: Any, url: str | None = None, genotypes: bool | None = None) -> None:
-        if array.ndim != 2 or array.dtype.kind not in "biuf" or 0 in array.shape:
-            raise ValueError(
-                f"{url or 'X'} has shape {array.shape} and type {array.dtype}; X must be samples × features, "
-                "and numeric."
-            )
+        self._describe(array, url or "X")
         self._url, self._array = url, array
-        self.shape, self.dtype = array.shape, array.dtype
         self.on_disk = url is not None and not url.startswith("memory://")
         self._ours = url is not None and array.attrs.get("format") == FORMAT
         if self._ours:
-            self._plain = [codec.to_dict()["name"] for codec in array.metadata.codecs] == _CODECS and array.chunks[
-                0
-            ] == array.shape[0]
-            self.genotypes = array.dtype == np.int8
-        elif array.dtype == np.int8:
-            self.genotypes = holds_genotypes(self.read(0, self.width(1))) if genotypes is None else genotypes
+            codecs = [codec.to_dict()["name"] for codec in array.metadata.codecs]
+            self._plain = codecs == _CODECS and array.chunks[0] == array.shape[0]
+        self._detect_genotypes(True if self._ours else genotypes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_array" or not self.on_disk}
@@ -123,7 +116,7 @@ def _checked(url: str, key: str) -> Iterator[None]:
         raise DamagedStoreError(f"Chunk {url}/{key} is truncated or corrupt ({error}). {remedy}") from error
 
 
-def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Cohort:
+def open_zarr(path: PathLike, genotypes: bool | None = None) -> Cohort:
     """Our store, a 2-D array, or a group whose matrix is called X or is its only one."""
     url = locate(path)
     node = open_node(url)
@@ -143,11 +136,7 @@ def open_zarr(path: str | os.PathLike[str], genotypes: bool | None = None) -> Co
 
 def _open_store(group: Any, url: str) -> Cohort:
     about = group.attrs.asdict()
-    if about["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{url} has format version {about['format_version']}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade fsqrppa-dask."
-        )
+    check_version(url, about["format_version"], FORMAT_VERSION)
     if "response" not in about:
         raise DamagedStoreError(f"{url} was left by a write that did not finish. Delete it and write the store again.")
 

@@ -16,6 +16,9 @@ from contextlib import closing
 from itertools import chain
 from typing import IO, Any, NamedTuple
 
+from .._runtime import warn
+from .._types import PathLike
+
 LONGEST_LINE = 2**27
 """Characters."""
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 500, 2**22
@@ -36,7 +39,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _open_bytes(path: str | os.PathLike[str]) -> IO[bytes]:
+def _open_bytes(path: PathLike) -> IO[bytes]:
     if not os.path.isfile(path):
         raise FileNotFoundError(
             f"{path} {'is not a file' if os.path.exists(path) else 'does not exist'}. Check the path."
@@ -64,7 +67,7 @@ def _as_windows(byte: re.Match[str]) -> str:
     return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
-def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[str]:
+def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
     """The lines of a file, which may be compressed. What is neither marked nor UTF-8 is read as Windows-1252."""
     try:
         with _open_bytes(path) as raw:
@@ -83,11 +86,10 @@ def read_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Ite
                         line = _UNDECODED.sub(_as_windows, line)
                         if not guessed:
                             guessed = True
-                            warnings.warn(
+                            warn(
                                 f"{path} is not UTF-8, so it is read as Windows-1252: "
                                 f"line {number} begins {line[:60].strip()!r}. "
-                                "If that looks wrong, name its encoding (encoding=, --encoding).",
-                                stacklevel=2,
+                                "If that looks wrong, name its encoding (encoding=, --encoding)."
                             )
                     yield line.lstrip("\ufeff").rstrip("\x1a")
     except (UnicodeError, LookupError) as error:
@@ -163,7 +165,7 @@ def extent(cells: list[str]) -> int:
 class TextTable:
     """`head` holds the first rows, from the first that looks like part of the table; `rows` reads on from there."""
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None, spaced: bool = False) -> None:
+    def __init__(self, path: PathLike, encoding: str | None = None, spaced: bool = False) -> None:
         """`spaced` says that the format is known to be split at white space."""
         self.path, self._encoding = os.path.expanduser(path), encoding
         sample, size = [], 0
@@ -193,21 +195,12 @@ class TextTable:
     def _is_title(self, cells: list[str], usual: int, below: list[str]) -> bool:
         """A row of another width than the table's, above the header."""
         filled = sum(map(bool, cells))
-        if (
-            cells[0].startswith("#")
-            and cells[0].upper() not in ("#FID", "#IID")
-            and below[0].upper().lstrip("#") in ("FID", "IID")
-        ):
+        if cells[0].startswith("#") and not _is_plink_id(cells[0]) and _is_plink_id(below[0]):
             return True
-        if filled == 1 and cells[0] and usual > 1:
-            return usual > 2 or len(cells) > 1 or not any(map(_looks_numeric, below))
         wordy = not any(map(_looks_numeric, below))
-        return (
-            extent(cells) != usual
-            and wordy
-            and len(below) >= usual - 1
-            and cells[0].upper().lstrip("#") not in ("FID", "IID")
-        )
+        if filled == 1 and cells[0] and usual > 1:
+            return usual > 2 or len(cells) > 1 or wordy
+        return extent(cells) != usual and wordy and len(below) >= usual - 1 and not _is_plink_id(cells[0])
 
     def rows(self, first_line: int, width: int) -> Iterator[Row]:
         """The rows from `first_line`, each with exactly `width` cells."""
@@ -218,11 +211,10 @@ class TextTable:
                 if len(cells) < width and self.separator == "\t":
                     cells = list(chain.from_iterable(cell.split() or [""] for cell in cells))
                 if len(cells) < width or any(cells[width:]):
+                    count = max(extent(cells), min(len(cells), width))
                     raise ValueError(
-                        f"{self.path}, line {line}, has {max(extent(cells), min(len(cells), width))} "
-                        "values where the table has "
-                        f"{width} columns. Write NA for a missing value, "
-                        "and put quotes round one that holds the separator."
+                        f"{self.path}, line {line}, has {count} values where the table has {width} columns. "
+                        "Write NA for a missing value, and put quotes round one that holds the separator."
                     )
                 yield Row(line, cells[:width])
         except csv.Error as error:
@@ -233,6 +225,10 @@ class TextTable:
 
     def _bad_quotes(self, error: csv.Error) -> ValueError:
         return ValueError(f"{self.path}, {error}. A quotation mark is probably not closed there.")
+
+
+def _is_plink_id(cell: str) -> bool:
+    return cell.upper().lstrip("#") in ("FID", "IID")
 
 
 def _looks_numeric(cell: str) -> bool:

@@ -15,9 +15,7 @@ _MISSING, _PADDING = -1, -2
 
 
 class VcfZarrMatrix(Matrix):
-    """Copies of the first ALT allele. A haploid call counts twice, as in PLINK; a call that is partly missing
-    is missing.
-    """
+    """Copies of the first ALT allele. A haploid call counts twice, as in PLINK; a partly missing one is missing."""
 
     on_disk = True
 
@@ -47,10 +45,9 @@ def open_vcf_zarr(url: str, group: Any) -> Cohort:
     alleles = np.asarray(group["variant_allele"][:], object)
     alleles = np.column_stack([alleles, np.full((len(alleles), 2), "", object)])
     warn_of_multiallelic(url, int(np.count_nonzero(alleles[:, 2] != "")))
+    ids = group["variant_id"][:] if "variant_id" in group else ["."] * len(alleles)
     features = {
-        "feature_id": np.asarray(group["variant_id"][:], object)
-        if "variant_id" in group
-        else np.full(len(alleles), ".", object),
+        "feature_id": np.asarray(ids, object),
         "chromosome": np.asarray(group["contig_id"][:], object)[group["variant_contig"][:]],
         "position": group["variant_position"][:].astype(np.int64),
         "allele": np.where(alleles[:, 1] == "", ".", alleles[:, 1]),

@@ -36,9 +36,7 @@ class SideBySide(Matrix):
         self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
         self.shape = parts[0].shape[0], int(self._starts[-1])
         self.genotypes, self.on_disk = all(part.genotypes for part in parts), all(part.on_disk for part in parts)
-        self.dtype = (
-            np.dtype(np.int8) if self.genotypes else np.result_type(np.float32, *(part.dtype for part in parts))
-        )
+        self.dtype = np.result_type(np.int8 if self.genotypes else np.float32, *(part.dtype for part in parts))
 
     def read(self, start: int, stop: int) -> Array:
         blocks = []
@@ -86,9 +84,7 @@ def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
                 )
             cohort = subset(cohort, match_ids(ours, theirs, str(cohort.origin)), np.arange(cohort.matrix.shape[1]))
         parts.append(cohort)
+    if len(parts) == 1:
+        return first
     features = pd.concat([cohort.features for cohort in parts], join="inner", ignore_index=True)
-    return (
-        first
-        if len(parts) == 1
-        else replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)
-    )
+    return replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)

@@ -36,10 +36,8 @@ def landmarks(problem: Problem, family: ScaledFamily, gradient: Floats, null_obj
     if family.family.group is None:
         pivotal = pivotal_level(noise / penalty.l1)
     else:
-        rng = np.random.default_rng(0)
-        pivotal = float(
-            np.quantile([_entry_level(penalty, rng.normal(0, noise, len(gradient))) for _ in range(10)], 0.9)
-        )
+        draws = np.random.default_rng(0).normal(0, noise, (10, len(gradient)))
+        pivotal = float(np.quantile([_entry_level(penalty, draw) for draw in draws], 0.9))
     top = _entry_level(penalty, gradient)
     top = top if top > 1e-8 * pivotal else pivotal
     return Landmarks(top, pivotal, min(top, pivotal, ridge_pivotal / 100))

@@ -48,8 +48,8 @@ class Habits:
 class Iteration:
     """The iteration on the ascending `rows`, and the `columns` of the pool of `start`; the rest is held fixed."""
 
-    def __init__(self, problem: Problem, start: Point, rows: Indices, columns: Indices, sizes: Habits) -> None:
-        self._problem, self._start, self._rows, self._columns, self._sizes = problem, start, rows, columns, sizes
+    def __init__(self, problem: Problem, start: Point, rows: Indices, columns: Indices, habits: Habits) -> None:
+        self._problem, self._start, self._rows, self._columns, self._habits = problem, start, rows, columns, habits
         residual, theta = start.residual[rows], start.theta[rows]
         self._data = np.array(
             [residual, theta, problem.lower[rows], problem.upper[rows], problem.sample.weights[rows], tame(residual)]
@@ -89,18 +89,18 @@ class Iteration:
             primal.Columns(zero + 1, zero, start.gamma, basis @ start.theta, zero, zero, zero),
             weights,
         )
-        self._sizes.coupling *= 0.9
+        self._habits.coupling *= 0.9
 
     def advance(self, goal: float, limit: int, trust: float) -> Steps[None]:
         """Iterate until the gap is `goal`, `limit` more iterations are done, or the fit has moved by `trust`."""
-        sizes = self._sizes
+        habits = self._habits
         for _ in range(limit):
-            mix, stiffness = self._epoch / (self._epoch + 1), sizes.coupling * sizes.weight
+            mix, stiffness = self._epoch / (self._epoch + 1), habits.coupling * habits.weight
             theirs = yield Call("step", None, (), (id(self._problem), self._sent, mix, stiffness))
             reply = reduce([theirs, self._covariates.step(self._sent, mix, stiffness)])
             self._sent = np.empty(len(self._rows), np.float32)
             terms = _dual_step(
-                self._data, self._points, reply.vector, mix, sizes.weight / sizes.coupling, self._judged, self._sent
+                self._data, self._points, reply.vector, mix, habits.weight / habits.coupling, self._judged, self._sent
             )
             self.count += 1
             self._estimate_gap(reply, *terms[4:])
@@ -128,23 +128,25 @@ class Iteration:
         self, beta_move: float, beta_travel: float, theta_move: float, theta_travel: float, coupled: float
     ) -> None:
         """Decide on a restart, and learn L and ω. Moves and travels are squared norms."""
-        sizes, beta_move = self._sizes, max(beta_move, 0.0)
+        habits, beta_move = self._habits, max(beta_move, 0.0)
         self._epoch += 1
-        error = np.sqrt(max(sizes.coupling * (sizes.weight * beta_move + theta_move / sizes.weight) + 2 * coupled, 0.0))
+        error = np.sqrt(
+            max(habits.coupling * (habits.weight * beta_move + theta_move / habits.weight) + 2 * coupled, 0.0)
+        )
         if self._epoch == 1:
             self._first_error = self._last_error = error
         measurable = theta_move > 0 and beta_move > 1e-10 * len(self._rows) * self.fit_change**2  # in float32
         seen = -coupled / np.sqrt(beta_move * theta_move) if measurable else 0.0
-        if seen > 0.9 * sizes.coupling:
-            sizes.coupling, self._epoch = 1.25 * seen, 0
+        if seen > 0.9 * habits.coupling:
+            habits.coupling, self._epoch = 1.25 * seen, 0
         elif self._epoch > 1 and (
             error <= _SUFFICIENT * self._first_error
             or _NECESSARY * self._first_error >= error > self._last_error
             or self._epoch >= max(_ARTIFICIAL * self.count, 10)
         ):
             self._epoch = 0
-            ratio = np.sqrt(max(theta_travel, 1e-300) / max(beta_travel, 1e-300)) / sizes.weight
-            sizes.weight = float(np.clip(sizes.weight * np.sqrt(np.clip(ratio, 0.01, 100)), 1e-12, 1e12))
+            ratio = np.sqrt(max(theta_travel, 1e-300) / max(beta_travel, 1e-300)) / habits.weight
+            habits.weight = float(np.clip(habits.weight * np.sqrt(np.clip(ratio, 0.01, 100)), 1e-12, 1e12))
         self._last_error = error
 
 

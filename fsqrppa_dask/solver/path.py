@@ -15,10 +15,11 @@ from .._types import Floats, Indices
 from ..penalties import Family, Penalty, ScaledFamily
 from .certificate import Certificate, certify
 from .grid import Landmarks, landmarks, waypoints
+from .halpern import Habits
 from .plain import Plain
 from .pool import Pool
 from .problem import Options, Point, Problem
-from .restricted import Habits, Restricted, judge, move_to, restore
+from .restricted import Restricted, judge, move_to, restore
 from .rounds import Steps
 from .selection import Criterion, best
 from .unpenalized import null_fit, refit
@@ -188,12 +189,10 @@ class Path:
             if previous is not None and (not len(points[stage].support) or np.array_equal(penalty.l1, previous.l1)):
                 points[stage] = points[stage - 1]
             start, previous = (yield from move_to(problem, points[stage], pool)), penalty
-            plain = options.solver == "ppa-plain"
-            solver = (
-                Plain(problem, options, penalty, start)
-                if plain
-                else Restricted(problem, options, self._habits[stage], penalty, start, resumed)
-            )
+            if options.solver == "ppa-plain":
+                solver: Plain | Restricted = Plain(problem, options, penalty, start)
+            else:
+                solver = Restricted(problem, options, self._habits[stage], penalty, start, resumed)
             self._running = trial, stage, solver
             yield from solver.solve(self._tolerance(trial), self._budget(trial))
             points[stage], self._running = solver.point, None
@@ -232,15 +231,13 @@ class Path:
             for stage in self._stages(trial):
                 point, penalty = trial.points[stage], self._penalty(trial, stage)
                 gradient = gradients[id(point.theta)]
-                certificate = certify(
-                    self.problem, point, penalty, gradient, penalty.take(point.pool).value(point.beta)
-                )
+                penalty_value = penalty.take(point.pool).value(point.beta)
+                certificate = certify(self.problem, point, penalty, gradient, penalty_value)
                 if certificate.strict_gap > self._tolerance(trial):
                     missed |= self._pool.admit_violators(penalty, gradient, point, self._habits[stage].drift)
             if not failed:
-                self._pool.gradient = reduce(
-                    np.maximum, (np.abs(gradients[id(trial.points[s].theta)]) for s in self._stages(trial))
-                )
+                sizes = (np.abs(gradients[id(trial.points[stage].theta)]) for stage in self._stages(trial))
+                self._pool.gradient = reduce(np.maximum, sizes)
             if missed and self._budget(trial) > 0:
                 failed += 1
             else:
@@ -254,23 +251,21 @@ class Path:
         if trial.refit is not None:
             point, certificate = trial.refit, judge(self.problem, trial.refit, Penalty.none(len(trial.refit.pool)))
         intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
-        objective, gap = certificate.objective * sample.y_scale / sample.n, max(gap, certificate.gap)
-        n_iter, self._spent_on_waypoints = trial.iterations + self._spent_on_waypoints, 0
-        result.fits.append(
-            Fit(
-                trial.alpha,
-                point.support,
-                coef,
-                intercept,
-                covariate_coef,
-                objective,
-                gap,
-                trial.score,
-                n_iter,
-                np.array(trial.history).reshape(-1, 2),
-            )
+        fit = Fit(
+            alpha=trial.alpha,
+            support=point.support,
+            coef=coef,
+            intercept=intercept,
+            covariate_coef=covariate_coef,
+            objective=certificate.objective * sample.y_scale / sample.n,
+            gap=max(gap, certificate.gap),
+            score=trial.score,
+            n_iter=trial.iterations + self._spent_on_waypoints,
+            history=np.array(trial.history).reshape(-1, 2),
         )
+        self._spent_on_waypoints = 0
+        result.fits.append(fit)
         result.selected = best([fit.score for fit in result.fits])
         if result.selected == len(result.fits) - 1:
             result.theta = certificate.factor * point.theta[sample.train]
-        return result.fits[-1]
+        return fit

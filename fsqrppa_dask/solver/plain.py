@@ -56,11 +56,9 @@ class Plain:
         )
         yield Call("start_plain", pool, (design.mean[pool], table), (name, mu))
         zero = np.zeros(len(basis))
-        own = (
-            [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu)]
-            if len(basis)
-            else []
-        )
+        own = []
+        if len(basis):
+            own.append(PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu))
         n_blocks = len(np.unique(self._blocks)) + len(own)
         z, theta, excess = start.residual, start.theta, np.zeros(len(y))
         while self.iterations < budget:

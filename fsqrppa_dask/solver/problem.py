@@ -34,9 +34,8 @@ class Sample:
         self.n = len(self.train)
         self.weights = weights / weights[self.train].mean()
         multiples = weights[self.train] / weights[self.train].min()
-        self.n_counted = (
-            float(np.round(multiples).sum()) if np.abs(multiples - np.round(multiples)).max() < 1e-9 else None
-        )
+        repeats = np.round(multiples)
+        self.n_counted = float(repeats.sum()) if np.abs(multiples - repeats).max() < 1e-9 else None
         """The sample size, if the weights are whole multiples of the least and so stand for repeated rows."""
         self.y_centre = float(np.median(y[self.train])) if fit_intercept else 0.0
         spread = np.abs(y[self.train] - self.y_centre)
@@ -106,9 +105,7 @@ class Problem:
 
 
 class Vertex(NamedTuple):
-    """A simplex basis: rows fitted exactly, and as many coefficients (covariates count up to −1) that they
-    determine.
-    """
+    """A simplex basis: rows fitted exactly, and the coefficients that they determine (covariates are negative)."""
 
     rows: Indices
     columns: Indices

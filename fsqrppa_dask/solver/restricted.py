@@ -87,10 +87,8 @@ class Restricted:
             if self.point is not before:
                 (drift, motion), before = (0.4 * change for change in self._change_since(before)), self.point
             working.choose(before, self._penalty, drift, motion)
-            if (
-                self._suits_simplex()
-                and 8 * len(working.columns) * max(len(working.rows), len(working.columns)) <= _SIMPLEX_BYTES
-            ):
+            gathered_bytes = 8 * len(working.columns) * max(len(working.rows), len(working.columns))
+            if self._suits_simplex() and gathered_bytes <= _SIMPLEX_BYTES:
                 yield from self._pivot(budget)
             elif self._gap <= tol:
                 break
@@ -124,10 +122,8 @@ class Restricted:
         most, size = _SIMPLEX_SUPPORT_IF_SLOW if self._habits.slow else _SIMPLEX_SUPPORT, len(self.point.support)
         if not self._may_pivot or not most / 2 < size <= most:
             return self._may_pivot and size <= most
-        return (
-            size + int(np.count_nonzero((self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use)) / 3
-            <= most
-        )
+        violators = (self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use
+        return size + int(np.count_nonzero(violators)) / 3 <= most
 
     def _change_since(self, earlier: Point) -> tuple[float, float]:
         moved, turned = self.point.residual - earlier.residual, self.point.theta - earlier.theta
@@ -174,10 +170,9 @@ class Restricted:
         gaps: list[float] = []
         while self.iterations < budget:
             done, goal = iteration.count, self._goal
+            limit = min(max(self._patience, min(done, 2000)), budget - self.iterations)
             try:
-                yield from iteration.advance(
-                    goal, min(max(self._patience, min(done, 2000)), budget - self.iterations), band
-                )
+                yield from iteration.advance(goal, limit, band)
             finally:
                 self.iterations += iteration.count - done
             final = iteration.gap <= tol or self.iterations >= budget
@@ -208,9 +203,8 @@ class Restricted:
     def _objective_and_margin(self) -> tuple[float, float]:
         """Aiming at tighter bounds widens the gap; spend half of the target on that, and keep the bias small."""
         objective, exposure = self._objective(), max(self._penalty.exposure(self.point.beta), 1e-300)
-        return objective, min(
-            0.5 * self._target * objective / exposure, min(30 * self._target, 0.03) * self._problem.noise
-        )
+        affordable = 0.5 * self._target * objective / exposure
+        return objective, min(affordable, min(30 * self._target, 0.03) * self._problem.noise)
 
     def _gap_outside(self) -> float:
         """Roughly the part of the relative gap that is due to rows and columns outside the working set."""

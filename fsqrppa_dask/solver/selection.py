@@ -113,7 +113,7 @@ class _Fold(HeldOutLoss):
         return turned and len(scores) >= len(pooled)
 
 
-class Given(Criterion):
+class KnownScores(Criterion):
     """Scores that are known beforehand, by α."""
 
     def __init__(self, scores: Mapping[float, float]) -> None:

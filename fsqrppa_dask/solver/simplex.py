@@ -63,7 +63,7 @@ def solve(
 
     Pivoting runs on residuals moved by `jitter`, which breaks ties; the final vertex is that of the true ones.
     """
-    residual, pivots, status = residual + jitter, 0, PIVOT_LIMIT
+    residual, pivots = residual + jitter, 0
     while True:
         state = _factorise(program, beta, residual, rows, columns)
         used, status = _pivot(program, state, min(max_pivots - pivots, 200 + 2 * len(beta)))
@@ -85,15 +85,8 @@ def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
     residual: Floats = y - orthonormal.T @ start
     unit = float(np.median(np.abs(residual))) or 1.0
     program = Program(orthonormal * np.sqrt(n), np.full(n, tau - 1), np.full(n, tau), np.zeros(m), np.zeros(m))
-    solution = solve(
-        program,
-        np.zeros(m),
-        residual / unit,
-        np.random.default_rng(0).uniform(-1e-9, 1e-9, (n,)),
-        none,
-        none,
-        1000 * (m + 10),
-    )
+    jitter = np.random.default_rng(0).uniform(-1e-9, 1e-9, (n,))
+    solution = solve(program, np.zeros(m), residual / unit, jitter, none, none, max_pivots=1000 * (m + 10))
     if solution.status != OPTIMAL:
         raise RuntimeError(
             f"The simplex did not reach the optimum at tau={tau:g}. The features may be nearly collinear; use fewer."

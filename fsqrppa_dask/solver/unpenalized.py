@@ -6,8 +6,9 @@ import numpy as np
 
 from .._types import Indices
 from ..penalties import Penalty
+from .halpern import Habits
 from .problem import Options, Point, Problem, Vertex
-from .restricted import Habits, Restricted, move_to
+from .restricted import Restricted, move_to
 from .rounds import Steps
 
 _AMPLE = 100_000

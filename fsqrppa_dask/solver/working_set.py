@@ -82,9 +82,8 @@ class WorkingSet:
         if len(train) * (len(self.columns) + len(point.gamma)) < _FEW_ENTRIES:
             return train
         loose, distance = unsettled(problem, point), np.abs(point.residual)
-        least = max(
-            self._least_rows, 2 * min(unknowns, 2 * int(np.count_nonzero(loose))) + 50
-        )  # a ridge fits few rows exactly
+        fitted_exactly = min(unknowns, 2 * int(np.count_nonzero(loose)))  # under a ridge, far fewer than the unknowns
+        least = max(self._least_rows, 2 * fitted_exactly + 50)
         if least > _MOST_ROWS * len(train):
             return train
         band = max(band, np.partition(distance[train], least)[least], 1e-6)

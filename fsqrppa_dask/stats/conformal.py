@@ -1,7 +1,6 @@
 """Split conformalized quantile regression (Romano, Patterson and Candès, 2019), with each tail calibrated."""
 
 import math
-import os
 from fractions import Fraction
 from typing import Any, Self
 
@@ -12,10 +11,10 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, PathLike
 from ..estimator import DaskFSQR
 from ..estimator.settings import check_taus, is_number
-from ..estimator.training import choose_rows, response, sample_weights, usable_rows
+from ..estimator.training import Given, choose_rows, response, sample_weights, usable_rows
 from ..io.cohort import Cohort, examples
 from ..io.inputs import as_cohort, as_covariates
 from ..io.model_file import write_model
@@ -58,6 +57,8 @@ def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float = 0.8) 
             f"the shapes are {values.shape} and {bounds.shape}."
         )
     residuals = (values[:, None] - bounds)[~np.isnan(values)]
+    if count := np.count_nonzero(np.isnan(residuals).any(axis=1)):
+        raise ValueError(f"{count} rows have a value but a missing bound. Leave those rows out.")
     below, above, levels = residuals[:, 0] < 0, residuals[:, 1] > 0, np.array([tail, 1 - tail])
     losses = np.maximum(levels * residuals, (levels - 1) * residuals).mean(axis=0)
     return pd.Series(
@@ -128,16 +129,15 @@ class ConformalInterval(BaseEstimator):
         validation: Any = None,
         folds: Any = None,
     ) -> Self:
-        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection; every calibration row
-        counts once.
-        """
+        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection, not to calibration rows."""
         estimator, cohort = self._with_levels(), as_cohort(X)
         values, frame = response(cohort, y), as_covariates(cohort, covariates)
         rows, _ = usable_rows(values, frame, sample_weights(cohort, sample_weight))
         held = self._calibration_rows(cohort, rows, frame, validation)
         conformal_rank(len(held), self.coverage)
-        estimator._fit(cohort, y, frame, sample_weight, validation, folds, withheld=held)
+        estimator._fit(cohort, Given(y, frame, sample_weight, validation, folds, withheld=held))
         self.estimator_, self.n_calibration_, self._coverage = estimator, len(held), float(self.coverage)
+        # Only calibration rows count here; the others borrow covariates, so that theirs raise no warning.
         stand_ins = np.where(np.isin(np.arange(len(values)), held), np.arange(len(values)), held[0])
         bounds = self.predict_interval(cohort, frame.iloc[stand_ins].reset_index(drop=True), calibrated=False)[held]
         self.corrections_ = corrections(values[held], bounds[:, 0], bounds[:, 1], self.coverage)
@@ -146,9 +146,7 @@ class ConformalInterval(BaseEstimator):
     def predict_interval(
         self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5
     ) -> Floats:
-        """The lower and upper bound for each row, in that order. Without `calibrated`, the fitted quantiles
-        themselves.
-        """
+        """The lower and upper bound for each row. Without `calibrated`, the fitted quantiles themselves."""
         check_is_fitted(self)
         return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
 
@@ -156,21 +154,18 @@ class ConformalInterval(BaseEstimator):
         """`interval_metrics` on X, which should be people that `fit` did not see."""
         check_is_fitted(self)
         cohort = self.estimator_._cohort(X)
+        values = self.estimator_._response(cohort, y)
         return interval_metrics(
-            self.estimator_._response(cohort, y),
-            self.predict_interval(cohort, covariates, calibrated=calibrated),
-            self._coverage,
+            values, self.predict_interval(cohort, covariates, calibrated=calibrated), self._coverage
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. A mask of calibration rows is saved as the fraction that it took."""
         check_is_fitted(self)
-        fraction = (
-            self.calibration if is_number(self.calibration) else self.n_calibration_ / self.estimator_._model.n_rows
-        )
+        taken = self.n_calibration_ / self.estimator_._model.n_rows
         interval = {
             "coverage": self._coverage,
-            "calibration": fraction,
+            "calibration": self.calibration if is_number(self.calibration) else taken,
             "corrections": self.corrections_,
             "n_calibration": self.n_calibration_,
             "random_state": self.random_state if is_number(self.random_state) else None,
@@ -205,9 +200,7 @@ class ConformalInterval(BaseEstimator):
         fixed = validation is not None and not is_number(validation)
         taken = choose_rows(cohort, rows, validation if fixed else None, "validation", None)
         rows = rows[~taken] if is_number(self.calibration) else rows
-        seed = check_random_state(self.random_state).randint(
-            2**31
-        )  # so that the draw is not that of the validation rows
+        seed = check_random_state(self.random_state).randint(2**31)  # another draw than that of validation rows
         chosen = choose_rows(cohort, rows, self.calibration, "calibration", seed)
         if not is_number(self.calibration) and (both := np.count_nonzero(chosen & taken)):
             raise ValueError(

@@ -1,6 +1,5 @@
 """Effects across quantiles: unpenalized refits of a few features, with kernel-sandwich standard errors."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from .._runtime import usable_cores
+from .._runtime import usable_cores, warn
 from .._types import Floats, Indices, Mask
 from ..engine.threads import Threads
 from ..estimator import DaskFSQR
@@ -24,7 +23,7 @@ from ..io.views import Subset, as_numbers
 from ..solver.simplex import solve_unpenalized
 from .conformal import ConformalInterval, estimator_of
 
-_GRID = tuple(np.arange(2, 19) / 20)
+_GRID = tuple(step / 20 for step in range(2, 19))
 _MOST_ENTRIES = 3e8
 _COLUMNS = ["feature", "tau", "coef", "se", "lower", "upper", "sign_change"]
 
@@ -71,14 +70,11 @@ def quantile_effects(
     if y is None and models and models[0]._model.response in cohort.phenotypes:
         y = models[0]._model.response
     values, frame = response(cohort, y), as_covariates(cohort, covariates)
-    used, _ = usable_rows(
-        values, frame, np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
-    )
+    wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
+    used, _ = usable_rows(values, frame, wanted)
     columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
     if not len(columns):
-        warnings.warn(
-            "There are no features to refit: none was given, or none is active at both extremes.", stacklevel=2
-        )
+        warn("There are no features to refit: none was given, or none is active at both extremes.")
         return pd.DataFrame(columns=_COLUMNS)
     names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
     coef, se = _fit_levels(design, values[used], taus)
@@ -103,10 +99,9 @@ def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: b
         model.n_rows == cohort.matrix.shape[0] and matching.by_position(model.features, cohort.features)
         for model in models
     ):
-        warnings.warn(
+        warn(
             "These look like the rows that selected the features, so the intervals are optimistic. "
-            "Give other rows with rows=, or another X.",
-            stacklevel=3,
+            "Give other rows with rows=, or another X."
         )
     return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
 
@@ -139,30 +134,25 @@ def _design(
     if len(rows) < (needed := fixed.shape[1] + len(columns) + 2):
         raise ValueError(
             f"Too few rows: {len(columns)} features, the intercept and the covariates need at least {needed}, "
-            "and there are "
-            f"{len(rows)}. Name fewer features, or pass fitted models as features."
+            f"and there are {len(rows)}. Name fewer features, or pass fitted models as features."
         )
     if len(rows) * len(columns) > _MOST_ENTRIES:
         raise ValueError(
             f"{len(columns)} features on {len(rows)} rows are too many to refit in memory. Name fewer features."
         )
     distinct, place = np.unique(columns, return_inverse=True)
-    values = as_numbers(Subset(cohort.matrix, rows, distinct).read(0, len(distinct)), cohort.matrix.genotypes).astype(
-        float
-    )[:, place]
+    values = Subset(cohort.matrix, rows, distinct).read(0, len(distinct))
+    values = as_numbers(values, cohort.matrix.genotypes).astype(float)[:, place]
     if np.isinf(values).any():
         raise ValueError(
             f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. "
             "Use NaN for missing values."
         )
-    values = np.where(
-        np.isnan(values), np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1), values
-    )
+    missing = np.isnan(values)
+    values = np.where(missing, np.nansum(values, axis=0) / np.maximum((~missing).sum(axis=0), 1), values)
     ids = cohort.features["feature_id"].to_numpy()[columns] if "feature_id" in cohort.features else columns
-    names, design = (
-        ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()],
-        np.hstack([fixed, values]),
-    )
+    names = ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()]
+    design = np.hstack([fixed, values])
     kept = _independent(design, names)
     if kept.max() < fixed.shape[1]:
         raise ValueError("Every feature is constant, or collinear with the covariates, on these rows.")
@@ -175,7 +165,8 @@ def _independent(design: Floats, names: list[Any]) -> Indices:
     centred -= centred.mean(axis=0)
     norms = np.linalg.norm(centred, axis=0)
     gram = (centred := centred / np.where(norms > 0, norms, 1)).T @ centred
-    kept, factor, reasons = [], np.zeros_like(gram), []  # type: list[int], Floats, list[str]
+    factor, reasons = np.zeros_like(gram), []
+    kept: list[int] = []
     for j in range(1, len(names)):
         lower = factor[: len(kept), : len(kept)]
         row = solve_triangular(lower, gram[kept, j], lower=True, check_finite=False) if kept else np.empty(0)
@@ -189,10 +180,7 @@ def _independent(design: Floats, names: list[Any]) -> Indices:
         else:
             reasons.append(f"{names[j]!r} is constant")
     if reasons:
-        warnings.warn(
-            f"{len(reasons)} columns have no effect of their own and are left out: {'; '.join(reasons[:10])}.",
-            stacklevel=4,
-        )
+        warn(f"{len(reasons)} columns have no effect of their own and are left out: {'; '.join(reasons[:10])}.")
     return np.array([0, *kept])
 
 
@@ -217,8 +205,7 @@ def _fit_level(basis: Floats, y: Floats, tau: float) -> tuple[Floats, Floats]:
     if not spread > 1e-10 * y.std():
         raise ValueError(
             f"At tau={tau:g} most residuals are zero, so their density, and with it a standard error, "
-            "cannot be estimated. "
-            "There are too few rows for so many features, or y has too many ties."
+            "cannot be estimated. There are too few rows for so many features, or y has too many ties."
         )
     step = hall_sheather(tau, len(y))
     width = (ndtri(tau + step) - ndtri(tau - step)) * spread
@@ -242,6 +229,5 @@ def _table(names: list[Any], taus: Floats, coef: Floats, se: Floats, z: float) -
     clear = np.abs(coef) > z * se
     changes = (coef[:, 0] * coef[:, -1] < 0) & (clear[:, 0] | clear[:, -1])
     numbers = [np.tile(taus, len(names)), *(values.ravel() for values in (coef, se, coef - z * se, coef + z * se))]
-    return pd.DataFrame(
-        dict(zip(_COLUMNS, [[name for name in names for _ in taus], *numbers, changes.repeat(len(taus))], strict=True))
-    )
+    columns = [[name for name in names for _ in taus], *numbers, changes.repeat(len(taus))]
+    return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
