@@ -136,12 +136,8 @@ def real(args):
                     test = np.random.default_rng(seed).random(len(y)) < 0.2
                     interval = ConformalInterval(estimator).fit(cohort, np.where(test, np.nan, y))
                     for calibrated, rows in enumerate((raw, conformal)):
-                        rows.append(
-                            interval_metrics(
-                                y[test],
-                                interval.predict_interval(cohort, covariates, calibrated=bool(calibrated))[test],
-                            )
-                        )
+                        bounds = interval.predict_interval(cohort, covariates, calibrated=bool(calibrated))
+                        rows.append(interval_metrics(y[test], bounds[test], interval.coverage))
                 loss = pd.DataFrame(raw)[["pinball_lower", "pinball_upper"]].mean(axis=1)
                 baseline = loss if baseline is None else baseline
                 first = summarised({"loss": loss, "ratio": loss / baseline}, ["loss", "ratio"])

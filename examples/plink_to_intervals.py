@@ -11,6 +11,8 @@ import xarray as xr
 
 from fsqrppa_dask import ConformalInterval, DaskFSQR, convert, interval_metrics
 
+if len(sys.argv) < 4:
+    sys.exit(__doc__)
 bed, traits, response, *covariates = sys.argv[1:]
 with tempfile.TemporaryDirectory() as folder:
     store = convert(bed, f"{folder}/cohort.zarr", pheno=traits, response=response, covariates=covariates)
@@ -19,4 +21,4 @@ with tempfile.TemporaryDirectory() as folder:
     interval = ConformalInterval(DaskFSQR(selection="cv"), coverage=0.8).fit(store, np.where(test, np.nan, y))
     bounds = interval.predict_interval(store)
 
-print(interval_metrics(y[test], bounds[test]).round(3))
+print(interval_metrics(y[test], bounds[test], 0.8).round(3))

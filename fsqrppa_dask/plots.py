@@ -95,13 +95,15 @@ def plot_convergence(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any
 
 def plot_effects(effects: pd.DataFrame, feature: Any = None, ax: Any = None) -> Any:
     """One feature of `quantile_effects` against τ, with its confidence band; by default the one that varies most."""
-    if feature is None and len(effects):
+    if effects.empty:
+        raise ValueError("There are no effects to plot: quantile_effects was given no features to refit.")
+    if feature is None:
         by_feature = effects.groupby("feature", sort=False)
         feature = ((by_feature["coef"].max() - by_feature["coef"].min()) / by_feature["se"].mean()).idxmax()
     rows = effects[effects["feature"] == feature].sort_values("tau")
     if rows.empty:
         raise ValueError(
-            f"There is no feature {feature!r} among the effects, which has [{examples(effects['feature'].unique())}]."
+            f"There is no feature {feature!r} among the effects, only {examples(effects['feature'].unique())}."
         )
     ax = _axes(ax)
     ax.fill_between(rows["tau"], rows["lower"], rows["upper"], color=_BLUE, alpha=0.2)
@@ -113,7 +115,7 @@ def plot_effects(effects: pd.DataFrame, feature: Any = None, ax: Any = None) -> 
 
 def plot_intervals(y: ArrayLike, intervals: ArrayLike, group_size: int = 100, ax: Any = None) -> Any:
     """Each person's interval and value, for the people with the lowest, the middle and the highest values."""
-    interval_metrics(y, intervals)
+    interval_metrics(y, intervals, 0.5)  # checks the shapes
     values, bounds, ax = np.asarray(y, float), np.asarray(intervals, float), _axes(ax)
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     size = max(min(group_size, len(order) // 3), 1)
@@ -129,9 +131,7 @@ def plot_intervals(y: ArrayLike, intervals: ArrayLike, group_size: int = 100, ax
     return ax
 
 
-def plot_coverage(
-    y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], coverage: float = 0.8, ax: Any = None
-) -> Any:
+def plot_coverage(y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], coverage: float, ax: Any = None) -> Any:
     """The shares below, inside and above the intervals, or several named sets of them, with 95% error bars."""
     named, ax = intervals if isinstance(intervals, Mapping) else {"observed": intervals}, _axes(ax)
     width, nominal = 0.8 / len(named), [(1 - coverage) / 2, coverage, (1 - coverage) / 2]

@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 import shutil
 import stat
 import subprocess
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -26,6 +28,8 @@ _USUAL_MOST_MEMORY = 32e9
 _WATCH_EVERY = 5.0
 _MOST_REPLACEMENTS = 5
 """In a row without a worker arriving: then jobs are dying as they start."""
+_ENDED = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "COMPLETING", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY",
+          "PREEMPTED", "TIMEOUT")  # fmt: skip
 
 
 class JobSize(NamedTuple):
@@ -90,33 +94,15 @@ def slurm_cluster(
         raise RuntimeError(
             "sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client."
         )
-    site = dask.config.get("jobqueue.slurm")
-    cores, memory = cores or site.get("cores") or 8, memory or site.get("memory")
+    site = {name.replace("-", "_"): value for name, value in dask.config.get("jobqueue.slurm").items() if value}
+    cores, memory = cores or site.get("cores", 8), memory or site.get("memory")
     size = size_jobs(open_zarr(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
     log.info("Submitting %d jobs of %d cores and %.3g GiB.", size.workers, cores, size.memory / 2**30)
     with ExitStack() as stack:
-        shared = options.pop("shared_temp_directory", None) or site.get("shared-temp-directory") or "~/.cache/fsqr"
         if tls and "security" not in options:
+            shared = (site | options).get("shared_temp_directory") or "~/.cache/fsqr"
             options["security"] = _security(stack.enter_context(_private_folder(shared)))
-        options["job_script_prologue"] = [
-            *_prologue(),
-            *(options.get("job_script_prologue") or site.get("job-script-prologue") or []),
-        ]
-        options["scheduler_options"] = _scheduler_options(options, site)
-        options["worker_extra_args"] = [
-            "--dashboard-address",
-            "127.0.0.1:0",
-            *(options.get("worker_extra_args") or site.get("worker-extra-args") or []),
-        ]
-        defaults: dict[str, Any] = {
-            "job_cls": _job_class(),
-            "job_name": "fsqr-worker",
-            "python": site.get("python") or sys.executable,
-            "job_mem": f"{math.ceil(size.memory / 2**20)}M",
-        }
-        cluster = stack.enter_context(
-            SLURMCluster(cores=cores, processes=1, memory=f"{size.memory}B", **(defaults | options))
-        )
+        cluster = stack.enter_context(SLURMCluster(cores=cores, **_job_options(size, site, options)))
         client = stack.enter_context(Client(cluster))
         _submit(cluster, size.workers)
         keeper = stack.enter_context(_Keeper(cluster, client, size.workers))
@@ -124,12 +110,23 @@ def slurm_cluster(
         yield client
 
 
-def _scheduler_options(options: dict[str, Any], site: dict[str, Any]) -> dict[str, Any]:
-    """The dashboard has no authentication, so it listens on loopback unless asked otherwise."""
-    return {
-        "dashboard_address": "127.0.0.1:0",
-        **(site.get("scheduler-options") or {}),
-        **(options.get("scheduler_options") or {}),
+def _job_options(size: JobSize, site: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The caller's options come before the site's, and those before ours. Dashboards have no authentication."""
+    if options.get("processes", 1) != 1:
+        raise ValueError("Each job is one worker process with `cores` threads. Leave out processes, and set workers.")
+    given, loopback = site | options, "127.0.0.1:0"
+    return options | {
+        "processes": 1,
+        "memory": f"{size.memory}B",
+        "job_cls": options.get("job_cls") or _job_class(),
+        "job_name": options.get("job_name", "fsqr-worker"),
+        "job_mem": given.get("job_mem") or f"{math.ceil(size.memory / 2**20)}M",
+        "python": given.get("python") or sys.executable,
+        "job_script_prologue": [*_prologue(), *(given.get("job_script_prologue") or [])],
+        "worker_extra_args": ["--dashboard-address", loopback, *(given.get("worker_extra_args") or [])],
+        "scheduler_options": {"dashboard_address": loopback}
+        | site.get("scheduler_options", {})
+        | (options.get("scheduler_options") or {}),
     }
 
 
@@ -144,8 +141,11 @@ def _prologue() -> list[str]:
 
 @contextmanager
 def _private_folder(parent: str) -> Iterator[Path]:
-    Path(parent).expanduser().mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="keys-", dir=Path(parent).expanduser().absolute()) as folder:
+    place = Path(os.path.expandvars(parent)).expanduser().absolute()
+    if shlex.quote(str(place)) != str(place):  # dask-jobqueue puts it on a command line unquoted
+        raise ValueError(f"A job script cannot name the folder {place}. Give another as shared_temp_directory.")
+    place.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="keys-", dir=place) as folder:
         yield Path(folder)
 
 
@@ -179,13 +179,29 @@ def _job_class() -> type:
 
 
 def _submit(cluster: Any, count: int) -> None:
-    """Scale, and wait for sbatch, so that a job it refuses is an error here."""
+    """Scale, and wait for sbatch, so that a job it refuses is an error here.
+
+    Dask's own `scale` reuses the name of a lost job, and then takes its replacement for the lost one.
+    """
 
     async def scale() -> None:
-        cluster.scale(count)
+        while len(cluster.worker_spec) < count:
+            cluster.worker_spec[f"fsqr-{uuid.uuid4().hex[:8]}"] = cluster.new_spec
         await cluster
 
     cluster.sync(scale, callback_timeout=300)
+
+
+def _living_jobs() -> dict[str, str]:
+    """The user's jobs, with their state and its reason: in hidden partitions too, and whatever SQUEUE_* filters say."""
+    command = ["squeue", "--all", "--noheader", f"--user={os.getuid()}", "--states=all", "--format=%i|%T|%r"]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    try:
+        listing = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60, env=environment)
+    except subprocess.SubprocessError as error:
+        raise RuntimeError(str(error)) from error
+    rows = (line.strip().split("|", 2) for line in listing.stdout.splitlines() if line.count("|") >= 2)
+    return {job: f"{state.lower()}: {reason}" for job, state, reason in rows if state not in _ENDED}
 
 
 class _Keeper:
@@ -197,6 +213,7 @@ class _Keeper:
         self._thread = threading.Thread(target=self._watch, name="fsqr-slurm", daemon=True)
         self._fruitless = 0
         self._arrived: set[str] = set()
+        self._reported: set[tuple[str, str]] = set()
 
     def __enter__(self) -> "_Keeper":
         self._thread.start()
@@ -221,7 +238,7 @@ class _Keeper:
         if not count:
             raise TimeoutError(
                 f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, "
-                "or raise wait."
+                "or raise wait (--wait)."
             )
         if count < self._count:
             log.warning("Only %d of %d jobs have started. The others get their share when they do.", count, self._count)
@@ -243,12 +260,12 @@ class _Keeper:
         if len(connected) >= self._count:
             return
         jobs = {name: str(job.job_id) for name, job in list(cluster.workers.items())}
-        try:
-            command = ["squeue", "--noheader", f"--user={os.getuid()}", "--format=%i", "--states=PD,R,CF,S,RQ"]
-            queued = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout.split()
-        except subprocess.SubprocessError as error:
-            raise RuntimeError(str(error)) from error
-        for name in (name for name, job in jobs.items() if job not in queued):
+        living = _living_jobs()
+        waiting = {job: living[job] for job in jobs.values() if living.get(job, "").startswith("pending")}
+        if news := waiting.items() - self._reported:
+            log.info("Waiting for SLURM: %s.", "; ".join(f"job {job} is {state}" for job, state in sorted(news)[:5]))
+            self._reported |= news
+        for name in (name for name, job in jobs.items() if job not in living):
             log.warning("SLURM job %s has ended; submitting another.", jobs[name])
             self._fruitless += 1
             with suppress(KeyError):

@@ -112,9 +112,12 @@ def write_bed(prefix, calls, y=None, ids=None, variants=None):
 
 @contextmanager
 def loopback_cluster(n_workers, threads=1, **options):
+    import dask
     from distributed import Client, LocalCluster
 
     with (
+        # Or Dask closes, 15 s after a kill, whichever worker of that name is then restarting.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=n_workers, threads_per_worker=threads, host="127.0.0.1", dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False},

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 from support import eventually, genotypes
 
 from fsqrppa_dask import DaskFSQR, write_store
@@ -141,3 +142,15 @@ def test_a_full_disk_does_not_end_the_fit(data, tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="could not be updated.*No space"):
         assert DaskFSQR(alpha=0.05, checkpoint=tmp_path).fit(*data).converged_
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("alpha", [0.02, [0.1, 0.05, 0.02]])
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_raising_max_iter_goes_on_from_a_fit_that_did_not_converge(alpha, data, tmp_path):
+    fresh = DaskFSQR(alpha=alpha, solver="ppa").fit(*data)
+    model = DaskFSQR(alpha=alpha, solver="ppa", checkpoint=tmp_path, max_iter=int(0.7 * fresh.path_.n_iter[-1]))
+    with pytest.warns(ConvergenceWarning):
+        model.set_params(tol=1e-6).fit(*data)
+    model.set_params(max_iter=100_000).fit(*data)
+    assert (model.path_.gap <= 1e-6).all()
+    np.testing.assert_allclose(model.path_.objective, fresh.path_.objective, rtol=1e-4)

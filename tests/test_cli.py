@@ -18,6 +18,9 @@ from fsqrppa_dask.cli.main import main
 matplotlib.use("agg")
 
 
+PCS = np.random.default_rng(1).normal(size=(300, 2))
+
+
 @pytest.fixture
 def fsqr(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -98,6 +101,9 @@ def test_intervals_and_the_report(fsqr, cohort, tmp_path):
             {"y": "other", "covariates": ["age"], "sample_weight": "w"},
         ),
         ("--pheno new.txt --covariates=", {}, {"y": "other", "covariates": []}),
+        ("--covar pcs.txt", {}, {"covariates": PCS}),
+        ("--covar pcs.txt --covariates PC2", {}, {"covariates": PCS[:, 1]}),
+        ("--keep held.txt", {}, {"sample_weight": (np.arange(300) >= 100) & (np.arange(300) < 200)}),
         ("--folds fold", {}, {"folds": "fold"}),
         ("--cv 3 --random-state 4", {"selection": "cv", "n_folds": 3, "random_state": 4}, {}),
         ("--validation held.txt", {}, {"validation": (np.arange(300) >= 100) & (np.arange(300) < 200)}),
@@ -111,6 +117,7 @@ def test_options_reach_the_estimator(options, params, arguments, fsqr, cohort, t
     pd.read_csv("traits.csv", dtype=str)[["IID", "other"]].rename(columns={"other": "new"}).to_csv(
         "new.txt", index=False
     )
+    pd.DataFrame(PCS, pd.read_csv("covar.tsv", sep="\t", dtype=str)["IID"], ["PC1", "PC2"]).to_csv("pcs.txt")
     (tmp_path / "held.txt").write_text("".join(f"{i}\n" for i in range(100, 200)))
     (tmp_path / "genes.txt").write_text("variant\tgene\n" + "".join(f"rs{j}\tgene {j // 5}\n" for j in range(10, 90)))
     (tmp_path / "factors.txt").write_text("rs0 0\nrs1 2.5\n")
@@ -118,6 +125,23 @@ def test_options_reach_the_estimator(options, params, arguments, fsqr, cohort, t
     expected = DaskFSQR(0.3, alpha=[0.06, 0.03], **params).fit("g.zarr", **arguments)
     np.testing.assert_allclose(load_model("m.fsqr").coef_, expected.coef_, atol=1e-8)
     np.testing.assert_allclose(load_model("m.fsqr").path_.score, expected.path_.score)
+
+
+def test_convert_and_fit_choose_covariates_alike(fsqr, cohort):
+    tables = "--pheno traits.csv --response other --covar covar.tsv --covariates"
+    for names, expected in ("w", "batch, age, w"), ("age,w", "age, w"):
+        for line in f"convert g.bed h.zarr --overwrite {tables} {names}", f"fit g.zarr --out m {tables} {names}":
+            assert re.search(rf"Covariates: +{expected}\n", fsqr(line).out)
+
+
+def test_repeated_lists_a_filtered_cohort_and_commas(fsqr, cohort, tmp_path):
+    (tmp_path / "two.txt").write_text("007\n008\n")
+    fsqr("fit g.zarr --tau 0.1 --tau 0.9 --remove two.txt --workers 1 --alpha 0.05 --out m")
+    assert "--covar" in fsqr("predict m g.bed", code=1).err
+    fsqr("predict m g.zarr --keep two.txt --out p.csv")
+    table = pd.read_csv("p.csv", index_col=0)
+    assert (list(table), load_model("m").n_samples_) == (["tau_0.1", "tau_0.9"], 293)
+    np.testing.assert_allclose(table, load_model("m").predict("g.zarr")[7:9])
 
 
 def test_every_modelling_parameter_has_an_option():
@@ -140,6 +164,10 @@ def test_a_given_scheduler(fsqr, cohort, client):
         ("fit g.zarr --pheno traits.csv --out traits.csv", "also an input"),
         ("fit g.zarr --queue long --out m", "only with --slurm"),
         ("fit g.zarr --groups overlap.txt --out m", "Groups overlap: 'rs1' is in 'A', 'B'"),
+        ("fit g.zarr --folds 5 --out m", "use --cv 5"),
+        ("fit g.zarr --pheno traits.csv --out m", "No response is chosen"),
+        ("fit g.zarr --workers 1 --memory 16MB --out m", "at least 500MB"),
+        ("info g.bed", "fsqr convert"),
         ("convert g.bed g.zarr", "--overwrite"),
         ("convert absent.bed h.zarr", "does not exist"),
         ("predict traits.csv g.zarr", "not a model"),
@@ -186,7 +214,7 @@ def test_plots_draw_the_numbers_on_the_axes_they_are_given(cohort):
         plots.plot_genome(model, ax=genome),
         plots.plot_effects(effects, ax=effect),
         plots.plot_intervals(y, bounds, 20, ax=people),
-        plots.plot_coverage(y, bounds, ax=coverage),
+        plots.plot_coverage(y, bounds, 0.8, ax=coverage),
     ]
     assert drawn == list(axes)
     path.figure.savefig(io.BytesIO())

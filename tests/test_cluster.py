@@ -3,13 +3,15 @@
 import gc
 import logging
 import pickle
+import time
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.base import clone
-from support import assert_optimal, eventually, genotypes, impute, loopback_cluster, regression
+from support import acting_at, assert_optimal, eventually, genotypes, impute, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.engine.link import Link
@@ -133,3 +135,18 @@ def test_pickle_leaves_the_client_and_clone_keeps_it(client, cohort):
     assert restored.client is None
     assert model.client is clone(model).client is client
     np.testing.assert_allclose(restored.predict(cohort[0]), model.predict(cohort[0]))
+
+
+def test_an_adaptive_cluster_with_an_idle_timeout_serves_a_whole_fit(cohort, monkeypatch, caplog):
+    store, X, y = cohort
+    with loopback_cluster(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=2)
+
+        def dawdle(_):
+            time.sleep(2)
+            assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle()) is None
+
+        with acting_at(monkeypatch, ("step", 5, dawdle)), dask.config.set({"fsqr.wait-for-workers": "60s"}):
+            assert_optimal(DaskFSQR(alpha=0.05, solver="ppa", client=client).fit(store), X, y)
+        assert "is lost" not in caplog.text
+        eventually(lambda: not client.nthreads() and not client.cluster.workers)

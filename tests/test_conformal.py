@@ -90,7 +90,7 @@ def test_a_store_with_awkward_covariates_saves_and_loads(rng, tmp_path):
 
 
 def test_metrics_by_hand():
-    metrics = interval_metrics([0, 5, 2, np.nan, 1], [[1, 3]] * 5)
+    metrics = interval_metrics([0, 5, 2, np.nan, 1], [[1, 3]] * 5, 0.8)
     expected = {
         "coverage": 0.5,
         "below": 0.25,
@@ -101,3 +101,8 @@ def test_metrics_by_hand():
         "n": 4,
     }
     assert metrics.to_dict() == pytest.approx(expected)
+
+
+def test_a_missing_bound_does_not_count_as_covering():
+    with pytest.raises(ValueError, match="1 rows have a value but a missing bound"):
+        interval_metrics([1, 2, np.nan], [[0, 3], [np.nan, 1], [np.nan, np.nan]], 0.8)

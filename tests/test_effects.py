@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import genotypes, highs, impute, pinball, regression
 
-from fsqrppa_dask import DaskFSQR, quantile_effects, write_store
+from fsqrppa_dask import DaskFSQR, convert, quantile_effects, write_store
 
 DATA = Path(__file__).parent / "data"
 
@@ -61,3 +61,16 @@ def test_what_cannot_be_estimated_is_explained(rng):
         quantile_effects(X, np.arange(100) < 5, tau=0.5)
     with pytest.raises(ValueError, match="no feature, or several, called 'z'"):
         quantile_effects(frame, y, features=["z"])
+
+
+def test_models_bring_their_own_response_and_covariates(rng, tmp_path):
+    X, y = regression(rng, 300, 6)
+    traits = pd.DataFrame({"height": y, "age": rng.normal(size=300), "pc": rng.normal(size=300)})
+    np.save(tmp_path / "x.npy", X)
+    store = convert(tmp_path / "x.npy", tmp_path / "x.zarr", pheno=traits, response="pc", covariates=[])
+    model, rows = DaskFSQR([0.2, 0.8], alpha=0.05).fit(store, "height", covariates=["age"]), np.arange(300) > 99
+    found = quantile_effects(store, features=model, rows=rows)
+    expected = quantile_effects(X, y, features=found["feature"].unique(), covariates=traits["age"], rows=rows)
+    pd.testing.assert_frame_equal(found, expected)
+    with pytest.warns(UserWarning, match="values without a name; X's own response 'pc' is used"):
+        DaskFSQR(alpha=0.05).fit(store, y).score(store)

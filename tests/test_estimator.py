@@ -1,6 +1,7 @@
 """The scikit-learn contract, input types, and errors."""
 
 import io
+import os
 import pickle
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import assert_optimal, genotypes, impute, regression
 
-from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask import DaskFSQR, load_model, write_store
 
 
 @pytest.mark.filterwarnings("ignore:At tau")
@@ -225,3 +226,40 @@ fsqrppa_dask.DaskFSQR(alpha=0.1).fit([[1.0], [2.5], [4.0]], [1, 2, 3])
 assert not {"distributed", "zarr", "xarray", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_penalty_factors_go_by_feature_id(rng, tmp_path):
+    X, y = regression(rng, 80, 4)
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    expected = DaskFSQR(alpha=0.1, penalty_factor=[3, 1, 1, 0]).fit(frame, y).coef_
+    for factors in {"d": 0, "a": 3}, pd.Series([0, 1, 1, 3], list("dcba")):
+        model = DaskFSQR(alpha=0.1, penalty_factor=factors).fit(frame, y)
+        np.testing.assert_array_equal(model.coef_, expected)
+        model.save(tmp_path / "m")
+        np.testing.assert_array_equal(load_model(tmp_path / "m").fit(frame, y).coef_, expected)
+    with pytest.raises(ValueError, match="X has no feature IDs"):
+        DaskFSQR(penalty_factor={"a": 3}).fit(X, y)
+    with pytest.raises(ValueError, match="gives 'a' the values '1', '2'"):
+        DaskFSQR(penalty_factor=pd.Series([1, 2], ["a", "a"])).fit(frame, y)
+
+
+def test_warnings_point_to_the_callers_line(rng):
+    with pytest.warns(UserWarning, match="no effect|edge of the grid") as raised:
+        DaskFSQR(alpha=[1, 2], a=5, selection="cv").fit(*regression(rng))
+    assert [warning.filename for warning in raised] == [__file__] * 2
+
+
+def test_the_threads_setting_needs_no_earlier_import_of_dask():
+    script = "from fsqrppa_dask._runtime import usable_cores; print(usable_cores())"
+    environment = os.environ | {"DASK_FSQR__THREADS": "7"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "7\n"
+
+
+def test_row_numbers_are_not_taken_for_sample_ids(rng, tmp_path):
+    X, y = regression(rng, 50, 4)
+    store = write_store(tmp_path / "x.zarr", pd.DataFrame(X, np.arange(1, 51)))
+    for reordered in pd.Series(y).sort_values(), pd.Series(y)[5:]:
+        with pytest.raises(ValueError, match="may hold row numbers or sample IDs"):
+            DaskFSQR(alpha=0.1).fit(store, reordered)
+    by_id = pd.Series(y, pd.Index(np.arange(1, 51), name="IID"))[:40].sort_values()
+    assert_optimal(DaskFSQR(alpha=0.1).fit(store, by_id), X[:40], y[:40])

@@ -1,5 +1,9 @@
 """Planning memory, and streaming what does not fit."""
 
+import threading
+import time
+
+import dask
 import numpy as np
 import pytest
 from support import genotypes, loopback_cluster, regression
@@ -9,6 +13,7 @@ from fsqrppa_dask.engine import memory
 from fsqrppa_dask.engine.holdings import Holdings
 from fsqrppa_dask.engine.threads import Threads
 from fsqrppa_dask.io.matrix import InMemory, Matrix
+from fsqrppa_dask.io.parallel import map_pieces
 
 
 def with_room(monkeypatch, n_resident, cache_columns):
@@ -67,7 +72,7 @@ def test_a_store_three_times_the_workers_memory(large):
 
 def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
-    monkeypatch.setattr("fsqrppa_dask.io.store.ZarrMatrix.read", lambda *_: pytest.fail("X was read"))
+    monkeypatch.setattr("fsqrppa_dask.io.zarr_arrays.StoreMatrix.read", lambda *_: pytest.fail("X was read"))
     with pytest.raises(MemoryError, match=r"0.105 GB is too small.*streaming it needs [\d.]+ GB"):
         DaskFSQR().fit(large)
 
@@ -81,3 +86,13 @@ def test_a_streaming_worker_goes_on_after_giving_blocks_away(rng):
     ((block, slots, _),) = holdings.shares(np.array([4]), split=False)
     threads.close()
     np.testing.assert_array_equal(block.values(slots, np.zeros(1), np.arange(20)), X[:, [4]].T)
+
+
+@pytest.mark.parametrize(("limit", "n_threads"), [("1MB", 1), (None, 4)])
+def test_a_memory_limit_bounds_the_threads_that_read(limit, n_threads):
+    def reader(_):
+        time.sleep(0.05)
+        return threading.get_ident()
+
+    with dask.config.set({"fsqr.memory-limit": limit, "fsqr.threads": 4}):
+        assert len(set(map_pieces(reader, InMemory(np.eye(8)).pieces(8, 1), "reading", False))) == n_threads

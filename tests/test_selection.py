@@ -66,7 +66,7 @@ def test_families_stay_together_in_even_folds(rng):
     assert (pd.Series(folds).groupby(families).nunique() == 1).all()
     assert np.ptp(np.bincount(folds, minlength=5)) < 8
     X, y = regression(rng)
-    with pytest.raises(ValueError, match="5 folds cannot be made from 1 labels"):
+    with pytest.raises(ValueError, match="5 folds cannot be made from 1 distinct labels"):
         DaskFSQR().fit(X, y, folds=np.zeros(120))
     with pytest.raises(ValueError, match="one or the other"):
         DaskFSQR(selection="cv").fit(X, y, validation=0.2)

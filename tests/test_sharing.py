@@ -10,6 +10,7 @@ from support import genotypes, impute, write_bed
 from test_sources import needs_plink2, plink2
 
 from fsqrppa_dask import DaskFSQR, convert, load_model
+from fsqrppa_dask.io.matching import plink_chromosomes
 
 VARIANTS = [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(90)]
 
@@ -130,7 +131,7 @@ def test_plink2s_scores_plus_the_intercept_are_our_predictions(ids, data, tmp_pa
     weights, frequencies, effects = model.export(tmp_path / "w.txt", ids=ids)
     new, age = genotypes(rng, 30, 90, missing=0.2)[0], rng.normal(size=30)
     write_bed(tmp_path / "new", new, variants=[(c, f"00{j}", at, a, b) for j, (c, _, at, a, b) in enumerate(VARIANTS)])
-    renaming = ["--set-all-var-ids", "@:#:$r:$a"] * (ids == "position")
+    renaming = ["--set-all-var-ids", "@:#:$1:$2"] * (ids == "position")
     plink2(
         "--bfile",
         tmp_path / "new",
@@ -166,3 +167,54 @@ def test_pgs_catalog_files(data, tmp_path):
     ].tolist() == [1, 400, "A", "G"]
     with pytest.raises(ValueError, match="needs alleles"):
         DaskFSQR(alpha=0.1).fit(*data[1:]).export(tmp_path / "w")
+
+
+@needs_plink2
+@pytest.mark.parametrize("chromosome", ["chr1", "23"])
+def test_position_ids_are_plink2s_whatever_the_names_and_order_of_alleles(chromosome, data, tmp_path, rng):
+    model = fitted(tmp_path, data, [(chromosome, ".", at, "G", "A") for _, _, at, _, _ in VARIANTS])
+    weights, frequencies, _ = model.export(tmp_path / "w", ids="position")
+    new = write_bed(
+        tmp_path / "new", genotypes(rng, 30, 90, missing=0)[0], variants=[(chromosome, *v[1:]) for v in VARIANTS]
+    )
+    fam = new.with_suffix(".fam")
+    fam.write_text("".join(f"s{i} s{i} 0 0 2 -9\n" for i in range(30)))
+    scoring = ["--read-freq", frequencies, "--score", weights, 1, 2, 3, "header", "cols=+scoresums"]
+    plink2("--bfile", tmp_path / "new", "--set-all-var-ids", "@:#:$1:$2", *scoring, "--out", tmp_path / "s")
+    sums = pd.read_csv(tmp_path / "s.sscore", sep="\t")["SCORE1_SUM"]
+    np.testing.assert_allclose(sums + model.intercept_, model.predict(new), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("chromosome", "options", "message"),
+    [
+        ("MT", {}, "counts 0 to 1"),
+        ("24", {}, "counts 0 to 1"),
+        ("1", {"genome_build": "GRCh38"}, "has no effect"),
+        ("1", {"format": "pgs", "genome_build": "b37"}, "not 'b37'"),
+    ],
+)
+def test_exports_that_other_programs_would_misread_warn(chromosome, options, message, data, tmp_path):
+    model = fitted(tmp_path, data, [(chromosome, *variant[1:]) for variant in VARIANTS])
+    with pytest.warns(UserWarning, match=message):
+        model.export(tmp_path / "w", **options)
+
+
+def test_variants_of_unknown_position_in_exports(data, tmp_path):
+    model = fitted(tmp_path, data, [(c, name, -9, a, b) for c, name, _, a, b in VARIANTS])
+    with pytest.warns(UserWarning, match="negative position. plink2 skips"):
+        model.export(tmp_path / "w")
+    with pytest.raises(ValueError, match="have no position"):
+        model.export(tmp_path / "w", ids="position")
+    assert pd.read_csv(model.export(tmp_path / "p", "pgs")[0], sep="\t", comment="#")["chr_position"].isna().all()
+
+
+def test_another_strand_is_named(data, tmp_path):
+    new = write_bed(tmp_path / "new", data[0], variants=[(c, name, at, "T", "C") for c, name, at, _, _ in VARIANTS])
+    with pytest.raises(ValueError, match="other strand.*--flip"):
+        fitted(tmp_path, data).predict(new)
+
+
+def test_the_codes_23_to_26_are_letters_only_in_humans():
+    assert plink_chromosomes(pd.Series(["chr1", "23", "chrM", "chrUn_x"])).tolist() == ["1", "X", "MT", "chrUn_x"]
+    assert plink_chromosomes(pd.Series(["23", "24", "29"])).tolist() == ["23", "24", "29"]

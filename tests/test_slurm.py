@@ -7,6 +7,8 @@ import ssl
 import stat
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -18,7 +20,7 @@ from support import acting_at, eventually, genotypes
 
 from fsqrppa_dask import DaskFSQR, load_model, slurm_cluster, write_store
 from fsqrppa_dask.simulate import SimulatedGenotypes
-from fsqrppa_dask.slurm import size_jobs
+from fsqrppa_dask.slurm import JobSize, _job_options, _private_folder, size_jobs
 
 ROOT = Path(__file__).parents[1]
 needs_slurm = pytest.mark.skipif(
@@ -28,9 +30,8 @@ needs_slurm = pytest.mark.skipif(
 
 
 def queued():
-    return subprocess.run(
-        ["squeue", "--noheader", "--format=%i"], capture_output=True, text=True, check=True
-    ).stdout.split()
+    environment = {name: value for name, value in os.environ.items() if name != "SQUEUE_NAMES"}
+    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True, env=environment).split()
 
 
 @pytest.fixture
@@ -128,6 +129,43 @@ def test_jobs_that_never_start_or_are_refused(store):
     ):
         pass
     with pytest.raises(RuntimeError, match="partition"), slurm_cluster(store, queue="absent"):
+        pass
+
+
+@needs_slurm
+def test_a_job_that_ends_in_the_queue_is_replaced(store, monkeypatch, caplog):
+    monkeypatch.setattr("fsqrppa_dask.slurm._WATCH_EVERY", 0.5)
+    caplog.set_level("INFO", "fsqrppa_dask")
+    cancelled = []
+
+    def cancel_the_first_and_release_the_next():
+        eventually(queued)
+        cancelled.extend(queued())
+        time.sleep(1.5)
+        assert queued() == cancelled
+        subprocess.run(["scancel", *cancelled], check=True)
+        eventually(lambda: set(queued()) - set(cancelled))
+        subprocess.run(["scontrol", "release", *set(queued()) - set(cancelled)], check=True)
+
+    monkeypatch.setenv("SQUEUE_NAMES", "another-name")
+    with ThreadPoolExecutor(1) as pool:
+        meddling = pool.submit(cancel_the_first_and_release_the_next)
+        with slurm_cluster(store, workers=1, wait=60, job_extra_directives=["--hold"]) as client:
+            assert len(client.nthreads()) == 1
+        meddling.result()
+    assert caplog.text.count("submitting another") == 1
+    assert f"job {cancelled[0]} is pending: JobHeld" in caplog.text
+
+
+def test_the_sites_settings_are_honoured(tmp_path, monkeypatch):
+    site = {"job_mem": "9G", "job_script_prologue": ["module load python"], "scheduler_options": {"port": 1}}
+    options = _job_options(JobSize(1, 2**30), site, {"scheduler_options": {"host": "h"}})
+    assert (options["job_mem"], options["job_script_prologue"][-1]) == ("9G", "module load python")
+    assert options["scheduler_options"] == {"dashboard_address": "127.0.0.1:0", "port": 1, "host": "h"}
+    monkeypatch.setenv("SCRATCH", str(tmp_path))
+    with _private_folder("$SCRATCH/dask") as folder:
+        assert folder.parent == tmp_path / "dask"
+    with pytest.raises(ValueError, match="cannot name the folder"), _private_folder("$SCRATCH/a b"):
         pass
 
 

@@ -239,3 +239,41 @@ def test_a_missing_extra_says_what_to_install(table, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ImportError, match="pip install pyarrow.*'parquet'"):
         convert(tmp_path / "x.parquet", tmp_path / "x.zarr")
+
+
+@needs_plink2
+@pytest.mark.parametrize(
+    "psam",
+    [
+        "f 007 0 0 1 1.5\nf b 0 0 2 2.5\nf c 0 0 0 3.5\n",
+        "#IID SEX PHENO1\n007 m 1.5\nb f 2.5\nc U 3.5\n",
+        "#IID SEX PHENO1\n007 1 1.5\nb 2 2.5\nc U 3.5\n",
+    ],
+)
+def test_sample_files_read_as_plink2_reads_them(psam, tmp_path):
+    plink2("--dummy", 3, 5, "--make-pgen", "vzs", "--out", tmp_path / "g")
+    (tmp_path / "g.psam").write_text(psam)
+    plink2("--pfile", tmp_path / "g", "vzs", "--make-just-psam", "--out", tmp_path / "theirs")
+    theirs = pd.read_csv(tmp_path / "theirs.psam", sep="\t")
+    ours = open_zarr(convert(tmp_path / "g.pvar.zst", tmp_path / "x.zarr"))
+    np.testing.assert_array_equal(ours.phenotype(ours.response), theirs["PHENO1"])
+    np.testing.assert_array_equal(ours.phenotype("SEX").astype(float), theirs["SEX"])
+
+
+@needs_plink2
+@pytest.mark.parametrize("modifiers", [[], ["include-alt"]])
+def test_a_raw_table_keeps_its_counted_alleles(modifiers, rng, tmp_path):
+    calls, _, y = genotypes(rng, 100, 60)
+    bed = write_bed(tmp_path / "g", calls, y)
+    plink2("--bfile", tmp_path / "g", "--export", "A", *modifiers, "--out", tmp_path / "g")
+    sources = [bed, tmp_path / "g.raw"]
+    for number, (train, new) in enumerate([sources, sources[::-1]]):
+        model = DaskFSQR(alpha=0.05).fit(convert(train, tmp_path / f"{number}.zarr"))
+        assert set(model.match_features(new)["status"]) == {"flipped"}
+        np.testing.assert_allclose(model.predict(new), model.predict(train))
+
+
+def test_variants_of_unknown_position_are_kept(rng, tmp_path):
+    calls, X, _ = genotypes(rng, 20, 4)
+    bed = write_bed(tmp_path / "g", calls, variants=[(1, f"rs{j}", -9, "A", "G") for j in range(4)])
+    np.testing.assert_array_equal(values(convert(bed, tmp_path / "x.zarr")), X)

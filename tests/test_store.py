@@ -88,7 +88,7 @@ def test_paths_that_are_no_stores(rng, tmp_path):
         DaskFSQR().fit(tmp_path / "absent.zarr")
     with pytest.raises(ValueError, match=r"not a Zarr store.*convert\(\)"):
         DaskFSQR().fit(tmp_path)
-    with pytest.raises(ValueError, match="has no response. Pass y"):
+    with pytest.raises(ValueError, match="No response is chosen"):
         DaskFSQR().fit(write_store(tmp_path / "x.zarr", regression(rng)[0]))
     zarr.open_group(tmp_path / "x.zarr", mode="r+").attrs["format_version"] = 99
     with pytest.raises(ValueError, match="version 99.*Upgrade"):

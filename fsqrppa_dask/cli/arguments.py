@@ -1,6 +1,7 @@
 """The command line's options. Nothing heavy is imported here, so help is quick."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,12 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _size(text: str) -> str:
+    if not re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B?", text, re.IGNORECASE):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size with a unit, such as 500MB or 16GiB")
+    return text
 
 
 def _fraction_or_file(text: str) -> float | str:
@@ -87,12 +94,21 @@ def _tables(command: Any, response: bool = True) -> None:
         group.add_argument("--pheno", metavar="FILE", help="traits, joined by sample ID")
         group.add_argument("--response", metavar="NAME", help="the column to fit")
         group.add_argument(
-            "--covariates", type=_list_of(str), metavar="A,B", help="columns to use as covariates ('' for none)"
+            "--covariates",
+            type=_list_of(str),
+            action="extend",
+            metavar="A,B",
+            help="the columns to use as covariates ('' for none); added to --covar's if they name none of those",
         )
-    group.add_argument("--covar", metavar="FILE", help="covariates, joined by sample ID")
+    group.add_argument("--covar", metavar="FILE", help="covariates, joined by sample ID; they replace a store's own")
     group.add_argument("--id-column", metavar="NAME", help="the column of sample IDs, where it is not recognised")
     group.add_argument(
-        "--categorical", type=_list_of(str), default=[], metavar="A,B", help="columns whose numbers are labels"
+        "--categorical",
+        type=_list_of(str),
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="columns whose numbers are labels",
     )
     group.add_argument(
         "--minus-nine",
@@ -111,7 +127,9 @@ def _cluster(command: Any, slurm: bool = False) -> None:
     group.add_argument(
         "--workers", type=_count, metavar="N", help="start N worker processes here" + ", or N jobs with --slurm" * slurm
     )
-    group.add_argument("--memory", metavar="SIZE", help="memory of this process, or of each worker, such as 16GiB")
+    group.add_argument(
+        "--memory", type=_size, metavar="SIZE", help="memory of this process, or of each worker, such as 16GiB"
+    )
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="use a running Dask scheduler (an address, or a scheduler file)"
     )
@@ -126,12 +144,28 @@ def _cluster(command: Any, slurm: bool = False) -> None:
             ("interface", "network interface"),
         ):
             group.add_argument(f"--{name}", help=f"the jobs' {meaning}")
+        group.add_argument("--wait", metavar="TIME", help="how long to wait for the jobs to start (default: 30m)")
+
+
+def _lists(command: Any) -> Any:
+    group = command.add_argument_group("filters")
+    for name, meaning in (
+        ("keep", "samples to take"),
+        ("remove", "samples to leave out"),
+        ("extract", "variants to take"),
+        ("exclude", "variants to leave out"),
+    ):
+        group.add_argument(f"--{name}", metavar="FILE", help=f"{meaning}, one on each line")
+    return group
 
 
 def _new_store(command: Any) -> None:
     command.add_argument("store", metavar="STORE", help="the store to write: a path or a URL")
     command.add_argument(
-        "--n-blocks", type=_count, metavar="N", help="chunks of columns (default: at most 32 MiB each)"
+        "--n-blocks",
+        type=_count,
+        metavar="N",
+        help="chunks of columns (default: 16 or so, or as many as keep each under 32 MiB)",
     )
     command.add_argument("--overwrite", action="store_true", help="replace a store that is there")
 
@@ -145,14 +179,7 @@ def _convert(command: Any) -> None:
     )
     _new_store(command)
     _tables(command)
-    group = command.add_argument_group("filters")
-    for name, meaning in (
-        ("keep", "samples to take"),
-        ("remove", "samples to leave out"),
-        ("extract", "variants to take"),
-        ("exclude", "variants to leave out"),
-    ):
-        group.add_argument(f"--{name}", metavar="FILE", help=f"{meaning}, one on each line")
+    group = _lists(command)
     group.add_argument("--maf", type=float, metavar="F", help="leave out variants with a rarer minor allele")
     group.add_argument(
         "--max-missing", type=float, metavar="F", help="leave out variants with a greater share of missing calls"
@@ -164,6 +191,7 @@ def _fit(command: Any) -> None:
     command.add_argument("store", metavar="STORE")
     command.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _tables(command)
+    _lists(command)
     for add in _model, _choice_of_alpha, _intervals, _solver:
         add(command)
     _cluster(command, slurm=True)
@@ -171,7 +199,9 @@ def _fit(command: Any) -> None:
 
 def _model(command: Any) -> None:
     model = command.add_argument_group("model")
-    model.add_argument("--tau", type=_list_of(float), metavar="T,T", help="quantile levels (default: 0.5)")
+    model.add_argument(
+        "--tau", type=_list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.5)"
+    )
     model.add_argument(
         "--penalty",
         choices=["lasso", "elasticnet", "scad", "mcp", "group", "sparse-group"],
@@ -180,7 +210,7 @@ def _model(command: Any) -> None:
     model.add_argument(
         "--l1-ratio", type=float, metavar="R", help="the lasso's share of elasticnet or sparse-group (default: 0.5)"
     )
-    model.add_argument("--a", type=float, help="concavity of scad (default: 3.7) or mcp (3)")
+    model.add_argument("--a", type=float, metavar="A", help="concavity of scad (default: 3.7) or mcp (3)")
     model.add_argument("--lla-steps", type=_count, metavar="N", help="reweightings for scad and mcp (default: 1)")
     model.add_argument("--groups", metavar="FILE", help="a table of variant ID and group; other variants stand alone")
     model.add_argument(
@@ -198,7 +228,9 @@ def _model(command: Any) -> None:
 
 def _choice_of_alpha(command: Any) -> None:
     choice = command.add_argument_group("choice of alpha (default: an automatic grid, and HBIC)")
-    choice.add_argument("--alpha", type=_list_of(float), metavar="A,A", help="one value, or a path to select from")
+    choice.add_argument(
+        "--alpha", type=_list_of(float), action="extend", metavar="A,A", help="one value, or a path to select from"
+    )
     choice.add_argument("--n-alphas", type=_count, metavar="N", help="length of the automatic grid (default: 50)")
     choice.add_argument(
         "--selection", choices=["auto", "hbic", "validation", "cv"], help="default: by the options below"
@@ -210,7 +242,7 @@ def _choice_of_alpha(command: Any) -> None:
     choice.add_argument(
         "--folds", metavar="NAME", help="a column of folds or families (or family_id) for cross-validation"
     )
-    choice.add_argument("--random-state", type=int, metavar="SEED", help="for drawing rows (default: 0)")
+    choice.add_argument("--random-state", "--seed", type=int, metavar="SEED", help="for drawing rows (default: 0)")
 
 
 def _intervals(command: Any) -> None:
@@ -237,7 +269,9 @@ def _predict(command: Any) -> None:
     command.add_argument("model", metavar="MODEL")
     command.add_argument("source", nargs="+", metavar="STORE", help="a store, or any source that convert reads")
     command.add_argument(
-        "--out", metavar="FILE", help="sample ID, a column per level, and any interval (default: standard output)"
+        "--out",
+        metavar="FILE",
+        help="sample ID, a column per level, and any interval; commas if named .csv (default: standard output)",
     )
     command.add_argument(
         "--no-rearrange", dest="rearrange", action="store_false", help="leave quantiles as fitted, even if they cross"
@@ -251,6 +285,7 @@ def _predict(command: Any) -> None:
     )
     command.add_argument("--matches", metavar="FILE", help="also write how each feature was matched")
     _tables(command, response=False)
+    _lists(command)
     _cluster(command)
 
 
@@ -267,7 +302,7 @@ def _export(command: Any) -> None:
         "--ids",
         choices=["name", "position"],
         default="name",
-        help="call variants by their IDs, or chr:pos:other:counted",
+        help="call variants by their IDs, or as chr:pos:allele:allele",
     )
     command.add_argument("--genome-build", default="NR", metavar="BUILD", help="for the header of a PGS Catalog file")
 

@@ -9,6 +9,8 @@ from typing import Any
 
 from .._runtime import usable_cores
 
+_LEAST_WORKER_MEMORY = 5e8
+
 
 @contextmanager
 def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") -> Iterator[Any]:
@@ -32,10 +34,13 @@ def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") ->
 def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
     """Make active the cluster that the options ask for, if any."""
     import dask
+    from dask.utils import parse_bytes
 
     threads, slurm = args.threads, getattr(args, "slurm", False)
     job = {
-        name: value for name in ("queue", "account", "walltime", "interface") if (value := getattr(args, name, None))
+        name: value
+        for name in ("queue", "account", "walltime", "interface", "wait")
+        if (value := getattr(args, name, None))
     }
     if job and not slurm:
         raise ValueError(f"--{next(iter(job))} applies only with --slurm.")
@@ -43,6 +48,8 @@ def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
         raise ValueError("--scheduler uses a cluster as it is, so it does not go with --workers, --memory or --slurm.")
     if args.scheduler and threads and args.command in ("convert", "simulate"):
         raise ValueError(f"With --scheduler, {args.command} uses the workers' own threads. Leave out --threads.")
+    if args.memory and (args.workers or slurm) and parse_bytes(args.memory) < _LEAST_WORKER_MEMORY:
+        raise ValueError(f"A worker process cannot start in {args.memory}. Give --memory at least 500MB.")
     with ExitStack() as stack:
         if slurm:
             from ..slurm import slurm_cluster

@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import warnings
+import zipfile
 from argparse import Namespace
 from dataclasses import fields, replace
 from typing import Any
@@ -20,12 +21,13 @@ from ..io.atomic import check_vacant, check_writable
 from ..io.cells import TableOptions
 from ..io.cohort import Cohort
 from ..io.export import table_text, write_text
-from ..io.filters import Filters, listed
+from ..io.filters import Filters, apply_filters, listed
 from ..io.groups import read_factors, read_groups
 from ..io.inputs import as_covariates, as_labels
+from ..io.locations import locate
 from ..io.phenotypes import column_names, with_tables
 from ..io.sources import open_source
-from ..io.store import locate, open_zarr
+from ..io.store import open_zarr
 from ..loading import load_model
 from ..simulate import biobank
 from ..stats.conformal import ConformalInterval, estimator_of
@@ -36,7 +38,11 @@ NOT_CONVERGED = 3
 
 
 def _pick(args: Namespace, kind: type) -> dict[str, Any]:
-    return {field.name: getattr(args, field.name) for field in fields(kind)}
+    return {field.name: getattr(args, field.name, None) for field in fields(kind)}
+
+
+def _filtered(cohort: Cohort, args: Namespace, options: TableOptions) -> Cohort:
+    return apply_filters(cohort, Filters(**_pick(args, Filters)), options, _progress(args))
 
 
 def _progress(args: Namespace) -> bool | None:
@@ -56,7 +62,7 @@ def _write_table(frame: pd.DataFrame, path: str | None) -> None:
     if path in (None, "-"):
         sys.stdout.write(table_text(frame))
     else:
-        write_text(path, table_text(frame))
+        write_text(path, table_text(frame, "," if path.lower().endswith((".csv", ".csv.gz")) else "\t"))
 
 
 def convert(args: Namespace) -> None:
@@ -97,6 +103,10 @@ def simulate(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
+    if os.path.isfile(args.path) and not zipfile.is_zipfile(args.path):
+        raise ValueError(
+            f"{args.path} is not a model or a store, or is damaged. fsqr convert makes a store of a source."
+        )
     if os.path.isfile(args.path):
         model = load_model(args.path)
         show(model_facts(model), level_table(model))
@@ -107,12 +117,25 @@ def info(args: Namespace) -> None:
 
 def fit(args: Namespace) -> int:
     _check_outputs(
-        [args.out], [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration]
+        [args.out],
+        [
+            args.pheno,
+            args.covar,
+            args.keep,
+            args.remove,
+            args.extract,
+            args.exclude,
+            args.groups,
+            args.penalty_factor,
+            args.validation,
+            args.calibration,
+        ],
     )
     options = TableOptions(**_pick(args, TableOptions))
-    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options)
-    if args.covariates is not None:
-        cohort = replace(cohort, covariates=tuple(args.covariates))
+    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options, args.covariates)
+    if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
+        raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
+    cohort = _filtered(cohort, args, options)
     model = _unfitted(args, cohort, options)
     _check_columns(cohort, args)
     validation, began = _rows(cohort, args.validation, "validation", options), time.perf_counter()
@@ -141,8 +164,6 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> DaskFSQ
         params |= {"groups": read_groups(args.groups, cohort, options), "penalty": args.penalty or "group"}
     if args.penalty_factor:
         params["penalty_factor"] = read_factors(args.penalty_factor, cohort, options)
-    if args.n_folds and not args.selection:
-        params["selection"] = "cv"
     estimator = DaskFSQR(**params, n_threads=args.threads, progress=_progress(args))
     with warnings.catch_warnings(action="ignore"):  # the fit will give them
         check_settings(estimator.get_params(), args.validation is not None, args.folds is not None).family(cohort)
@@ -176,7 +197,9 @@ def predict(args: Namespace) -> None:
     cohort = open_source(
         args.source, options, names, set(column_names(args.covar, options)) - set(names), genotypes=fitted.genotypes
     )
-    cohort = with_tables(cohort, None, args.covar, None, options)
+    if not args.covar:
+        fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
+    cohort = _filtered(with_tables(cohort, None, args.covar, None, options), args, options)
     if args.matches:
         _write_table(estimator.match_features(cohort), args.matches)
     with chosen_cluster(args):
@@ -205,8 +228,10 @@ def export(args: Namespace) -> None:
     facts = {"Written": ", ".join(map(str, written))}
     if args.format == "plink":
         columns = f"3-{2 + len(estimator_of(model)._model.taus)}".removesuffix("-3")
+        naming = "--set-all-var-ids '@:#:$1:$2' " if args.ids == "position" else ""
         facts["Score with"] = (
-            f"plink2 --bfile COHORT --read-freq {written[1]} --score {written[0]} 1 2 header-read cols=+scoresums "
+            f"plink2 --bfile COHORT {naming}--read-freq {written[1]} --score {written[0]} 1 2 "
+            "header-read cols=+scoresums "
             f"--score-col-nums {columns}"
         )
     if isinstance(model, ConformalInterval):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from .._runtime import optional
+from .._runtime import optional, warn
 from .._version import __version__
 from ..estimator import DaskFSQR
 from ..io.cohort import Cohort
@@ -77,7 +77,9 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
     taus = estimator._model.taus
     if len(taus) < 2:
         raise ValueError("Intervals need a model with two or more levels. Leave out --test, or fit with --coverage.")
-    y, quantiles = estimator._response(cohort, None), estimator.predict(cohort)
+    if estimator._model.may_have_seen(cohort):
+        warn("The test cohort looks like the training one, on which intervals look better than they are.")
+    y, quantiles = estimator._model.response_in(cohort, None), estimator.predict(cohort)
     named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
     if isinstance(model, ConformalInterval):
         named["conformal"], coverage = model._bounds(quantiles), model.coverage

@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+from dask.utils import format_bytes
 
 from ..estimator import DaskFSQR
 from ..io.cohort import Cohort, examples
@@ -40,6 +41,7 @@ def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
             f"{fit.alpha:.4g}",
             len(fit.support),
             f"{fit.objective:.6g}",
+            f"{fit.score:.6g}",
             f"{fit.gap:.1e}",
             "yes" if fit.gap <= fitted.tol else "NO",
             len(fits),
@@ -48,7 +50,8 @@ def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
         for tau, fit, fits in zip(fitted.taus, fitted.chosen, fitted.paths, strict=True)
     ]
     return pd.DataFrame(
-        rows, columns=["tau", "alpha", "features", "objective", "gap", "converged", "path length", "iterations"]
+        rows,
+        columns=["tau", "alpha", "features", "objective", "score", "gap", "converged", "path length", "iterations"],
     )
 
 
@@ -64,7 +67,7 @@ def store_facts(cohort: Cohort) -> dict[str, str]:
         "Features": f"{p:,}{ids(cohort.features, 'feature_id')}",
         "Values": (
             f"{'genotypes' if matrix.genotypes else matrix.dtype}, in {len(matrix.pieces(None, 1)):,} blocks; "
-            f"{p * matrix.column_bytes(n) / 1e9:.3g} GB when held in memory"
+            f"{format_bytes(int(p * matrix.column_bytes(n)))} when held in memory"
         ),
         "Response": cohort.response or "none",
         "Covariates": ", ".join(cohort.covariates) or "none",

@@ -2,6 +2,7 @@
 
 import asyncio
 import pickle
+import threading
 import traceback
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,6 +44,7 @@ class Host:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor")
         self._worker: Worker | None = None
         self._limit: float | None = None
+        self.closed = threading.Event()
         self.delivered: dict[int, Any] = {}
         """Parts of a Dask array, by their first feature."""
 
@@ -82,6 +84,7 @@ class Host:
             self._worker.close()
         self._worker = None
         self.delivered.clear()
+        self.closed.set()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _call(self, message: bytes) -> bytes:
@@ -123,6 +126,21 @@ class Host:
     def run(self, calls: Sequence[Call]) -> list[Reply]:
         assert self._worker is not None
         return self._worker.run(calls)
+
+
+def look_busy(actor_key: str) -> None:
+    """A task that lasts as long as the actor, without taking a thread from others.
+
+    Calls to an actor are no tasks. Without this, an adaptive cluster would close the worker as idle, and a scheduler
+    with an idle timeout would end.
+    """
+    from distributed import get_worker, secede
+
+    worker = get_worker()
+    if closed := getattr(worker.state.actors.get(actor_key), "closed", None):
+        secede()
+        while not closed.wait(1) and worker.status.name in ("running", "paused"):
+            pass
 
 
 def deliver(actor_key: str, start: int, values: Any) -> None:

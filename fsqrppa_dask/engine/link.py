@@ -15,11 +15,12 @@ from distributed.actor import ProxyRPC
 
 from .._runtime import log, seconds
 from .._version import __version__
-from .actor import Host, Member, deliver, request
+from .actor import Host, Member, deliver, look_busy, request
 from .calls import Call
 
 _POLL = 0.25
 _DIRECT_TIMEOUT = 5
+_CLOSE_TIMEOUT = 2
 
 
 class WorkerLostError(Exception):
@@ -51,6 +52,8 @@ class Link:
         self.timeout: float = seconds("worker-timeout")
         self._key = f"fsqr-host-{uuid.uuid4().hex}"
         self._actor: Any = None
+        self._busy: Any = None
+        self._is_ready = False
         self._rpc: Any = ProxyRPC(client.scheduler, address)
         self._ping: Future[Any] | None = None
         self._open: set[Future[Any]] = set()
@@ -77,6 +80,8 @@ class Link:
 
     def ready(self) -> None:
         self.finish(self._actor, deadline=max(seconds("wait-for-workers"), self.timeout))
+        self._is_ready = True
+        self._busy = self._client.submit(look_busy, self._key, workers=[self.address], pure=False)
 
     def _go_direct(self) -> None:
         """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
@@ -140,8 +145,10 @@ class Link:
         """Tell the actor to free its memory, and let Dask forget it."""
         for future in list(self._open):
             future.cancel()
-        closing = self._execute("close")
-        self._actor = None
+        tasks, self._actor, self._busy = [self._actor, self._busy], None, None
+        telling = self._rpc.actor_execute(function="close", actor=self._key) if self._is_ready else asyncio.sleep(0)
+        closing = self._track(asyncio.wait_for(telling, _CLOSE_TIMEOUT))
+        closing.add_done_callback(lambda _: tasks.clear())  # released sooner, the actor could go before it is told
         return closing
 
     def _execute(self, function: str, *args: bytes) -> Future[Any]:

@@ -47,7 +47,9 @@ class Roster:
     def wait(self) -> Workers:
         """At least one worker."""
         patience, began, said = seconds("wait-for-workers"), time.monotonic(), False
+        demand = None
         while not (workers := self.look()):
+            demand = demand or self._client.submit(int, pure=False)  # an adaptive cluster grows only for tasks
             waited = time.monotonic() - began
             if waited > patience:
                 raise TimeoutError(

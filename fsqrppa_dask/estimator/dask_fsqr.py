@@ -17,11 +17,12 @@ from .._types import Floats, PathLike
 from ..io.cohort import Cohort
 from ..io.inputs import as_cohort
 from ..io.model_file import plain_parameters, restored_parameters, write_model
+from .exporting import export_model
 from .fitting import Resources, Task, fit_paths
 from .model import Model
 from .results import coefficient_rows, path_dataset, warn_about
 from .settings import check_settings
-from .training import Given, prepare, response, sample_weights
+from .training import Given, prepare, sample_weights
 
 
 class DaskFSQR(RegressorMixin, BaseEstimator):
@@ -57,7 +58,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     relax
         Refit each support without penalty before selection. The gap then covers both fits.
     selection
-        "hbic", "validation" or "cv". "auto" follows what `fit` is given (`validation` or `folds`), else HBIC.
+        "hbic", "validation" or "cv". "auto" follows what is given (`validation`, `folds`, `n_folds`), else HBIC.
     n_folds
         For cross-validation; by default 5.
     solver
@@ -223,7 +224,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         from sklearn.metrics import d2_pinball_score
 
         cohort = self._cohort(X)
-        values, weights = self._response(cohort, y), sample_weights(cohort, sample_weight)
+        values, weights = self._model.response_in(cohort, y), sample_weights(cohort, sample_weight)
         known = ~np.isnan(values)
         levels = zip(self._model.taus, self.predict(cohort, covariates).reshape(len(values), -1)[known].T, strict=True)
         return float(
@@ -269,11 +270,11 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             "plink": one file for ``plink2 --score``, and training frequencies. "pgs": a PGS Catalog scoring file
             for each level.
         ids
-            "name", or "position" for chromosome:position:other allele:counted allele.
+            "name", or "position" for chromosome:position and the two alleles in alphabetical order.
         genome_build
             For the header of a PGS Catalog file.
         """
-        return self._fitted().export(path, format, ids, genome_build)
+        return export_model(self._fitted(), path, format, ids, genome_build)
 
     def _fitted(self) -> Model:
         check_is_fitted(self)
@@ -286,10 +287,6 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
             return open_source(X, aside=[coding.name for coding in self._model.codings], genotypes=genotypes)
         return as_cohort(X, genotypes)
-
-    def _response(self, cohort: Cohort, y: Any) -> Floats:
-        """By default the trait that was fitted, which need not be the store's own."""
-        return response(cohort, self._model.response if y is None and self._model.response in cohort.phenotypes else y)
 
     def _resources(self) -> Resources:
         return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress, self.checkpoint)

@@ -85,12 +85,13 @@ def _identity(task: Task) -> dict[str, Any]:
     """What a checkpoint must agree with, by the names that the user knows."""
     cohort, training, settings, family = task
     named = vars(settings) | {"penalty_factor": family.factor, "groups": family.group}
+    del named["max_iter"]  # raising it is the remedy for a fit that did not converge
     return {
         "X (its shape)": list(cohort.matrix.shape),
         "tau": named.pop("taus"),
         "alpha": named.pop("alphas"),
         **named,
-        "rows in use": training.rows,
+        "rows in use (by y, covariates or sample_weight)": training.rows,
         "y": training.y,
         "covariates": training.covariates,
         "sample_weight": training.weights,

@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._runtime import log, warn
-from .._types import Floats, Indices, PathLike
-from ..io import export, matching
+from .._types import Floats, Indices
+from ..io import matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import Coding, encode
+from ..io.export import level_name
 from ..io.inputs import as_covariates
 from ..solver.path import Fit
 from .fitting import Fitted, Resources, Task
 from .predicting import centred_product
 from .results import coefficient_rows
+from .training import response
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Model:
 
     @property
     def levels(self) -> list[str]:
-        return [export.level_name(tau) for tau in self.taus]
+        return [level_name(tau) for tau in self.taus]
 
     @property
     def terms(self) -> list[str]:
@@ -85,11 +86,36 @@ class Model:
     def selected_features(self) -> pd.DataFrame:
         known = self.features if len(self.features.columns) else pd.DataFrame({"feature_id": range(len(self.means))})
         weights = dict(zip(self.levels, self.weights.T, strict=True))
-        return known.iloc[self.support].assign(mean=self.means[self.support], **weights).rename_axis("feature")
+        return known.iloc[self.support].assign(mean=self.means[self.support], **weights).rename_axis(None)
 
     def unpenalized_effects(self) -> pd.DataFrame:
         effects = np.array([[fit.intercept, *fit.covariate_coef] for fit in self.chosen])
         return pd.DataFrame({"term": ["intercept", *self.terms], **dict(zip(self.levels, effects, strict=True))})
+
+    def response_in(self, cohort: Cohort, y: Any) -> Floats:
+        """`y`, or by default the trait that was fitted, which need not be the store's own."""
+        if y is None and self.response in cohort.phenotypes:
+            y = self.response
+        elif y is None and cohort.response not in (None, self.response or "y"):
+            fitted = f"{self.response!r}, which X lacks" if self.response else "values without a name"
+            warn(f"The model was fitted to {fitted}; X's own response {cohort.response!r} is used. Pass y to choose.")
+        return response(cohort, y)
+
+    def covariates_in(self, cohort: Cohort) -> list[str]:
+        """The names of the training covariates, which the cohort must have."""
+        names = [coding.name for coding in self.codings]
+        if absent := [name for name in names if name not in cohort.phenotypes]:
+            raise ValueError(
+                f"The model was fitted with the covariates {examples(absent, 20)}, which {cohort.origin or 'X'} lacks. "
+                "Pass them as covariates (--covar of predict or convert)."
+            )
+        return names
+
+    def may_have_seen(self, cohort: Cohort) -> bool:
+        """A model keeps no sample IDs, so only the shape and the features tell."""
+        return cohort.matrix.shape == (self.n_rows, len(self.means)) and matching.by_position(
+            self.features, cohort.features
+        )
 
     def match(self, cohort: Cohort, features: Indices) -> pd.DataFrame:
         """The `column` of the cohort for each of our `features`, and the `status` of the match."""
@@ -137,24 +163,21 @@ class Model:
                 f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status")
             )
             message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
+            if (lost["status"] == matching.OTHER_STRAND).any():
+                message += " Put both cohorts on one strand, for example with plink --flip."
             if len(matches) - len(lost) < min_overlap * len(matches):
                 raise ValueError(
                     f"Too little overlap. {message} Check the IDs and the genome build, "
-                    f"or lower min_overlap (now {min_overlap:g})."
+                    f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
                 )
-            warn(f"{message} They stand at their training means; match_features(X) lists them.")
+            warn(f"{message} They stand at their training means; match_features (--matches) lists them.")
 
     def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
         """The training covariates for new samples: by name, or by position if one side has no names."""
         names = [coding.name for coding in self.codings]
-        if covariates is None and (absent := [name for name in names if name not in cohort.phenotypes]):
-            raise ValueError(
-                f"The model was fitted with the covariates {examples(absent, 20)}, which X lacks. "
-                "Pass them as covariates (--covar)."
-            )
         if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
             covariates = covariates[names]
-        frame = as_covariates(cohort, names if covariates is None else covariates)
+        frame = as_covariates(cohort, self.covariates_in(cohort) if covariates is None else covariates)
         if set(names) != set(frame):
             unnamed = [f"covariate_{i}" for i in range(len(names))]
             if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
@@ -164,31 +187,6 @@ class Model:
                 )
             frame.columns = pd.Index(names)
         return encode(frame, self.codings)
-
-    def export(self, path: PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
-        if format not in ("plink", "pgs") or ids not in ("name", "position"):
-            raise ValueError(
-                f"format must be 'plink' or 'pgs', and ids 'name' or 'position', not {format!r} and {ids!r}."
-            )
-        if "allele" not in self.features:
-            raise ValueError(
-                "A scoring file needs alleles, and this model's X had none. Use selected_features() (fsqr features)."
-            )
-        if format == "plink" and genome_build != "NR":
-            warn(f"genome_build={genome_build!r} has no effect: it applies only with format='pgs'.")
-        variants = self.selected_features()
-        if variants.empty:
-            warn("The model has no features, so the scoring file has no rows.")
-        names = export.scoring_ids(variants, self.features["feature_id"], ids)
-        if format == "plink":
-            written = export.write_plink(path, variants, names, self.levels, self.n_samples)
-        else:
-            stem, suffix = export.split_suffix(path)
-            written = [Path(f"{stem}.{level}{suffix}") for level in self.levels] if len(self.taus) > 1 else [Path(path)]
-            for target, level, fit in zip(written, self.levels, self.chosen, strict=True):
-                export.write_pgs(target, variants, names, level, self.response or "NR", genome_build, fit.intercept)
-        export.write_text(effects := export.beside(path, ".effects.tsv"), export.table_text(self.unpenalized_effects()))
-        return [*written, effects]
 
     def to_plain(self) -> dict[str, Any]:
         """As JSON values and numeric arrays."""

@@ -40,7 +40,7 @@ def warn_about(task: Task, fitted: Fitted) -> None:
             remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
             warn(
                 f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {shortfall}. "
-                f"Raise max_iter (now {settings.max_iter}), {remedy}.",
+                f"Raise max_iter (--max-iter; now {settings.max_iter}), {remedy}.",
                 ConvergenceWarning,
             )
         if settings.selects and (advice := _selection_advice(path, task, fitted.n_usable)):
@@ -64,7 +64,7 @@ def _selection_advice(path: PathResult, task: Task, n_usable: int) -> str | None
     if empty and settings.selection == "hbic":
         return (
             "HBIC chose the empty model. It favours a few strong effects; for many weak ones, select by prediction: "
-            "fit(..., validation=0.2) or selection='cv'."
+            "fit(..., validation=0.2) or selection='cv' (--validation 0.2 or --cv 5)."
         )
     edge = f"the selected alpha={chosen.alpha:.4g} is on the edge of the grid"
     if path.selected == 0:

@@ -72,7 +72,7 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
     default_a, least_a = _CONCAVE.get(penalty, (0.0, 0))
     if params["a"] is not None and not (is_number(params["a"]) and params["a"] > least_a):
         raise ValueError(f"a must be above {least_a} for {penalty}, not {params['a']!r}.")
-    selection = _selection(params["selection"], has_validation, has_folds)
+    selection = _selection(params, has_validation, has_folds)
     if (factors := params["penalty_factor"]) is not None:
         _non_negative(list(factors.values()) if isinstance(factors, Mapping) else factors, "penalty_factor")
     _check_groups(params)
@@ -158,9 +158,9 @@ def _non_negative(given: Any, name: str) -> Floats:
     return values
 
 
-def _selection(selection: str, has_validation: bool, has_folds: bool) -> str:
-    if selection == "auto":
-        selection = "validation" if has_validation else "cv" if has_folds else "hbic"
+def _selection(params: dict[str, Any], has_validation: bool, has_folds: bool) -> str:
+    if (selection := params["selection"]) == "auto":
+        selection = "cv" if has_folds or params["n_folds"] else "validation" if has_validation else "hbic"
     if has_validation if selection == "cv" else has_folds:
         raise ValueError(
             "Folds go with selection='cv', and validation rows with the other selections. Give one or the other."

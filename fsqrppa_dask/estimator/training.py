@@ -54,9 +54,7 @@ def response(cohort: Cohort, y: Any) -> Floats:
             )
         columns = cohort.phenotypes.columns
         names = f" or one of its columns ({examples(columns, 20)})" if len(columns) else ""
-        raise ValueError(
-            f"{cohort.origin} has no response. Pass y as values{names}, or write the store with a response."
-        )
+        raise ValueError(f"No response is chosen for {cohort.origin}. Give y (--response, --pheno) as values{names}.")
     return as_vector(cohort, cohort.response if y is None else y, "y")
 
 
@@ -124,8 +122,8 @@ def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, r
     sizes, count = np.bincount(unit), count or _USUAL_FOLDS
     if len(sizes) < count:
         raise ValueError(
-            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'labels'}. "
-            "Lower n_folds."
+            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'distinct labels'}. "
+            + ("Lower n_folds (--cv)." if len(sizes) > 1 else "Give more, or cross-validate with n_folds (--cv) alone.")
         )
     order = check_random_state(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
@@ -148,6 +146,8 @@ def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any)
     if settings.selection == "cv":
         fold = _deal_folds(cohort, rows, given.folds, settings.n_folds, random_state)
         splits = np.vstack([splits, fold != np.arange(fold.max() + 1)[:, None]])
+    if len(rows) > 100 and len(np.unique(y[rows])) == 2:
+        log.warning("The response has only two values. Its quantiles say little; this method suits continuous traits.")
     frame, weights = frame.iloc[rows], weights[rows]
     codings = learn_codings(frame, settings.fit_intercept)
     return Training(rows, y[rows], encode(frame, codings), weights / weights.max(), splits, name, codings, dropped)

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fsspec.core import url_to_fs
-
 from .._types import PathLike
+from .locations import filesystem_of, holds_zarr, is_url
 
 
 @contextmanager
@@ -43,11 +42,11 @@ def check_writable(path: PathLike) -> None:
 
 def check_vacant(url: str, overwrite: bool) -> None:
     """Only an empty folder is ever replaced, and with `overwrite` a Zarr store."""
-    filesystem, path = url_to_fs(url)
+    filesystem, path = filesystem_of(url)
     filesystem.invalidate_cache()
     if not filesystem.exists(path) or (filesystem.isdir(path) and not filesystem.ls(path)):
         return
-    if not any(filesystem.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup", ".zarray")):
+    if not holds_zarr(url):
         raise FileExistsError(f"{url} exists and is not a Zarr store, so it is never overwritten. Choose another path.")
     if not overwrite:
         raise FileExistsError(f"{url} exists. Choose another path, or replace it with overwrite=True (--overwrite).")
@@ -57,9 +56,9 @@ def check_vacant(url: str, overwrite: bool) -> None:
 def new_store(url: str, overwrite: bool) -> Iterator[str]:
     """A temporary URL beside `url` that takes its place if the block succeeds."""
     check_vacant(url, overwrite)
-    url = url if "://" in url else os.path.realpath(url)
+    url = url if is_url(url) else os.path.realpath(url)
     partial = f"{url}.partial-{uuid.uuid4().hex[:8]}"
-    filesystem, partial_path = url_to_fs(partial)
+    filesystem, partial_path = filesystem_of(partial)
     try:
         yield partial
         check_vacant(url, overwrite)
@@ -67,7 +66,7 @@ def new_store(url: str, overwrite: bool) -> Iterator[str]:
         with suppress(OSError):
             filesystem.rm(partial_path, recursive=True)
         raise
-    (_publish_objects if "://" in url else _publish_folder)(partial, url)
+    (_publish_objects if is_url(url) else _publish_folder)(partial, url)
 
 
 def _publish_folder(partial: str, path: str) -> None:
@@ -80,7 +79,7 @@ def _publish_folder(partial: str, path: str) -> None:
 
 def _publish_objects(partial: str, url: str) -> None:
     """Object stores cannot rename, so the root metadata, without which nothing opens, goes first and comes last."""
-    (filesystem, source), (_, target) = url_to_fs(partial), url_to_fs(url)
+    (filesystem, source), (_, target) = filesystem_of(partial), filesystem_of(url)
     if filesystem.exists(target):
         with suppress(FileNotFoundError):
             filesystem.rm(f"{target}/zarr.json")

@@ -1,6 +1,6 @@
 """A matrix together with what is known of its rows and columns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -38,6 +38,13 @@ class Cohort:
                 f"{self.origin or 'X'} has no phenotype column {name!r}. {known}; pass one of those, or values."
             )
         return self.phenotypes[name]
+
+
+def has_features_first(dimensions: Sequence[Any]) -> bool:
+    """Whether the names of a matrix's dimensions say that it is features × samples."""
+    if len(dimensions) != 2:
+        return False
+    return dimensions[0] in ("feature", "features", "variant", "variants") or dimensions[1] in ("sample", "samples")
 
 
 def examples(values: Iterable[Any], most: int = 5) -> str:

@@ -9,9 +9,9 @@ from .atomic import check_vacant
 from .cells import TableOptions
 from .filters import Filters, apply_filters
 from .inputs import as_cohort, with_phenotypes
+from .locations import locate
 from .phenotypes import column_names, with_tables
 from .sources import open_source
-from .store import locate
 from .writer import write_cohort
 
 
@@ -88,7 +88,7 @@ def convert(
         The default response: a column of `pheno`, or of a source table. Otherwise the only trait of `pheno`, or
         without `pheno` the first of the .fam or .psam.
     covariates
-        Names of columns to use as default covariates, besides those of `covar`.
+        Names of the default covariates. If none of them is a column of `covar`, those are used as well.
     keep, remove, extract, exclude
         Samples, then variants, to take or to leave out: IDs, or a file with one on each line (or FID and IID).
     maf, max_missing
@@ -102,17 +102,16 @@ def convert(
     decimal, encoding
         The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
     """
-    url, categorical, covariates = locate(path), _names(categorical), _names(covariates)
+    url, categorical = locate(path), _names(categorical)
+    covariates = None if covariates is None else _names(covariates)
     options = TableOptions(id_column, categorical, minus_nine, decimal, encoding)
     filters = Filters(keep, remove, extract, exclude, maf, max_missing)
     check_vacant(url, overwrite)
     shared = {name for table in (pheno, covar) for name in column_names(table, options)}
     folder = os.path.dirname(url)
-    aside = {name for name in [response, *covariates] if name is not None}
+    aside = {name for name in [response, *(covariates or [])] if name is not None}
     cohort = open_source(source, options, aside, shared - aside, folder if os.path.isdir(folder) else None)
-    cohort = with_tables(cohort, pheno, covar, response, options)
-    if covariates:
-        cohort = with_phenotypes(cohort, cohort.response, list(dict.fromkeys([*cohort.covariates, *covariates])))
+    cohort = with_tables(cohort, pheno, covar, response, options, covariates)
     write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url
 

@@ -21,8 +21,8 @@ def level_name(tau: float) -> str:
     return f"tau_{tau:.10g}"
 
 
-def table_text(frame: pd.DataFrame) -> str:
-    """Tab-separated. A name that a spreadsheet would run as a formula gets an apostrophe before it."""
+def table_text(frame: pd.DataFrame, separator: str = "\t") -> str:
+    """A name that a spreadsheet would run as a formula gets an apostrophe before it."""
     changed = []
 
     def as_plain_text(value: object) -> object:
@@ -35,7 +35,7 @@ def table_text(frame: pd.DataFrame) -> str:
     text = (
         frame.assign(**texts)
         .rename(columns=as_plain_text)
-        .to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
+        .to_csv(sep=separator, index=False, na_rep="NA", lineterminator="\n")
     )
     if changed:
         warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.")
@@ -64,13 +64,19 @@ def _columns(columns: dict[str, object]) -> str:
 
 def scoring_ids(variants: pd.DataFrame, all_ids: pd.Series, ids: str) -> pd.Series:
     if ids == "position":
-        parts = [variants[name].astype(str) for name in ("chromosome", "position", "other_allele", "allele")]
-        return parts[0].str.cat(parts[1:], sep=":")
+        fields = variants[["chromosome", "position", "allele", "other_allele"]].to_numpy()
+        sites = [":".join([name, str(at), *sorted(alleles)]) for name, at, *alleles in fields]
+        names = pd.Series(sites, variants.index, dtype=object)
+        if len(unclear := variants["feature_id"][(variants["position"] <= 0) | names.duplicated(keep=False)]):
+            raise ValueError(
+                f"{examples(unclear)} have no position, or share one. Export with ids='name' (--ids name)."
+            )
+        return names
     names = variants["feature_id"]
     if len(unclear := names[names.isin([".", *all_ids[all_ids.duplicated()]]) | names.str.match(r"[=@#]")]):
         raise ValueError(
             f"The IDs {examples(unclear.unique())} do not name one variant each in a scoring file. "
-            "Export with ids='position' (--ids position), and score with plink2 --set-all-var-ids '@:#:$r:$a'."
+            "Export with ids='position' (--ids position), and score with plink2 --set-all-var-ids '@:#:$1:$2'."
         )
     return names
 
@@ -79,6 +85,16 @@ def write_plink(
     path: PathLike, variants: pd.DataFrame, ids: pd.Series, levels: Sequence[str], n_samples: int
 ) -> list[Path]:
     """Weights for plink2 --score, and beside them the training frequencies for --read-freq."""
+    if len(haploid := ids[variants["chromosome"].isin(["Y", "MT"])]):
+        warn(
+            f"{len(haploid)} variants ({examples(haploid)}) are on Y or MT, where plink2 --score counts 0 to 1 and "
+            "this model 0 to 2. Double their weights for plink2, or fit without them."
+        )
+    if len(skipped := ids[variants["position"] < 0]):
+        warn(
+            f"{len(skipped)} variants ({examples(skipped)}) had a negative position. plink2 skips those, so set them "
+            "to 0 in the .bim that you score."
+        )
     frequencies = {
         "#CHROM": variants["chromosome"], "ID": ids, "REF": variants["other_allele"], "ALT": variants["allele"],
         "ALT_FREQS": np.clip(variants["mean"] / 2, 0, 1), "OBS_CT": 2 * n_samples,
@@ -108,7 +124,7 @@ def write_pgs(
     columns = {
         "rsID": ids,
         "chr_name": variants["chromosome"],
-        "chr_position": variants["position"],
+        "chr_position": variants["position"].astype("Int64").where(variants["position"] > 0),
         "effect_allele": variants["allele"],
         "other_allele": variants["other_allele"],
         "effect_weight": variants[level],

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Floats, Indices, Mask
-from .cohort import Cohort, as_text, examples, match_ids
+from .cohort import Cohort, as_text, examples, has_features_first, match_ids
 from .matrix import DaskMatrix, InMemory, Matrix
 
 
@@ -62,10 +62,11 @@ def _check_numeric(frame: pd.DataFrame) -> None:
 
 def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
     if _is(X, "zarr", "Array"):
-        from .store import ZarrMatrix, locate
+        from .locations import locate
+        from .zarr_arrays import zarr_matrix
 
         local = type(X.store).__name__ == "LocalStore"
-        return ZarrMatrix(X, locate(X.store.root / X.path) if local else None, genotypes)
+        return zarr_matrix(X, locate(X.store.root / X.path) if local else None, genotypes)
     if _is(X, "dask.array", "Array"):
         return DaskMatrix(X, genotypes)
     if np.ma.isMaskedArray(X):
@@ -82,7 +83,8 @@ def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
 
 
 def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
-    from .store import FORMAT, annotated
+    from .store import annotated
+    from .zarr_arrays import FORMAT
 
     if not _is(data, "xarray", "Dataset"):
         array = data
@@ -90,13 +92,15 @@ def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
         array = data["X"]
     else:
         raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
-    if array.ndim == 2 and (
-        array.dims[0] in ("feature", "variant", "variants") or array.dims[1] in ("sample", "samples")
-    ):
+    if has_features_first(array.dims):
         array = array.T
     matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
     if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
-        arrays = {name: data[name].values for name in data.attrs["annotations"] if name in data}
+        arrays = {
+            name: data[name].transpose("sample", ..., missing_dims="ignore").values
+            for name in data.attrs["annotations"]
+            if name in data
+        }
         return annotated(matrix, arrays, data.attrs, None)
     samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
     return Cohort(matrix, _ids("sample_id", samples), _ids("feature_id", features))
@@ -115,7 +119,17 @@ def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
         return None
     if same_length and cohort.origin is None and not given.isin(wanted).any():
         return None
+    if cohort.origin is not None and _may_number_rows(values.index, len(wanted)) and "0" not in wanted:
+        raise ValueError(
+            f"The index of {what} ({examples(given)}) may hold row numbers or sample IDs. Index it by ID and name "
+            "the index (set_index, rename_axis('IID')), or pass plain values in the order of X."
+        )
     return match_ids(wanted, given, what)
+
+
+def _may_number_rows(labels: pd.Index, n_rows: int) -> bool:
+    """As the index of a table does after sorting or filtering."""
+    return labels.name is None and labels.dtype.kind in "iu" and bool(((labels >= 0) & (labels < n_rows)).all())
 
 
 def _aligned(cohort: Cohort, values: Any, what: str) -> Any:

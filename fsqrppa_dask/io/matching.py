@@ -10,8 +10,11 @@ import pandas as pd
 from .._types import Indices
 
 SAME, FLIPPED, ABSENT, AMBIGUOUS, OTHER_ALLELES = "matched", "flipped", "absent", "ambiguous", "other alleles"
+OTHER_STRAND = "other strand"
+_COMPLEMENTS = str.maketrans("ACGT", "TGCA")
 _NO_ID, _NO_ALLELE = {".", ""}, {"0", ".", ""}
-_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
+_LETTERS = ("X", "Y", "XY", "MT")
 _PALINDROMES = ({"A", "T"}, {"C", "G"})
 
 
@@ -47,18 +50,21 @@ class _Variants:
         self.ids = [None if name in _NO_ID else name for name in frame["feature_id"]]
         self.sites: list[Any] = [None] * len(frame)
         if "position" in frame:
-            names = {name: _chromosome(name) for name in frame["chromosome"].unique()}
-            self.sites = [
-                (names[c], at) if at > 0 and c != "0" else None
-                for c, at in zip(frame["chromosome"], frame["position"], strict=True)
-            ]
+            chromosomes = plink_chromosomes(frame["chromosome"]).replace(_HUMAN_CODES)
+            sites = zip(chromosomes, frame["position"], strict=True)
+            self.sites = [(name, at) if at > 0 and name != "0" else None for name, at in sites]
         self.alleles = frame[["allele", "other_allele"]].to_numpy() if "allele" in frame else None
         self.by_id, self.by_site = _index(self.ids), _index(self.sites)
 
 
-def _chromosome(name: str) -> str:
-    name = name.upper().removeprefix("CHR")
-    return _CHROMOSOMES.get(name, name)
+def plink_chromosomes(names: pd.Series) -> pd.Series:
+    """As plink2 writes them: without "chr", and with letters for the codes 23 to 26 if the genome looks human."""
+    bare = {name: name.upper().removeprefix("CHR") for name in names.unique()}
+    human = not any(code == "X" or (code.isdecimal() and int(code) > 26) for code in bare.values())
+    renamed = {
+        name: (_HUMAN_CODES if human else {}).get(code, "MT" if code == "M" else code) for name, code in bare.items()
+    }
+    return names.map({name: code if code.isdecimal() or code in _LETTERS else name for name, code in renamed.items()})
 
 
 def _index(keys: Iterable[Hashable]) -> dict[Hashable, list[int]]:
@@ -83,6 +89,12 @@ def _orientation(ours: _Variants, j: int, theirs: _Variants, k: int) -> str | No
     return SAME if mine == other else None
 
 
+def _are_complements(ours: _Variants, j: int, theirs: _Variants, k: int) -> bool:
+    assert ours.alleles is not None
+    assert theirs.alleles is not None
+    return {a.upper().translate(_COMPLEMENTS) for a in ours.alleles[j]} == {a.upper() for a in theirs.alleles[k]}
+
+
 def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
     name, site = ours.ids[j], ours.sites[j]
     status = AMBIGUOUS if name is None and site is None else ABSENT
@@ -94,5 +106,6 @@ def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
         if len(fitting) == 1 and not any(r != j and _orientation(ours, r, theirs, fitting[0][0]) for r in rivals):
             return fitting[0]
         if candidates and status != AMBIGUOUS:
-            status = AMBIGUOUS if fitting else OTHER_ALLELES
+            complementary = not fitting and any(_are_complements(ours, j, theirs, k) for k in candidates)
+            status = AMBIGUOUS if fitting else OTHER_STRAND if complementary else OTHER_ALLELES
     return -1, status

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,7 @@ from .cells import (
 )
 from .cohort import Cohort, as_text, examples, match_ids
 from .inputs import as_covariates
-from .text import Row, TextTable, extent, read_lines
+from .text import Row, TextTable, extent, is_plink_id, read_lines
 
 MOST_CELLS = 30_000_000
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
@@ -36,7 +37,8 @@ class SampleTable:
         suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
         self._table = TextTable(path, options.encoding, spaced=suffix in (".fam", ".psam"))
         self._options, self._known, self.path = options, known, self._table.path
-        head, is_fam = self._table.head, suffix == ".fam"
+        head, self._is_pedigree = self._table.head, suffix in (".fam", ".psam")
+        is_fam = suffix == ".fam" or (suffix == ".psam" and not is_plink_id(head[0].cells[0]))
         header = None if is_fam else self._find_header(head)
         if header is None:
             first_line = head[0].line
@@ -89,7 +91,9 @@ class SampleTable:
             if name and name != id_column and not (self._plink_style and name in PEDIGREE | {"IID"})
         ]
         cells = {name: self._cells[self.names.index(name)] for name in names}
-        declared = set(self._options.categorical) | ({"SEX"} if self._plink_style and "PAT" in self.names else set())
+        declared = set(self._options.categorical)
+        if self._is_pedigree or (self._plink_style and "PAT" in self.names):
+            declared.add("SEX")
         mark = decimal_mark(
             self._table, (cell for name in names if name not in declared for cell in set(cells[name])), self._options
         )
@@ -189,7 +193,7 @@ def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
     places = match_ids(wanted, given, table.path)
     absent, extra = wanted[places < 0], given[~given.isin(wanted)]
     log.info(
-        "%s: %d samples matched; %d of X are not in it, and %d of its rows are not in X.",
+        "%s: %d samples matched; it lacks %d of the cohort, and has %d others.",
         table.path,
         len(wanted) - len(absent),
         len(absent),
@@ -208,8 +212,19 @@ def _loosely(ids: pd.Index) -> pd.Index:
     return as_text(ids).str.lower().str.lstrip("0").str.removesuffix(".0")
 
 
-def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, options: TableOptions) -> Cohort:
-    """The cohort with the columns of `pheno` and `covar`, which replace any of the same name, and new defaults."""
+def with_tables(
+    cohort: Cohort,
+    pheno: Any,
+    covar: Any,
+    response: str | None,
+    options: TableOptions,
+    names: Sequence[str] | None = None,
+) -> Cohort:
+    """The cohort with the columns of `pheno` and `covar`, which replace any of the same name, and new defaults.
+
+    The covariates are `names`, or those of `covar`, or else stay as they were. If `names` picks none of the columns of
+    `covar`, it adds to them.
+    """
     tables = {}
     for stem, source in ("PHENO", pheno), ("COVAR", covar):
         if source is not None:
@@ -228,18 +243,24 @@ def with_tables(cohort: Cohort, pheno: Any, covar: Any, response: str | None, op
     cohort = replace(cohort, phenotypes=pd.DataFrame(columns))
     for name in options.categorical:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
-    if response is None and pheno is not None:
-        numeric = [name for name in traits if traits[name].dtype != "category" and name not in covariates]
-        response = numeric[0] if len(numeric) == 1 or numeric[:1] == ["PHENO1"] else None
-    elif response is None:
-        response = cohort.response
-    elif cohort.phenotype(response).dtype == "category":
-        raise ValueError(
-            f"The response {response!r} is text ({examples(cohort.phenotype(response).cat.categories)}). "
-            "It must be numeric."
-        )
-    defaults = cohort.covariates if covar is None else covariates
-    return replace(cohort, response=response, covariates=tuple(name for name in defaults if name != response))
+    response = _response(cohort, response, None if pheno is None else traits.drop(columns=covariates, errors="ignore"))
+    chosen = [name for name in (cohort.covariates if covar is None else covariates) if name != response]
+    if names is not None:
+        if response in names:
+            raise ValueError(f"{response!r} is both the response and a covariate. Name the covariates without it.")
+        adds = covar is not None and len(names) and not covariates.columns.isin(names).any()
+        chosen = list({name: cohort.phenotype(name) for name in [*(chosen if adds else []), *names]})
+    return replace(cohort, response=response, covariates=tuple(chosen))
+
+
+def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None) -> str | None:
+    """The one that is named, or the only one among new `traits`, or without those the cohort's own."""
+    if name is None and traits is not None:
+        numeric = [name for name in traits if traits[name].dtype != "category"]
+        return numeric[0] if len(numeric) == 1 or numeric[:1] == ["PHENO1"] else None
+    if name is not None and (column := cohort.phenotype(name)).dtype == "category":
+        raise ValueError(f"The response {name!r} is text ({examples(column.cat.categories)}). It must be numeric.")
+    return name or cohort.response
 
 
 def read_id_list(source: Any, options: TableOptions) -> list[tuple[str, ...]]:

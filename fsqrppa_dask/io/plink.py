@@ -12,7 +12,8 @@ from .._runtime import log, optional, warn
 from .._types import Array
 from .cells import TableOptions
 from .cohort import FEATURE_FIELDS, Cohort
-from .matrix import Matrix
+from .matrix import Matrix, Piece
+from .parallel import map_pieces
 from .phenotypes import SampleTable
 from .text import read_lines
 
@@ -20,7 +21,7 @@ _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code
 _FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]).view(np.uint32)[:, 0]
 _PGEN_MISSING = -9
-_SEXES = {1: "1", 2: "2", "1": "1", "2": "2", "M": "1", "F": "2"}
+_SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
 
 
 class BedMatrix(Matrix):
@@ -50,7 +51,8 @@ class BedMatrix(Matrix):
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
     features = _read_bim(_companion(path, ".bim"), options)
     samples, traits, response = _read_samples(_companion(path, ".fam"), options)
-    return Cohort(BedMatrix(path, len(samples), len(features)), samples, features, traits, response, origin=str(path))
+    matrix = BedMatrix(path, len(samples), len(features))
+    return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 
 def _companion(path: Path, *suffixes: str) -> Path:
@@ -105,23 +107,38 @@ class PgenMatrix(Matrix):
 
     on_disk = True
 
-    def __init__(self, path: Path, n_samples: int, n_variants: int, allele_offsets: Array | None) -> None:
-        self._path, self.shape, self._allele_offsets = path, (n_samples, n_variants), allele_offsets
-        self.dtype = np.dtype(np.float32)
-        with path.open("rb") as file:
-            header = file.read(12)
-        no_room_for_dosages = header[2:3] == b"\x02" or (header[2:3] == b"\x10" and header[-1] & 15 < 4)
-        parts = (self.read(piece.start, piece.stop) for piece in self.pieces(None, 1))
-        self.genotypes = no_room_for_dosages or not any((part % 1 > 0).any() for part in parts)
+    def __init__(self, path: Path, n_samples: int, allele_counts: Array) -> None:
+        self._path, self.shape, self.dtype = path, (n_samples, len(allele_counts)), np.dtype(np.float32)
+        (self._multiallelic,) = np.nonzero(allele_counts > 2)
+        self._allele_counts = allele_counts[self._multiallelic]  # only theirs, so that this pickles small
+        self.genotypes = not self._holds_dosages()
         self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
-        self.read(n_variants - 1, n_variants)
+        self.read(self.shape[1] - 1, self.shape[1])
+
+    def _holds_dosages(self) -> bool:
+        with self._path.open("rb") as file:
+            header = file.read(12)
+        if header[2:3] == b"\x02" or (header[2:3] == b"\x10" and header[-1] & 15 < 4):  # no room for any
+            return False
+        first, *others = self.pieces(None, 1)
+        if _has_fractions(first):
+            return True
+        if others:
+            log.info("Reading %s through, to see whether it holds dosages.", self._path)
+        return bool(others) and any(map_pieces(_has_fractions, others, "scanning", progress=False))
+
+    def _allele_offsets(self) -> Array | None:
+        if not len(self._multiallelic):
+            return None
+        counts = np.full(self.shape[1], 2)
+        counts[self._multiallelic] = self._allele_counts
+        return np.concatenate([[0], counts.cumsum()]).astype(np.uintp)
 
     def read(self, start: int, stop: int) -> Array:
-        (n, p), out = self.shape, np.empty((stop - start, self.shape[0]), self.dtype)
+        (n, p), pgenlib = self.shape, optional("pgenlib", "pgen")
+        out = np.empty((stop - start, n), self.dtype)
         try:
-            with optional("pgenlib", "pgen").PgenReader(
-                os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets
-            ) as reader:
+            with pgenlib.PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets()) as reader:
                 (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
         except RuntimeError as error:
             raise ValueError(
@@ -130,6 +147,10 @@ class PgenMatrix(Matrix):
             ) from error
         out[out == _PGEN_MISSING] = -1 if self.genotypes else np.nan
         return out.T
+
+
+def _has_fractions(piece: Piece) -> bool:
+    return bool((piece.read() % 1 > 0).any())
 
 
 def open_pgen(path: Path, options: TableOptions) -> Cohort:
@@ -147,21 +168,20 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
                 )
                 for j in range(reader.get_variant_ct())
             ]
-            offsets = np.cumsum([0] + [reader.get_allele_ct(j) for j in range(len(fields))], dtype=np.uintp)
+            allele_counts = np.array([reader.get_allele_ct(j) for j in range(len(fields))])
     except RuntimeError as error:
         raise ValueError(f"{pvar} cannot be read ({error}).") from error
     features = _variants(
         [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields]
     )
-    multiallelic = warn_of_multiallelic(path, int(np.count_nonzero(np.diff(offsets) > 2)))
-    matrix = PgenMatrix(path, len(samples), len(features), offsets if multiallelic else None)
+    warn_of_multiallelic(path, int(np.count_nonzero(allele_counts > 2)))
+    matrix = PgenMatrix(path, len(samples), allele_counts)
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 
-def warn_of_multiallelic(path: object, count: int) -> int:
+def warn_of_multiallelic(path: object, count: int) -> None:
     if count:
         warn(
             f"{path} has {count} variants with several ALT alleles; only the first is counted. To keep the others, "
             "split them first (bcftools norm -m-)."
         )
-    return count

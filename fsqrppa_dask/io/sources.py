@@ -9,19 +9,22 @@ from pathlib import Path
 from .._types import PathLike
 from .cells import TableOptions
 from .cohort import Cohort
+from .locations import is_url, locate
 from .npy import NpyMatrix
 from .parquet import open_parquet
 from .plink import open_bed, open_pgen
-from .store import locate, open_node, open_zarr
+from .store import open_zarr
 from .text_matrix import open_text
 from .vcf_zarr import open_vcf_zarr
 from .views import side_by_side
+from .zarr_arrays import open_node
 
-_FILESETS = {".bed": ".bed", ".bim": ".bed", ".fam": ".bed", ".pgen": ".pgen", ".pvar": ".pgen", ".psam": ".pgen"}
+_MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 _VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
 _ROUTES = {
     _VCF_SUFFIXES: "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
     (".bgen",): "plink2 --bgen FILE ref-first --sample FILE.sample --make-pgen",
+    (".vcz.zip", ".zarr.zip"): "unzip FILE -d FOLDER",
     (".ped", ".map"): "plink2 --pedmap PREFIX --make-bed",
 }
 
@@ -49,7 +52,7 @@ def open_source(
 
 def _expand(path: str) -> list[str]:
     """Matches come in natural order: chr2 before chr10."""
-    if "://" in path or os.path.exists(path) or not (matches := glob.glob(path)):
+    if is_url(path) or os.path.exists(path) or not (matches := glob.glob(path)):
         return [path]
     return sorted(
         matches, key=lambda name: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
@@ -58,10 +61,12 @@ def _expand(path: str) -> list[str]:
 
 def _main_file(path: str) -> str:
     """The .bed or .pgen of a fileset that is named by its prefix or by another of its files."""
-    stem, suffix = os.path.splitext(path)
-    if suffix in _FILESETS:
-        return stem + _FILESETS[suffix]
-    return next((path + main for main in ("", ".bed", ".pgen") if os.path.isfile(path + main)), path)
+    stem, suffix = os.path.splitext(path.removesuffix(".zst"))
+    if suffix in _MAIN_FILES:
+        candidates = [stem + main for main in _MAIN_FILES[suffix]]
+    else:
+        candidates = [path, f"{path}.bed", f"{path}.pgen"]
+    return next(filter(os.path.isfile, candidates), candidates[0])
 
 
 def _open_one(
@@ -72,7 +77,7 @@ def _open_one(
     scratch: str | None,
     genotypes: bool | None,
 ) -> Cohort:
-    if "://" not in path and not os.path.exists(path):
+    if not is_url(path) and not os.path.exists(path):
         raise FileNotFoundError(f"{path} does not exist. Check the path.")
     if not os.path.isfile(path):
         node = open_node(path)

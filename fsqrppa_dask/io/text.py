@@ -195,12 +195,12 @@ class TextTable:
     def _is_title(self, cells: list[str], usual: int, below: list[str]) -> bool:
         """A row of another width than the table's, above the header."""
         filled = sum(map(bool, cells))
-        if cells[0].startswith("#") and not _is_plink_id(cells[0]) and _is_plink_id(below[0]):
+        if cells[0].startswith("#") and not is_plink_id(cells[0]) and is_plink_id(below[0]):
             return True
         wordy = not any(map(_looks_numeric, below))
         if filled == 1 and cells[0] and usual > 1:
             return usual > 2 or len(cells) > 1 or wordy
-        return extent(cells) != usual and wordy and len(below) >= usual - 1 and not _is_plink_id(cells[0])
+        return extent(cells) != usual and wordy and len(below) >= usual - 1 and not is_plink_id(cells[0])
 
     def rows(self, first_line: int, width: int) -> Iterator[Row]:
         """The rows from `first_line`, each with exactly `width` cells."""
@@ -227,7 +227,7 @@ class TextTable:
         return ValueError(f"{self.path}, {error}. A quotation mark is probably not closed there.")
 
 
-def _is_plink_id(cell: str) -> bool:
+def is_plink_id(cell: str) -> bool:
     return cell.upper().lstrip("#") in ("FID", "IID")
 
 

@@ -27,7 +27,7 @@ from .cells import (
     warn_if_like_ids,
     without_minus_nine,
 )
-from .cohort import Cohort
+from .cohort import FEATURE_FIELDS, Cohort
 from .matrix import BLOCK_BYTES, Matrix
 from .text import Row, TextTable
 
@@ -102,9 +102,19 @@ def open_text(
     }
     phenotypes = without_minus_nine(pd.DataFrame(columns), table.path, is_raw, options)
     samples = pd.DataFrame({field: parser.kept[name] for field, name in ids.items()}, dtype=object)
-    described = pd.DataFrame({"feature_id": [names[j] for j in features]} if named else {}, dtype=object)
+    described = _describe([names[j] for j in features], is_raw) if named else pd.DataFrame()
     response = "PHENOTYPE" if is_raw and phenotypes["PHENOTYPE"].notna().any() else None
     return Cohort(matrix, samples, described, phenotypes, response, origin=str(path))
+
+
+def _describe(names: list[str], is_raw: bool) -> pd.DataFrame:
+    """PLINK calls a column of its .raw table ID_COUNTED or ID_COUNTED(/OTHER), and leaves out the position."""
+    features = pd.DataFrame({"feature_id": names}, dtype=object)
+    parts = features["feature_id"].str.extract(r"^(.+)_([^_(]+)(?:\(/(.+)\))?$") if is_raw else None
+    if parts is None or parts[1].isna().any() or (parts[1] == "HET").any():
+        return features
+    fields = [parts[0], "0", 0, parts[1], parts[2].where(parts[2].notna(), ".")]
+    return pd.DataFrame(dict(zip(FEATURE_FIELDS, fields, strict=True)), dtype=object).astype({"position": np.int64})
 
 
 def _is_wordy(rows: list[Row], column: int) -> bool:

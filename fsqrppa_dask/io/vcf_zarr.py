@@ -9,7 +9,7 @@ from .._types import Array
 from .cohort import Cohort
 from .matrix import Matrix
 from .plink import warn_of_multiallelic
-from .store import open_node
+from .zarr_arrays import open_node
 
 _MISSING, _PADDING = -1, -2
 

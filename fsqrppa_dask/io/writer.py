@@ -14,9 +14,11 @@ from .._types import Array
 from ..blocks import as_floats
 from .atomic import new_store
 from .cohort import Cohort
+from .locations import for_zarr
 from .matrix import BLOCK_BYTES, Matrix, Piece
 from .parallel import map_pieces
-from .store import FORMAT, FORMAT_VERSION, open_node
+from .store import FORMAT_VERSION
+from .zarr_arrays import FORMAT, open_node
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
 _WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "F"}
@@ -27,14 +29,15 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         raise ValueError(f"n_blocks must be a positive integer or None, not {n_blocks!r}.")
     with new_store(url, overwrite) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        group = zarr.create_group(partial, attributes={"format": FORMAT, "format_version": FORMAT_VERSION})
+        identity: Any = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        group = zarr.create_group(for_zarr(partial), zarr_format=3, attributes=identity)
         about = _write_annotations(group, cohort)
         array = _create_matrix(group, cohort.matrix, n_blocks)
         width, p = (array.shards or array.chunks)[1], array.shape[1]
         pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
         map_pieces(functools.partial(_write_piece, url=f"{partial}/X"), pieces, "writing", progress)
         group.attrs.update(about)
-        zarr.consolidate_metadata(partial)
+        zarr.consolidate_metadata(for_zarr(partial))
 
 
 def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
@@ -58,7 +61,7 @@ def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
 
 def _write_piece(piece: Piece, url: str) -> None:
     open_node(url)  # a worker that cannot see the folder must not make its own
-    array = zarr.open_array(url, mode="r+").with_config(_WRITE_EVERY_CHUNK)
+    array = zarr.open_array(for_zarr(url), mode="r+").with_config(_WRITE_EVERY_CHUNK)
     step = array.chunks[1] * max(_LARGEST_CHUNK // (array.chunks[0] * array.chunks[1] * array.dtype.itemsize), 1)
     for start in range(piece.start, piece.stop, step):
         stop = min(start + step, piece.stop)

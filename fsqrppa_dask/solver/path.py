@@ -80,6 +80,7 @@ class Path:
         self._habits = [Habits() for _ in range(family.lla_steps + 1)]
         self._queue: list[_Trial] | None = None
         self._running: tuple[_Trial, int, Restricted | Plain] | None = None
+        self._retry: _Trial | None = None
         self._latest_refit: Point | None = None
         self._spent_on_waypoints = 0
         self.result = PathResult()
@@ -137,6 +138,7 @@ class Path:
             queue.append([trial.alpha, trial.recorded, iterations, [point.essentials() for point in points]])
         return {
             "fits": [fit._asdict() for fit in self.result.fits],
+            "max_iter": self._options.max_iter,
             "theta": self.result.theta,
             "queue": None if self._queue is None else queue,
             "last": [point.essentials() for point in self._last],
@@ -145,8 +147,14 @@ class Path:
         }
 
     def restore(self, saved: dict[str, Any]) -> Steps[None]:
-        """Points that were not yet recorded come back as warm starts, and are certified afresh."""
+        """Points that were not yet recorded come back as warm starts, and are certified afresh.
+
+        A path that ran out of iterations, and now has more, begins again; its last point is kept as a warm start.
+        """
         fits = [Fit(**fit) for fit in saved["fits"]]
+        if saved["max_iter"] < self._options.max_iter and any(fit.gap > self._options.tol for fit in fits):
+            self._retry = _Trial(fits[-1].alpha, True, points=(yield from restore(self.problem, saved["last"])))
+            return
         self.result = PathResult(fits, best([fit.score for fit in fits]) if fits else 0, saved["theta"], 1)
         self._habits = [Habits(**habits) for habits in saved["habits"]]
         self._pool.gradient = saved["gradient"].astype(float)
@@ -160,6 +168,9 @@ class Path:
         queue = []
         direct = self._options.solver == "ppa-plain" or self._family.family.is_ridge
         for previous, alpha in zip([np.inf, *alphas], alphas, strict=False):
+            if self._retry is not None and np.isclose(alpha, self._retry.alpha, rtol=1e-9, atol=0):
+                queue.append(self._retry)
+                continue
             queue += [] if direct else [_Trial(level, False) for level in waypoints(self._marks, previous, alpha)]
             queue.append(_Trial(float(alpha), True))
         return queue

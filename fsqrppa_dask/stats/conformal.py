@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from .._runtime import warn
 from .._types import Floats, Indices, PathLike
 from ..estimator import DaskFSQR
 from ..estimator.settings import check_taus, is_number
@@ -44,7 +45,7 @@ def corrections(y: Floats, lower: Floats, upper: Floats, coverage: float) -> Flo
     return np.array([-np.sort(lower - y)[rank - 1], np.sort(y - upper)[rank - 1]])
 
 
-def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float = 0.8) -> pd.Series:
+def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float) -> pd.Series:
     """How (n, 2) `intervals` do on the rows where `y` is known.
 
     Gives `coverage`, the shares `below` and `above`, the mean `width`, the pinball losses of the bounds at the levels
@@ -154,7 +155,7 @@ class ConformalInterval(BaseEstimator):
         """`interval_metrics` on X, which should be people that `fit` did not see."""
         check_is_fitted(self)
         cohort = self.estimator_._cohort(X)
-        values = self.estimator_._response(cohort, y)
+        values = self.estimator_._model.response_in(cohort, y)
         return interval_metrics(
             values, self.predict_interval(cohort, covariates, calibrated=calibrated), self._coverage
         )
@@ -189,6 +190,8 @@ class ConformalInterval(BaseEstimator):
         if not isinstance(self.estimator, DaskFSQR):
             raise TypeError(f"estimator must be a DaskFSQR, not {self.estimator!r}.")
         own = len(check_taus(self.estimator.tau)) > 1
+        if not own and check_taus(self.estimator.tau)[0] != 0.5:
+            warn(f"The estimator's tau={self.estimator.tau!r} has no effect: coverage sets the two levels.")
         return clone(self.estimator).set_params(tau=self.estimator.tau if own else [float(tail), float(1 - tail)])
 
     def _calibration_rows(self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any) -> Indices:

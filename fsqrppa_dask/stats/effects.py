@@ -13,9 +13,9 @@ from .._runtime import usable_cores, warn
 from .._types import Floats, Indices, Mask
 from ..engine.threads import Threads
 from ..estimator import DaskFSQR
+from ..estimator.model import Model
 from ..estimator.settings import check_taus, is_number
 from ..estimator.training import response, usable_rows
-from ..io import matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import encode, learn_codings
 from ..io.inputs import as_cohort, as_covariates, as_mask
@@ -44,7 +44,7 @@ def quantile_effects(
     Parameters
     ----------
     X, y, covariates
-        As for `DaskFSQR.fit`.
+        As for `DaskFSQR.fit`. With models as `features`, the first one's response and covariates are the default.
     features
         Feature IDs, column numbers or a boolean mask; None for all. Or one or more fitted models: then the features
         that all of them use at both the lowest and the highest of their levels.
@@ -67,14 +67,18 @@ def quantile_effects(
     if not is_number(confidence) or not 0 < confidence < 1:
         raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence!r}.")
     models = _models(features)
-    if y is None and models and models[0]._model.response in cohort.phenotypes:
-        y = models[0]._model.response
-    values, frame = response(cohort, y), as_covariates(cohort, covariates)
+    if models and covariates is None:
+        covariates = models[0].covariates_in(cohort)
+    values = models[0].response_in(cohort, y) if models else response(cohort, y)
+    frame = as_covariates(cohort, covariates)
     wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
     used, _ = usable_rows(values, frame, wanted)
     columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
     if not len(columns):
-        warn("There are no features to refit: none was given, or none is active at both extremes.")
+        warn(
+            "There are no features to refit: none was given, or none is active at both extremes. "
+            "For all that a model selected, give features=model.selected_features()['feature_id']."
+        )
         return pd.DataFrame(columns=_COLUMNS)
     names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
     coef, se = _fit_levels(design, values[used], taus)
@@ -82,23 +86,19 @@ def quantile_effects(
     return _table([names[j] for j in shown], taus, coef[:, shown].T, se[:, shown].T, float(ndtri((1 + confidence) / 2)))
 
 
-def _models(features: Any) -> list[DaskFSQR]:
+def _models(features: Any) -> list[Model]:
     given = features if isinstance(features, list | tuple) else [features]
-    return [estimator_of(model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
+    return [estimator_of(model)._model for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
 
 
-def _active_at_both_ends(cohort: Cohort, estimators: list[DaskFSQR], all_rows: bool) -> Indices:
-    models = [estimator._fitted() for estimator in estimators]
+def _active_at_both_ends(cohort: Cohort, models: list[Model], all_rows: bool) -> Indices:
     ends = min(model.taus.min() for model in models), max(model.taus.max() for model in models)
     supports = []
     for model in models:
         for tau, fit in zip(model.taus, model.chosen, strict=True):
             if tau in ends:
                 supports.append(model.match(cohort, fit.support)["column"].to_numpy())
-    if all_rows and any(
-        model.n_rows == cohort.matrix.shape[0] and matching.by_position(model.features, cohort.features)
-        for model in models
-    ):
+    if all_rows and any(model.may_have_seen(cohort) for model in models):
         warn(
             "These look like the rows that selected the features, so the intervals are optimistic. "
             "Give other rows with rows=, or another X."
