@@ -1,6 +1,7 @@
 """Objectives and certificates against HiGHS."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from sklearn.linear_model import QuantileRegressor
 from support import assert_optimal, deviations, genotypes, highs, objective, pinball, regression
 
 from fsqrppa_dask import DaskFSQR
+from fsqrppa_dask.solver.restricted import move_to
 
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "ppa"])
 
@@ -183,3 +185,16 @@ def test_running_out_of_iterations_warns_with_a_true_gap(solver, max_iter, rng):
     assert not model.converged_
     assert model.n_iter_ <= max_iter
     assert model.dual_gap_ >= objective(model, X, y) / best - 1
+
+
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_rows_left_out_with_a_nearly_settled_theta_cannot_hold_up_the_gap(rng, monkeypatch):
+    """Each is too close to its bound to be chosen, and together they make up more than the tolerance."""
+
+    def shrunk(*args):
+        point = yield from move_to(*args)
+        return replace(point, theta=point.theta * (1 - 2e-4), gradient=point.gradient * (1 - 2e-4))
+
+    monkeypatch.setattr("fsqrppa_dask.solver.path.move_to", shrunk)
+    model = DaskFSQR(alpha=np.geomspace(0.02, 0.019, 5), solver="ppa", max_iter=3000).fit(*regression(rng, 5000, 30))
+    assert (model.path_.gap <= 1e-4).all()

@@ -53,9 +53,10 @@ def reduce(replies: Sequence[Reply]) -> Reply:
     """Merge everything but `by_column`."""
     if len(replies) == 1:
         return replies[0]
-    vectors = [reply.vector for reply in replies if reply.vector is not None]
-    sums = [reply.sums for reply in replies if reply.sums is not None]
-    return Reply(None, _total(vectors), _total(sums), max((reply.peak for reply in replies), default=0.0))
+    vector, sums, peak = None, None, 0.0
+    for reply in replies:
+        vector, sums, peak = _add(vector, reply.vector), _add(sums, reply.sums), max(peak, reply.peak)
+    return Reply(None, vector, sums, peak)
 
 
 def merge(replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
@@ -69,8 +70,8 @@ def merge(replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
     return merged._replace(by_column=by_column)
 
 
-def _total(arrays: list[Array]) -> Array | None:
-    return sum(arrays[1:], arrays[0]) if arrays else None
+def _add(total: Array | None, term: Array | None) -> Array | None:
+    return term if total is None else total if term is None else total + term
 
 
 class Needs(Enum):

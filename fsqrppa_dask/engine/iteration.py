@@ -22,6 +22,8 @@ class Parts(NamedTuple):
 
     def step(self, threads: Threads, *args: Any) -> Reply:
         """The only work of a round of the iteration."""
+        if len(self.parts) == 1:
+            return self.parts[0].step(*args)
         return reduce(threads.map(lambda part: part.step(*args), self.parts, self.cost))
 
     def coefficients(self, threads: Threads) -> Reply:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._runtime import memory_in_use
 from .._types import Floats, Indices
-from ..blocks import Block, panels
+from ..blocks import Block, DenseBlock, panels
 from ..io.matrix import Piece
 from ..penalties import Penalty
 from . import memory
@@ -20,6 +20,8 @@ from .primal import RUN, Columns, PrimalPart
 from .threads import WORTH_A_THREAD, Threads
 
 _PASSES = {"moments", "correlate", "predict"}
+_BYTES_AN_ENTRY = 0.5
+"""A step reads its panel from cache. Per entry that takes at most as long as so many bytes of a pass."""
 
 
 class Worker:
@@ -128,28 +130,22 @@ class Worker:
     ) -> Reply:
         """Set up the Halpern iteration on X[rows]; `table` has the fields of `Columns`, `terms` of `GroupPart`."""
         self._iterations.pop(name, None)
-        cost = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
-        count = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count))
-        grouped = terms[:, 1] > 0
-        jobs = [
-            [part] for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)
-        ]
-        jobs += [self._by_type(columns, part) for part in _split_groups(np.flatnonzero(grouped), terms[:, 0], count)]
+        size = self.holdings.cost(columns) * len(rows) / (rows[-1] + 1)
+        cost = min(size, _BYTES_AN_ENTRY * len(columns) * len(rows))
+        count, grouped = int(np.clip(cost / WORTH_A_THREAD, 1, self.threads.count)), terms[:, 1] > 0
+        jobs = [part for kind in self._by_type(columns, np.flatnonzero(~grouped)) for part in _split_runs(kind, count)]
+        jobs += _split_groups(np.flatnonzero(grouped), terms[:, 0], count)
 
-        def panel(at: Indices) -> panels.Panel:
-            shares = self.holdings.shares(columns[at], split=False)
-            return panels.join([share.block.panel(share.slots, mean[at[share.positions]], rows) for share in shares])
-
-        def build(job: list[Indices]) -> PrimalPart | GroupPart:
-            at = np.concatenate(job)
-            own = Columns(*np.ascontiguousarray(table[at].T))
+        def build(job: Indices) -> tuple[PrimalPart | GroupPart, Indices]:
+            panel, order = self._panel(columns[job], mean[job], rows)
+            own = Columns(*np.ascontiguousarray(table[at := job[order]].T))
             if grouped[at[0]]:
-                return GroupPart([(panel(part), len(part)) for part in job], own, terms[at].T, weights)
-            return PrimalPart(panel(at), own, weights)
+                return GroupPart(panel, own, terms[at].T, weights), at
+            return PrimalPart(panel, own, weights), at
 
-        parts = self.threads.map(build, jobs, 10 * cost)
-        self._iterations[name] = Parts(parts, [np.concatenate(job) for job in jobs], cost)
-        return Reply(sums=np.array([cost]))
+        built = self.threads.map(build, jobs)
+        self._iterations[name] = Parts([part for part, _ in built], [at for _, at in built], cost)
+        return Reply(sums=np.array([size]))
 
     def start_plain(self, columns: Indices, mean: Floats, table: Floats, name: int, mu: float) -> Reply:
         """Set up Algorithm 1; the columns of `table` are block number, scale, shift, β, l1 and l2."""
@@ -167,8 +163,20 @@ class Worker:
         self._iterations[name] = Parts([build(at) for at in positions], positions, self.holdings.cost(columns))
         return Reply()
 
+    def _panel(self, columns: Indices, mean: Floats, rows: Indices) -> tuple[panels.Panel, Indices]:
+        """A panel, and the order in which it has `columns`. Those of blocks of several types all become dense."""
+        shares, parts = self.holdings.shares(columns, split=False), []
+        mixed = len({type(share.block) for share in shares}) > 1
+        for block, slots, at in shares:
+            if mixed and not isinstance(block, DenseBlock):
+                dense = DenseBlock(block.values(slots, mean[at], rows))
+                parts.append(dense.panel(np.arange(len(at)), np.zeros(len(at)), np.arange(len(rows))))
+            else:
+                parts.append(block.panel(slots, mean[at], rows))
+        return panels.join(parts), np.concatenate([share.positions for share in shares])
+
     def _by_type(self, columns: Indices, positions: Indices) -> list[Indices]:
-        """`positions` of `columns`, by the type of their block and then in the order that a panel will have them."""
+        """`positions` of `columns`, by the type of their block."""
         kinds: dict[type, list[Indices]] = {}
         for share in self.holdings.shares(columns[positions], split=False):
             kinds.setdefault(type(share.block), []).append(positions[share.positions])

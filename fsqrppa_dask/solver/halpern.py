@@ -8,6 +8,7 @@ The map that it accelerates is the paper's iteration with z folded into a clip o
 ω balances the two steps and L bounds the coupling between them; both are learnt on the way.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._types import Array, Floats, Indices
 from ..blocks import DenseBlock
 from ..blocks.jit import kernel
 from ..engine import primal
-from ..engine.calls import Call, Reply, reduce
+from ..engine.calls import Call, reduce
 from ..penalties import Penalty
 from .certificate import tame
 from .problem import Point, Problem
@@ -103,9 +104,9 @@ class Iteration:
                 self._data, self._points, reply.vector, mix, habits.weight / habits.coupling, self._judged, self._sent
             )
             self.count += 1
-            self._estimate_gap(reply, *terms[4:])
-            travel = min(reply.sums[primal.TRAVEL], _NULL_SPACE * terms[0])
-            self._adapt(reply.sums[primal.MOVE], travel, *terms[1:4])
+            sums = reply.sums.tolist()
+            self._estimate_gap(sums, reply.peak, *terms[4:])
+            self._adapt(sums[primal.MOVE], min(sums[primal.TRAVEL], _NULL_SPACE * terms[0]), *terms[1:4])
             if self.count > 1 and (self.gap <= goal or self.fit_change > trust):
                 return
 
@@ -116,13 +117,15 @@ class Iteration:
         theta[self._rows] += self._judged
         return beta, self._covariates.beta.copy(), theta
 
-    def _estimate_gap(self, reply: Reply, row_gap: float, loss_change: float, fit_square: float) -> None:
-        problem, sums = self._problem, reply.sums
+    def _estimate_gap(
+        self, sums: list[float], peak: float, row_gap: float, loss_change: float, fit_square: float
+    ) -> None:
+        problem = self._problem
         objective = max(self._loss + loss_change + sums[primal.PENALTY], problem.negligible)
         gap = row_gap + sums[primal.PENALTY] - sums[primal.PAIRING] + sums[primal.CONJUGATE]
-        projection = np.sqrt(sums[primal.FREE]) / (problem.sample.n * min(problem.tau, 1 - problem.tau))
-        self.gap = max(gap / objective + 1 - 1 / max(reply.peak, 1), 0) + projection
-        self.fit_change = np.sqrt(fit_square / len(self._rows))
+        projection = math.sqrt(sums[primal.FREE]) / (problem.sample.n * min(problem.tau, 1 - problem.tau))
+        self.gap = max(gap / objective + 1 - 1 / max(peak, 1), 0) + projection
+        self.fit_change = math.sqrt(fit_square / len(self._rows))
 
     def _adapt(
         self, beta_move: float, beta_travel: float, theta_move: float, theta_travel: float, coupled: float
@@ -130,13 +133,13 @@ class Iteration:
         """Decide on a restart, and learn L and ω. Moves and travels are squared norms."""
         habits, beta_move = self._habits, max(beta_move, 0.0)
         self._epoch += 1
-        error = np.sqrt(
+        error = math.sqrt(
             max(habits.coupling * (habits.weight * beta_move + theta_move / habits.weight) + 2 * coupled, 0.0)
         )
         if self._epoch == 1:
             self._first_error = self._last_error = error
         measurable = theta_move > 0 and beta_move > 1e-10 * len(self._rows) * self.fit_change**2  # in float32
-        seen = -coupled / np.sqrt(beta_move * theta_move) if measurable else 0.0
+        seen = -coupled / math.sqrt(beta_move * theta_move) if measurable else 0.0
         if seen > 0.9 * habits.coupling:
             habits.coupling, self._epoch = 1.25 * seen, 0
         elif self._epoch > 1 and (
@@ -145,8 +148,8 @@ class Iteration:
             or self._epoch >= max(_ARTIFICIAL * self.count, 10)
         ):
             self._epoch = 0
-            ratio = np.sqrt(max(theta_travel, 1e-300) / max(beta_travel, 1e-300)) / habits.weight
-            habits.weight = float(np.clip(habits.weight * np.sqrt(np.clip(ratio, 0.01, 100)), 1e-12, 1e12))
+            ratio = math.sqrt(max(theta_travel, 1e-300) / max(beta_travel, 1e-300)) / habits.weight
+            habits.weight = min(max(habits.weight * math.sqrt(min(max(ratio, 0.01), 100)), 1e-12), 1e12)
         self._last_error = error
 
 

@@ -167,6 +167,7 @@ class Restricted:
         iterated = penalty.tightened(margin)
         iteration = Iteration(problem, start, working.rows, working.columns, self._habits)
         yield from iteration.start(penalty, iterated, self._portable)
+        first_gap = self._gap
         gaps: list[float] = []
         while self.iterations < budget:
             done, goal = iteration.count, self._goal
@@ -184,7 +185,11 @@ class Restricted:
                 return
             outside = self._gap_outside()
             if iteration.gap <= self._target:  # the estimate was too hopeful, or the working set incomplete
-                self._goal = self._target = self._target * (0.7 if outside < (self._gap - iteration.gap) / 2 else 1)
+                stuck = working.only_grows and self._gap > 0.9 * first_gap
+                if stuck:  # many rows may each add too little to the gap to be chosen
+                    working.widen()
+                too_hopeful = stuck or outside < (self._gap - iteration.gap) / 2
+                self._goal = self._target = self._target * (0.7 if too_hopeful else 1)
                 return
             if iteration.gap <= goal:
                 self._goal = max(min(goal, max(outside, goal / 30)) / 4, self._target)
