@@ -68,6 +68,15 @@ def test_products(kind, n, subset, rng):
     np.testing.assert_allclose(block.values(cols, mean, rows), part[rows].T, atol=1e-14)
 
 
+@pytest.mark.parametrize("share", [0, 0.1, 0.4])
+def test_a_pass_with_vectors_that_are_mostly_zero(kind, n, share, rng, monkeypatch):
+    monkeypatch.setattr("fsqrppa_dask.blocks.genotype._PACKED_AT_ONCE", 4)
+    block, values = build(kind, n, rng)
+    means, vectors = rng.normal(size=(3, 11)), rng.normal(size=(3, n)) * (rng.random((3, n)) < share)
+    expected = np.einsum("vi,vij->vj", vectors, np.nan_to_num(values - means[:, None]))
+    np.testing.assert_allclose(block.correlate(vectors, means), expected, atol=1e-11)
+
+
 def test_take_and_extend(kind, n, rng):
     block, values = build(kind, n, rng)
     grown = block.take(np.array([4]))

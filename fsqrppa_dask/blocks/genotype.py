@@ -10,6 +10,9 @@ from .panels import PackedPanel
 
 _CODES = np.array([0.0, 1.0, 2.0, 0.0])
 _OBSERVED = np.array([1.0, 1.0, 1.0, 0.0])
+_PACKING_COST = 0.8
+"""Of taking rows, in products with a vector."""
+_PACKED_AT_ONCE = 4096
 
 
 class GenotypeBlock(ColumnBlock):
@@ -38,17 +41,30 @@ class GenotypeBlock(ColumnBlock):
         return self.n_cols * self._columns.shape[1]
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        cols, lanes = np.arange(self.n_cols), self._in_lanes(weights)
+        cols, lanes = np.arange(self.n_cols), _in_lanes(weights)
         w0, w1, w2 = (self._dot(cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3))
         observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
         return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
 
+    def correlate(self, vectors: Floats, means: Floats) -> Floats:
+        """Along a path the vectors are zero in most rows. The others are then packed together first."""
+        rows = np.flatnonzero(vectors.any(axis=0))
+        if not len(rows) or len(vectors) * (1 - len(rows) / self.n_rows) < _PACKING_COST:
+            return super().correlate(vectors, means)
+        out, lanes = np.empty(means.shape), [_in_lanes(vector[rows]) for vector in vectors]
+        for first in range(0, self.n_cols, _PACKED_AT_ONCE):
+            cols = np.arange(first, min(first + _PACKED_AT_ONCE, self.n_cols))
+            part = GenotypeBlock(self._take_rows(cols, rows), len(rows))
+            for v, vector in enumerate(lanes):
+                out[v, cols] = part._dot(cols - first, _tables(means[v, cols]), vector)
+        return out
+
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
-        return self._dot(cols, _tables(mean), self._in_lanes(vector))
+        return self._dot(cols, _tables(mean), _in_lanes(vector))
 
     def combine(self, cols: Indices, mean: Floats, coef: Floats) -> Floats:
         out = np.zeros(self.n_rows)
-        lanes = self._in_lanes(out[:0])
+        lanes = _in_lanes(out)
         packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes)
         packed.add_from_lanes(lanes, out)
         return out
@@ -85,15 +101,16 @@ class GenotypeBlock(ColumnBlock):
         packed.take_rows(self._words, cols, rows, out.view(np.uint64))
         return out
 
-    def _in_lanes(self, vector: Floats) -> Floats:
-        lanes: Floats = aligned((1, 4 * self._columns.shape[1]), np.float64)[0]
-        packed.to_lanes(vector, lanes)
-        return lanes
-
     def _dot(self, cols: Indices, tables: Floats, lanes: Floats) -> Floats:
         out = np.empty(len(cols))
         packed.dot(self._words, cols, tables, lanes, out)
         return out
+
+
+def _in_lanes(vector: Floats) -> Floats:
+    lanes: Floats = aligned((1, -(-len(vector) // 256) * 256), np.float64)[0]
+    packed.to_lanes(vector, lanes)
+    return lanes
 
 
 def _tables(mean: Floats) -> Floats:

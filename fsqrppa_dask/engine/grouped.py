@@ -17,15 +17,17 @@ from .primal import ANCHOR, BETA, GRADIENT, ITERATE, LATEST, METRIC, RUN, Column
 
 
 class Groups(NamedTuple):
-    """Numbered in the order in which they appear."""
+    """Numbered in the order in which they appear. A *span* is neighbouring columns of one group."""
 
-    member_of: Indices
-    """For each column."""
     radius: Floats
     radius_iterated: Floats
     curvature: Floats
+    spans: Array
+    """The column at which each begins, and the end."""
+    owners: Array
+    """The group of each span."""
     cuts: Indices
-    """Columns at which no group is split, about a run apart. What lies between two stays in cache for a step."""
+    """Spans before which no group is split, about a run apart. What lies between two stays in cache for a step."""
 
 
 class GroupPart:
@@ -36,7 +38,7 @@ class GroupPart:
         _, first, inverse = np.unique(terms[0], return_index=True, return_inverse=True)
         first, member_of = np.unique(first[inverse], return_inverse=True)
         curvature = _curvature(primal.run_grams(panel, columns, row_weights), member_of)
-        self._groups = Groups(member_of, terms[1, first], terms[2, first], curvature, _cuts(member_of))
+        self._groups = Groups(terms[1, first], terms[2, first], curvature, *_spans(member_of))
         self._panel, self._columns, self._n_rows = panel, columns, len(row_weights)
         self._vectors = aligned((2, panels.vector_length(panel, self._n_rows)), np.float32)
         self._points = np.zeros((3, 3, len(member_of)))
@@ -61,10 +63,14 @@ def _curvature(gram: Array, member_of: Indices) -> Floats:
     return curvature
 
 
-def _cuts(member_of: Indices) -> Indices:
-    highest_before, lowest_after = np.maximum.accumulate(member_of), np.minimum.accumulate(member_of[::-1])[::-1]
+def _spans(member_of: Indices) -> tuple[Array, Array, Indices]:
+    """The last three fields of `Groups`. Unsigned indices spare the kernels a test for each."""
+    starts = np.flatnonzero(np.diff(member_of, prepend=-1))
+    owners = member_of[starts]
+    highest_before, lowest_after = np.maximum.accumulate(owners), np.minimum.accumulate(owners[::-1])[::-1]
     possible = np.flatnonzero(np.append(True, highest_before[:-1] < lowest_after[1:]))
-    return np.append(possible[np.unique(possible // RUN, return_index=True)[1]], len(member_of))
+    cuts = possible[np.unique(starts[possible] // RUN, return_index=True)[1]]
+    return np.append(starts, len(member_of)).astype(np.uintp), owners.astype(np.uintp), np.append(cuts, len(owners))
 
 
 @kernel
@@ -76,14 +82,15 @@ def _step(
     total, constant = primal.load_theta(panel, theta_change, theta), 0.0
     by_group = np.zeros((4, len(groups.radius)))
     change[:] = 0
+    for j in range(len(beta)):
+        judged[j] = beta[j]
     for cut in range(len(groups.cuts) - 1):
-        first, last = groups.cuts[cut], groups.cuts[cut + 1]
+        begin, end = groups.cuts[cut], groups.cuts[cut + 1]
+        first, last = np.intp(groups.spans[begin]), np.intp(groups.spans[end])
         primal.gradient_change(panel, columns, first, theta, total, gradient[first:last])
-        for j in range(first, last):
-            judged[j] = beta[j]
-        _add_gap_terms(columns, groups, beta, gradient, first, last, by_group, sums)
+        _add_gap_terms(columns, groups, beta, gradient, begin, end, by_group, sums)
         primal.halpern(points, first, last, mix)
-        _proximal_step(columns, groups, points, first, last, stiffness, by_group[3])
+        _proximal_step(columns, groups, points, begin, end, stiffness, by_group[3])
         constant += primal.fit_change(panel, columns, beta, first, last, change)
     sums[primal.MOVE] = primal.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
     sums[primal.TRAVEL] = primal.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))
@@ -94,22 +101,23 @@ def _step(
 
 @kernel
 def _add_gap_terms(
-    columns: Columns, groups: Groups, beta: Floats, change: Floats, first: int, last: int,
-    by_group: Floats, sums: Floats,
-) -> None:  # fmt: skip
-    size, excess, slope = by_group[0], by_group[1], by_group[2]
+    columns: Columns, groups: Groups, beta: Floats, change: Floats, begin: int, end: int, by_group: Floats, sums: Floats
+) -> None:
+    """The terms of some spans. Those that need a whole group go to `by_group`."""
     penalty = pairing = free = 0.0
-    for j in range(first, last):
-        g, gradient = groups.member_of[j], columns.gradient[j] + change[j]
-        penalty += columns.l1[j] * abs(beta[j])
-        size[g] += beta[j] ** 2
-        if groups.radius_iterated[g] == 0 and columns.l1_iterated[j] == 0:
-            free += gradient**2
-        else:
-            soft = max(abs(gradient) - columns.l1[j], 0.0)
-            pairing += beta[j] * gradient
-            excess[g] += soft**2
-            slope[g] += soft * abs(gradient)
+    for span in range(begin, end):
+        g, size, excess, slope = groups.owners[span], 0.0, 0.0, 0.0
+        shrunk = groups.radius_iterated[g] > 0
+        for j in range(groups.spans[span], groups.spans[span + 1]):
+            gradient, bound = columns.gradient[j] + change[j], shrunk | (columns.l1_iterated[j] > 0)
+            soft = max(abs(gradient) - columns.l1[j], 0.0) if bound else 0.0
+            penalty += columns.l1[j] * abs(beta[j])
+            pairing += beta[j] * gradient if bound else 0.0
+            free += 0.0 if bound else gradient**2
+            size, excess, slope = size + beta[j] ** 2, excess + soft**2, slope + soft * abs(gradient)
+        by_group[0, g] += size
+        by_group[1, g] += excess
+        by_group[2, g] += slope
     sums[primal.PENALTY] += penalty
     sums[primal.PAIRING] += pairing
     sums[primal.FREE] += free
@@ -128,20 +136,23 @@ def _finish_gap_terms(groups: Groups, by_group: Floats, sums: Floats) -> float:
 
 @kernel
 def _proximal_step(
-    columns: Columns, groups: Groups, points: Floats, first: int, last: int, stiffness: float, norm: Floats
+    columns: Columns, groups: Groups, points: Floats, begin: int, end: int, stiffness: float, squares: Floats
 ) -> None:
-    """Soft-threshold each coefficient, then shrink each group's norm. `norm` is zeroed room for each group."""
-    beta, iterate, highest = points[LATEST, BETA], points[ITERATE], 0
-    for j in range(first, last):
-        g = groups.member_of[j]
-        pull = columns.gradient[j] + iterate[GRADIENT, j] + stiffness * groups.curvature[g] * iterate[BETA, j]
-        beta[j] = np.copysign(max(abs(pull) - columns.l1_iterated[j], 0.0), pull)
-        norm[g] += beta[j] ** 2
-        highest = max(highest, g)
-    for g in range(groups.member_of[first], highest + 1):
-        kept = np.sqrt(norm[g]) - groups.radius_iterated[g]
-        norm[g] = kept / (np.sqrt(norm[g]) * stiffness * groups.curvature[g]) if kept > 0 else 0.0
-    for j in range(first, last):
-        g = groups.member_of[j]
-        beta[j] *= norm[g]
-        points[LATEST, METRIC, j] = groups.curvature[g] * (beta[j] - columns.beta[j])
+    """Soft-threshold each coefficient of some spans, then shrink each group's norm. `squares` starts at zero."""
+    beta, metric = points[LATEST, BETA], points[LATEST, METRIC]
+    old_beta, gradient = points[ITERATE, BETA], points[ITERATE, GRADIENT]
+    for span in range(begin, end):
+        curvature, square = stiffness * groups.curvature[groups.owners[span]], 0.0
+        for j in range(groups.spans[span], groups.spans[span + 1]):
+            pull = columns.gradient[j] + gradient[j] + curvature * old_beta[j]
+            beta[j] = np.copysign(max(abs(pull) - columns.l1_iterated[j], 0.0), pull)
+            square += beta[j] ** 2
+        squares[groups.owners[span]] += square
+    for span in range(begin, end):
+        g = groups.owners[span]
+        norm, curvature = np.sqrt(squares[g]), groups.curvature[g]
+        kept = norm - groups.radius_iterated[g]
+        factor = kept / (norm * stiffness * curvature) if kept > 0 else 0.0
+        for j in range(groups.spans[span], groups.spans[span + 1]):
+            beta[j] *= factor
+            metric[j] = curvature * (beta[j] - columns.beta[j])

@@ -128,19 +128,20 @@ def load_theta(panel: panels.Panel, theta_change: Array, out: Array) -> float:
 def gradient_change(panel: panels.Panel, columns: Columns, first: int, theta: Array, total: float, out: Floats) -> None:
     """Xᵀ(θ − θ₀) for the columns from `first`."""
     panels.dot(panel, first, theta, total, out)
+    scale, shift = columns.scale[first:], columns.shift[first:]
     for j in range(len(out)):
-        out[j] = out[j] * columns.scale[first + j] + columns.shift[first + j] * total
+        out[j] = out[j] * scale[j] + shift[j] * total
 
 
 @kernel
 def fit_change(panel: panels.Panel, columns: Columns, beta: Floats, first: int, last: int, out: Array) -> float:
     """Add X(β − β₀) of some columns to `out`, all but a constant, which is returned."""
-    moved, coef, count, constant = np.empty(last - first, np.intp), np.empty(last - first), 0, 0.0
-    for j in range(first, last):
-        if beta[j] != columns.beta[j]:
-            moved[count], coef[count] = j, (beta[j] - columns.beta[j]) * columns.scale[j]
-            constant += (beta[j] - columns.beta[j]) * columns.shift[j]
-            count += 1
+    moved, coef, count, constant = np.empty(last - first, np.intp), np.empty(last - first), np.uintp(0), 0.0
+    for j in range(np.uintp(first), np.uintp(last)):
+        change = beta[j] - columns.beta[j]
+        moved[count], coef[count] = j, change * columns.scale[j]
+        constant += change * columns.shift[j]
+        count += np.uintp(change != 0)
     panels.accumulate(panel, moved[:count], coef[:count], out)
     return constant
 
@@ -199,6 +200,6 @@ def _proximal_step(
 def distance(points: Floats, point: int, first: int, last: int) -> float:
     """‖β⁺ − β‖²_M over some columns, for the β of `point`."""
     latest, other, total = points[LATEST], points[point], 0.0
-    for j in range(first, last):
+    for j in range(np.uintp(first), np.uintp(last)):
         total += (latest[BETA, j] - other[BETA, j]) * (latest[METRIC, j] - other[METRIC, j])
     return total
