@@ -47,9 +47,15 @@ def test_random_problems(solver, seed, n, p, tau, alpha, standardize, intercept,
     assert_optimal(model, X, y, covariates, weights)
 
 
-def test_a_stalled_iteration_gets_longer_epochs():
-    """Interpolating, without an intercept: starting afresh at each stall, it never converged."""
-    test_random_problems.hypothesis.inner_test("ppa", 759919, 55, 114, 0.5, 0.002, True, False, True)
+def test_an_interpolating_fit_converges_in_good_time():
+    """β must travel far where X β hardly moves. Taking that for drift drove the primal weight to its limit."""
+    rng = np.random.default_rng(759919)
+    X, y = regression(rng, 55, 114)
+    X = X * rng.uniform(0.3, 3, 114) + rng.normal(size=114)
+    weights, covariates = rng.uniform(0.1, 3, 55), rng.normal(size=(55, 2))
+    factor = rng.uniform(0.2, 2, 114) * (np.arange(114) != 2)
+    model = DaskFSQR(alpha=0.002, solver="ppa", fit_intercept=False, penalty_factor=factor, max_iter=30_000)
+    assert_optimal(model.fit(X, y, covariates=covariates, sample_weight=weights), X, y, covariates, weights)
 
 
 def awkward(name, rng):

@@ -17,6 +17,8 @@ from .calls import Reply
 
 RUN = 64
 _RIDGE = 0.05
+_REFLECTION = 0.9
+"""A full reflection damps nothing, so over a long epoch the errors of inexact steps could grow."""
 _MOST_SWEEPS = 100
 _SWEEP_ACCURACY = 1e-3
 """Sweeps end when the last one moved this share of the step (in squares). Reflection amplifies the error of an
@@ -170,7 +172,7 @@ def halpern(points: Floats, first: int, last: int, mix: float) -> None:
         for i in range(len(iterate)):
             if mix == 0:
                 anchor[i] = latest[i]
-            iterate[i] = mix * (2 * latest[i] - iterate[i]) + (1 - mix) * anchor[i]
+            iterate[i] = mix * (latest[i] + _REFLECTION * (latest[i] - iterate[i])) + (1 - mix) * anchor[i]
 
 
 @kernel

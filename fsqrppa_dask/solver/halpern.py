@@ -26,7 +26,9 @@ from .rounds import Steps
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
 """Restart when the error has fallen to the first share of its value at the last restart, or is under the
 second and rising, or the epoch is the third share of all iterations."""
-_NULL_SPACE = 100.0
+_UNSTABLE = 2.0
+"""An error this many times that at the last restart is a mode that grows."""
+_NULL_SPACE = 1e4
 """Travel of β beyond this multiple of the fit's (in squares) is drift among equally good solutions."""
 
 
@@ -142,6 +144,8 @@ class Iteration:
         seen = -coupled / math.sqrt(beta_move * theta_move) if measurable else 0.0
         if seen > 0.9 * habits.coupling:
             habits.coupling, self._epoch = 1.25 * seen, 0
+        elif measurable and error > _UNSTABLE * self._first_error:
+            habits.coupling, self._epoch = 1.1 * habits.coupling, 0
         elif self._epoch > 1 and (
             error <= _SUFFICIENT * self._first_error
             or _NECESSARY * self._first_error >= error > self._last_error

@@ -71,6 +71,8 @@ class WorkingSet:
         chosen, size = point.in_use.copy(), len(point.support)
         if self.only_grows:
             chosen[self.columns] = True
+        if np.count_nonzero(penalty.free & ~chosen) <= max(size, 32):  # θ must end orthogonal to them all
+            chosen |= penalty.free
         slack = np.where(chosen, np.inf, penalty.slack(point.gradient))
         count = min(max(int(np.count_nonzero(slack < margin)), size // 5, 12), max(32, 3 * size // 2))
         chosen[nearest(slack, np.inf, count)] = True
