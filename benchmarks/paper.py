@@ -14,6 +14,7 @@ from fsqrppa_dask.simulate import dense_design, sparse_design
 
 TAUS = [0.3, 0.5, 0.7]
 METHODS = {"lasso": {}, "relaxed lasso": {"relax": True}, "SCAD": {"penalty": "scad"}, "MCP": {"penalty": "mcp"}}
+METHODS |= {f"{name}, 3 steps": METHODS[name] | {"lla_steps": 3} for name in ("SCAD", "MCP")}
 SIZES = {"small": (1000, 2000), "wide": (2000, 50_000), "tall": (30_000, 2000), "dense": (10_000, 20_000)}
 # FS-QRPPA's AE, P2 and size at each of TAUS, from the tables of Wu, Wallin and Ionita-Laza
 PAPER = {
@@ -59,7 +60,7 @@ def sparse(args):
         for method, results in found.items():
             for i, tau in enumerate(TAUS):
                 errors, p1, p2, size = np.array(results)[:, :, i].T
-                theirs = PAPER.get((name, method), PAPER[name, "lasso"])[i]
+                theirs = PAPER.get((name, method.split(",")[0]), PAPER[name, "lasso"])[i]
                 ours = f"{errors.mean():.3f} ({errors.std(ddof=1):.3f})", p1.mean(), p2.mean(), f"{size.mean():.2f}"
                 table.row(method, tau, *ours, f"{theirs[0]:.3f}", theirs[1], f"{theirs[2]:.2f}")
 
@@ -84,7 +85,7 @@ def coverage(args):
     names = ["coverage", "below", "above"]
     for name in args.sizes or SIZES:
         (n, p), replicates = SIZES[name], args.replicates or {"small": 200, "wide": 50, "tall": 10, "dense": 15}[name]
-        found = {method: ([], []) for method in (["lasso", "SCAD", "MCP"] if name == "small" else ["lasso"])}
+        found = {method: ([], []) for method in (["lasso"] if name == "dense" else ["lasso", "SCAD", "MCP"])}
         for seed in range(replicates):
             X, y, *_ = (dense_design if name == "dense" else sparse_design)(n + n // 2, p, seed)
             for method, results in found.items():
@@ -103,9 +104,7 @@ def coverage(args):
 
 
 def real(args):
-    """In each random split a fifth of the individuals test, and a fifth of the rest calibrate. α comes from
-    5-fold CV.
-    """
+    """In each random split a fifth test, and a fifth of the rest calibrate. α comes from 5-fold CV."""
     replicates = args.replicates or 20
     table = Table(
         f"{replicates} splits",

@@ -45,6 +45,12 @@ def test_the_tutorial():
     assert "rs300" in python("-c", "\n".join(blocks("docs/tutorial.md", "python")))
 
 
+def test_the_api_reference():
+    scores = python("-c", "\n".join(blocks("docs/api.md", "python"))).strip("[]\n ").split()
+    assert len(scores) == 5
+    assert all(float(score) > 0.1 for score in scores)
+
+
 def test_examples():
     assert re.findall(r"^(\d+) ", python(ROOT / "examples/arrays.py"), re.MULTILINE) == ["0", "1", "2"]
     assert re.search(r" 1 +0\.9 .* True", python(ROOT / "examples/heterogeneous_effects.py", "effect.png"))

@@ -93,6 +93,7 @@ class Restricted:
             elif self._gap <= tol:
                 break
             else:
+                yield from self._settle_other_rows()
                 try:
                     yield from self._iterate(tol, budget)
                 except IterationLostError:
@@ -159,6 +160,14 @@ class Restricted:
         stuck = solution.pivots == 0 and self._working.only_grows
         self._may_pivot = solution.status == simplex.OPTIMAL and not stuck
 
+    def _settle_other_rows(self) -> Steps[None]:
+        """A projection may have shrunk θ. The rows left out would keep that, so theirs goes back to its bounds."""
+        problem, point, rows = self._problem, self.point, self._working.rows
+        theta = np.where(point.residual > 0, problem.upper, problem.lower)
+        theta[rows] = point.theta[rows]
+        if (theta - point.theta) @ tame(point.residual) > 0.05 * self._target * self._objective():
+            self._move((yield from evaluate(problem, point.pool, point.beta, point.gamma, theta, _NONE)))
+
     def _iterate(self, tol: float, budget: int) -> Steps[None]:
         """Iterate to ever smaller goals, for as long as neither the working set nor its rounding limits the gap."""
         problem, start, working = self._problem, self.point, self._working
@@ -167,7 +176,6 @@ class Restricted:
         iterated = penalty.tightened(margin)
         iteration = Iteration(problem, start, working.rows, working.columns, self._habits)
         yield from iteration.start(penalty, iterated, self._portable)
-        first_gap = self._gap
         gaps: list[float] = []
         while self.iterations < budget:
             done, goal = iteration.count, self._goal
@@ -185,10 +193,7 @@ class Restricted:
                 return
             outside = self._gap_outside()
             if iteration.gap <= self._target:  # the estimate was too hopeful, or the working set incomplete
-                stuck = working.only_grows and self._gap > 0.9 * first_gap
-                if stuck:  # many rows may each add too little to the gap to be chosen
-                    working.widen()
-                too_hopeful = stuck or outside < (self._gap - iteration.gap) / 2
+                too_hopeful = outside < (self._gap - iteration.gap) / 2
                 self._goal = self._target = self._target * (0.7 if too_hopeful else 1)
                 return
             if iteration.gap <= goal:
