@@ -1,7 +1,9 @@
 """The fsqr command, plots and the report."""
 
 import io
+import os
 import re
+import signal
 import subprocess
 import sys
 
@@ -9,7 +11,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from support import genotypes, write_bed
+from support import eventually, genotypes, write_bed
 
 from fsqrppa_dask import ConformalInterval, DaskFSQR, load_model, plots, quantile_effects
 from fsqrppa_dask.cli.arguments import build_parser
@@ -134,10 +136,30 @@ def test_convert_and_fit_choose_covariates_alike(fsqr, cohort):
             assert re.search(rf"Covariates: +{expected}\n", fsqr(line).out)
 
 
+def test_columns_with_another_use_are_no_covariates_and_made_up_names_say_so(fsqr, cohort):
+    pd.read_csv("traits.csv", dtype=str)[["IID", "w"]].to_csv("bare.txt", header=False, index=False)
+    summary = fsqr("fit g.zarr --pheno bare.txt --covar traits.csv --sample-weight w --folds fold --out m").out
+    assert re.search(r"Response: +PHENO1 of bare.txt\n(.*\n)+Covariates: +<b>y, other\n", summary)
+
+
+def test_ctrl_c_in_a_terminal_ends_local_workers_quietly(fsqr, cohort):
+    line = "fit g.zarr --workers 2 --alpha 0.001 --solver ppa-plain --tol 1e-12 --checkpoint state --out m"
+    command = [sys.executable, "-m", "fsqrppa_dask", *line.split()]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as driver:
+        try:
+            eventually(lambda: os.path.exists("state/latest.zip"), 120)
+        finally:
+            os.killpg(driver.pid, signal.SIGINT)
+        messages = driver.communicate(timeout=60)[1]
+    assert (driver.returncode, "Traceback" in messages) == (130, False), messages
+
+
 def test_repeated_lists_a_filtered_cohort_and_commas(fsqr, cohort, tmp_path):
     (tmp_path / "two.txt").write_text("007\n008\n")
     fsqr("fit g.zarr --tau 0.1 --tau 0.9 --remove two.txt --workers 1 --alpha 0.05 --out m")
     assert "--covar" in fsqr("predict m g.bed", code=1).err
+    assert "none of the model's covariates" in fsqr("predict m g.zarr --covar traits.csv", code=1).err
+    assert "also an input" in fsqr("predict m g.zarr --keep two.txt --out two.txt", code=1).err
     fsqr("predict m g.zarr --keep two.txt --out p.csv")
     table = pd.read_csv("p.csv", index_col=0)
     assert (list(table), load_model("m").n_samples_) == (["tau_0.1", "tau_0.9"], 293)

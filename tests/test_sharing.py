@@ -9,7 +9,7 @@ import pytest
 from support import genotypes, impute, write_bed
 from test_sources import needs_plink2, plink2
 
-from fsqrppa_dask import DaskFSQR, convert, load_model
+from fsqrppa_dask import DaskFSQR, convert, load_model, quantile_effects
 from fsqrppa_dask.io.matching import plink_chromosomes
 
 VARIANTS = [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(90)]
@@ -207,6 +207,33 @@ def test_variants_of_unknown_position_in_exports(data, tmp_path):
     with pytest.raises(ValueError, match="have no position"):
         model.export(tmp_path / "w", ids="position")
     assert pd.read_csv(model.export(tmp_path / "p", "pgs")[0], sep="\t", comment="#")["chr_position"].isna().all()
+
+
+def test_codings_that_may_differ_are_reported(data, tmp_path, caplog):
+    model = fitted(tmp_path, data)
+    with pytest.warns(UserWarning, match="-1, which is missing only in int8"):
+        model.predict(data[0].astype(int))
+    model.predict(pd.DataFrame(data[1], columns=[variant[1] for variant in VARIANTS]))
+    assert "Only one of the model and X names its alleles" in caplog.text
+
+
+def test_a_refit_says_which_variants_are_flipped_or_absent(data, tmp_path):
+    model = fitted(tmp_path, data)
+    first, second = model.selected_features().index[:2]
+    variants = list(VARIANTS)
+    variants[first], variants[second] = (*VARIANTS[first][:3], "G", "A"), (2, "other", 5, "A", "G")
+    store = convert(write_bed(tmp_path / "new", data[0], data[2], variants=variants), tmp_path / "new.zarr")
+    with pytest.warns(UserWarning, match="other allele|left out") as raised:
+        quantile_effects(store, features=model, tau=0.5)
+    assert [str(warning.message) for warning in raised] == [
+        f"1 of the model's features ('rs{second}') are left out of the refit: absent.",
+        f"X counts the other allele of 1 variants ('rs{first}'), so their effects have the other sign.",
+    ]
+
+
+def test_an_unknown_second_allele_is_reported_at_export(data, tmp_path):
+    with pytest.warns(UserWarning, match="no known second allele"):
+        fitted(tmp_path, data, [(*variant[:4], ".") for variant in VARIANTS]).export(tmp_path / "w")
 
 
 def test_another_strand_is_named(data, tmp_path):

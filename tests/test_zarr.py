@@ -5,12 +5,13 @@ import http.server
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from support import genotypes
+from support import genotypes, regression
 
-from fsqrppa_dask import write_store
+from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.io.inputs import as_cohort
 from fsqrppa_dask.io.store import open_zarr
 
@@ -59,6 +60,18 @@ def test_a_local_path_is_taken_literally(name, rng, tmp_path):
         store = write_store(tmp_path / name, X, X[:, 0], overwrite=True)
     np.testing.assert_array_equal(whole(open_zarr(store)), X)
     assert {path.name for path in tmp_path.iterdir()} == {"run", name}
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("suffix", ["", "/dosage"])
+def test_coordinates_are_ids(zarr_format, suffix, rng, tmp_path):
+    X, y = regression(rng, 40, 6)
+    frame = pd.DataFrame(X, [f"s{i}" for i in range(40)], list("abcdef"))
+    model = DaskFSQR(alpha=0.02).fit(frame, y)
+    array = xr.DataArray(frame.iloc[:, ::-1].T, dims=("variants", "samples"), name="dosage")
+    array.to_zarr(tmp_path / "x.zarr", zarr_format=zarr_format)
+    np.testing.assert_allclose(model.predict(f"{tmp_path}/x.zarr{suffix}"), model.predict(frame))
+    assert open_zarr(f"{tmp_path}/x.zarr{suffix}").samples["sample_id"].tolist() == frame.index.tolist()
 
 
 def test_stores_are_format_3_whatever_zarrs_default(tmp_path):

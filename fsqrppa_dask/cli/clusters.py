@@ -2,9 +2,12 @@
 
 import logging
 import os
+import signal
+import threading
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 from .._runtime import usable_cores
@@ -18,16 +21,35 @@ def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") ->
     import dask
     from distributed import Client, LocalCluster
 
-    with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),  # nobody sees it, and it takes the GIL
-        LocalCluster(
-            n_workers=n_workers, threads_per_worker=n_threads, memory_limit=memory_limit, host="127.0.0.1",
-            dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False}, silence_logs=logging.ERROR,
-        ) as cluster,
-        Client(cluster) as client,
-    ):  # fmt: skip
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))  # it takes the GIL
+        with _interrupts_held():
+            cluster = LocalCluster(
+                n_workers=n_workers, threads_per_worker=n_threads, memory_limit=memory_limit, host="127.0.0.1",
+                dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False}, silence_logs=logging.ERROR,
+            )  # fmt: skip
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
         yield client
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Ctrl-C waits for the end of the block. Processes started in it stay deaf to it, for the driver ends them."""
+    if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it would lift the mask
+    pending: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: pending.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if pending:
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

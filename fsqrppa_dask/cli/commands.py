@@ -1,6 +1,7 @@
 """What each command does. A command returns its exit code, or nothing for success."""
 
 import os
+import re
 import sys
 import time
 import warnings
@@ -19,13 +20,13 @@ from ..estimator.training import response, sample_weights, usable_rows
 from ..io import convert as converting
 from ..io.atomic import check_vacant, check_writable
 from ..io.cells import TableOptions
-from ..io.cohort import Cohort
+from ..io.cohort import Cohort, examples
 from ..io.export import table_text, write_text
 from ..io.filters import Filters, apply_filters, listed
 from ..io.groups import read_factors, read_groups
 from ..io.inputs import as_covariates, as_labels
 from ..io.locations import locate
-from ..io.phenotypes import column_names, with_tables
+from ..io.phenotypes import column_names, read_columns, with_tables
 from ..io.sources import open_source
 from ..io.store import open_zarr
 from ..loading import load_model
@@ -116,26 +117,10 @@ def info(args: Namespace) -> None:
 
 
 def fit(args: Namespace) -> int:
-    _check_outputs(
-        [args.out],
-        [
-            args.pheno,
-            args.covar,
-            args.keep,
-            args.remove,
-            args.extract,
-            args.exclude,
-            args.groups,
-            args.penalty_factor,
-            args.validation,
-            args.calibration,
-        ],
-    )
+    tables = [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration]
+    _check_outputs([args.out], [*tables, *_pick(args, Filters).values()])
     options = TableOptions(**_pick(args, TableOptions))
-    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options, args.covariates)
-    if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
-        raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
-    cohort = _filtered(cohort, args, options)
+    cohort = _training_cohort(args, options)
     model = _unfitted(args, cohort, options)
     _check_columns(cohort, args)
     validation, began = _rows(cohort, args.validation, "validation", options), time.perf_counter()
@@ -148,6 +133,19 @@ def fit(args: Namespace) -> int:
                 print(f"fsqr: warning: {warning.message}", file=sys.stderr)
     show(model_facts(model) | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, level_table(model))
     return NOT_CONVERGED if any(warning.category is ConvergenceWarning for warning in raised) else 0
+
+
+def _training_cohort(args: Namespace, options: TableOptions) -> Cohort:
+    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options, args.covariates)
+    if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
+        raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
+    if args.covariates is None:
+        others = (args.sample_weight, args.folds)
+        cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
+    if args.pheno and re.fullmatch(r"PHENO\d+", name := cohort.response or ""):
+        own = f"{name} of {os.path.basename(args.pheno)}"  # or it would pass for the trait of any .fam file
+        cohort = replace(cohort, phenotypes=cohort.phenotypes.rename(columns={name: own}), response=own)
+    return _filtered(cohort, args, options)
 
 
 def _check_columns(cohort: Cohort, args: Namespace) -> None:
@@ -185,7 +183,7 @@ def _rows(cohort: Cohort, choice: float | str | None, name: str, options: TableO
 
 
 def predict(args: Namespace) -> None:
-    _check_outputs([args.out, args.matches], [args.model, args.covar, *args.source])
+    _check_outputs([args.out, args.matches], [args.model, args.covar, *args.source, *_pick(args, Filters).values()])
     model, options = load_model(args.model), TableOptions(**_pick(args, TableOptions))
     estimator = estimator_of(model).set_params(n_threads=args.threads)
     fitted = estimator._model
@@ -199,6 +197,8 @@ def predict(args: Namespace) -> None:
     )
     if not args.covar:
         fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
+    elif not set(names) & set(given := read_columns(cohort, args.covar, options, "COVAR")[0]):
+        raise ValueError(f"{args.covar} has {examples(given)}, and none of the model's covariates ({examples(names)}).")
     cohort = _filtered(with_tables(cohort, None, args.covar, None, options), args, options)
     if args.matches:
         _write_table(estimator.match_features(cohort), args.matches)

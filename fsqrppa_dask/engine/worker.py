@@ -165,7 +165,8 @@ class Worker:
 
     def _panel(self, columns: Indices, mean: Floats, rows: Indices) -> tuple[panels.Panel, Indices]:
         """A panel, and the order in which it has `columns`. Those of blocks of several types all become dense."""
-        shares, parts = self.holdings.shares(columns, split=False), []
+        shares = self.holdings.shares(columns, split=False)
+        parts: list[panels.Panel] = []
         mixed = len({type(share.block) for share in shares}) > 1
         for block, slots, at in shares:
             if mixed and not isinstance(block, DenseBlock):

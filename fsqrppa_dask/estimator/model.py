@@ -133,6 +133,7 @@ class Model:
         """A column per level. A feature that is not found stands at its training mean."""
         matches, means = self.match(cohort, self.support), self.means[self.support]
         self._review(matches, min_overlap)
+        self._review_coding(cohort, matches["column"].to_numpy())
         effects = self.unpenalized_effects()[self.levels].to_numpy()
         prediction = effects[0] + means @ self.weights + self._covariates(cohort, covariates) @ effects[1:]
         columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
@@ -142,6 +143,7 @@ class Model:
         return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
 
     def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
+        """Report the features that are flipped or lost, and refuse too few."""
         if not 0 <= min_overlap <= 1:
             raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
         if (matches["status"] == matching.SAME).all():
@@ -171,6 +173,18 @@ class Model:
                     f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
                 )
             warn(f"{message} They stand at their training means; match_features (--matches) lists them.")
+
+    def _review_coding(self, cohort: Cohort, columns: Indices) -> None:
+        """Say what cannot be checked about a file, and look for genotypes whose −1 would count as a number."""
+        if cohort.origin is not None and "feature_id" in self.features and "feature_id" not in cohort.features:
+            log.warning("%s has no feature IDs, so its columns must be in the order of training.", cohort.origin)
+        elif "feature_id" in cohort.features and ("allele" in self.features) != ("allele" in cohort.features):
+            log.warning("Only one of the model and X names its alleles. Both must count the same ones.")
+        if self.genotypes and not cohort.matrix.genotypes and (columns >= 0).any():
+            first = int(columns[columns >= 0][0])
+            values = cohort.matrix.read(first, min(first + 64, cohort.matrix.shape[1]))
+            if isinstance(values, np.ndarray) and (values == -1).any():
+                warn("The model was fitted to genotypes, and X holds -1, which is missing only in int8. Use NaN or NA.")
 
     def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
         """The training covariates for new samples: by name, or by position if one side has no names."""

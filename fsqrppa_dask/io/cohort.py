@@ -60,6 +60,17 @@ def as_text(labels: pd.Index) -> pd.Index:
     return labels.astype(str)
 
 
+def id_frame(name: str, labels: pd.Index) -> pd.DataFrame:
+    """Labels that merely count the rows or columns are no IDs."""
+    if isinstance(labels, pd.MultiIndex) or merely_counts(labels):
+        return pd.DataFrame()
+    return pd.DataFrame({name: as_text(labels).to_numpy(object)})
+
+
+def merely_counts(labels: pd.Index) -> bool:
+    return labels.name is None and (not len(labels) or labels.equals(pd.RangeIndex(len(labels))))
+
+
 def match_ids(wanted: pd.Index, given: pd.Index, what: str) -> Indices:
     """For each sample ID in `wanted`, its place in `given` or −1."""
     for ids, owner in (given, what), (wanted, "X"):

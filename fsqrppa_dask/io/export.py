@@ -90,6 +90,11 @@ def write_plink(
             f"{len(haploid)} variants ({examples(haploid)}) are on Y or MT, where plink2 --score counts 0 to 1 and "
             "this model 0 to 2. Double their weights for plink2, or fit without them."
         )
+    if len(unnamed := ids[variants["other_allele"].isin([".", "0"])]):
+        warn(
+            f"{len(unnamed)} variants ({examples(unnamed)}) have no known second allele, so plink2 misreads their "
+            "frequencies. Score without --read-freq, or write a .raw table with include-alt."
+        )
     if len(skipped := ids[variants["position"] < 0]):
         warn(
             f"{len(skipped)} variants ({examples(skipped)}) had a negative position. plink2 skips those, so set them "

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Floats, Indices, Mask
-from .cohort import Cohort, as_text, examples, has_features_first, match_ids
+from .cohort import Cohort, as_text, examples, has_features_first, id_frame, match_ids, merely_counts
 from .matrix import DaskMatrix, InMemory, Matrix
 
 
@@ -31,22 +31,11 @@ def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
     if _is(X, "xarray", "Dataset") or _is(X, "xarray", "DataArray"):
         return _from_xarray(X, genotypes)
     if _is(X, "dask.dataframe", "DataFrame"):
-        return Cohort(_as_matrix(X.to_dask_array(lengths=True), genotypes), features=_ids("feature_id", X.columns))
+        return Cohort(_as_matrix(X.to_dask_array(lengths=True), genotypes), features=id_frame("feature_id", X.columns))
     if isinstance(X, pd.DataFrame):
         _check_numeric(X)
-        return Cohort(_as_matrix(X, genotypes), _ids("sample_id", X.index), _ids("feature_id", X.columns))
+        return Cohort(_as_matrix(X, genotypes), id_frame("sample_id", X.index), id_frame("feature_id", X.columns))
     return Cohort(_as_matrix(X, genotypes))
-
-
-def _ids(name: str, labels: pd.Index) -> pd.DataFrame:
-    """Labels that merely count the rows or columns are no IDs."""
-    if isinstance(labels, pd.MultiIndex) or _counts(labels):
-        return pd.DataFrame()
-    return pd.DataFrame({name: as_text(labels).to_numpy(object)})
-
-
-def _counts(labels: pd.Index) -> bool:
-    return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _check_numeric(frame: pd.DataFrame) -> None:
@@ -103,7 +92,7 @@ def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
         }
         return annotated(matrix, arrays, data.attrs, None)
     samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
-    return Cohort(matrix, _ids("sample_id", samples), _ids("feature_id", features))
+    return Cohort(matrix, id_frame("sample_id", samples), id_frame("feature_id", features))
 
 
 def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
@@ -115,7 +104,7 @@ def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
         return None
     wanted, given = pd.Index(cohort.samples["sample_id"]), as_text(values.index.get_level_values(-1))
     same_length = len(wanted) == len(given)
-    if same_length and (_counts(values.index) or (wanted == given).all()):
+    if same_length and (merely_counts(values.index) or (wanted == given).all()):
         return None
     if same_length and cohort.origin is None and not given.isin(wanted).any():
         return None
@@ -208,7 +197,7 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
         covariates = covariates.toarray() if sp.issparse(covariates) else covariates
         covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)
     frame = _aligned(cohort, pd.DataFrame(covariates), "covariates").infer_objects()
-    if _counts(frame.columns):
+    if merely_counts(frame.columns):
         frame = frame.add_prefix("covariate_")
     if frame.columns.has_duplicates:
         raise ValueError(

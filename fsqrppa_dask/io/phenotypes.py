@@ -243,7 +243,7 @@ def with_tables(
     cohort = replace(cohort, phenotypes=pd.DataFrame(columns))
     for name in options.categorical:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
-    response = _response(cohort, response, None if pheno is None else traits.drop(columns=covariates, errors="ignore"))
+    response = _response(cohort, response, None if pheno is None else traits, covariates.columns)
     chosen = [name for name in (cohort.covariates if covar is None else covariates) if name != response]
     if names is not None:
         if response in names:
@@ -253,10 +253,11 @@ def with_tables(
     return replace(cohort, response=response, covariates=tuple(chosen))
 
 
-def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None) -> str | None:
+def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None, covariates: pd.Index) -> str | None:
     """The one that is named, or the only one among new `traits`, or without those the cohort's own."""
     if name is None and traits is not None:
         numeric = [name for name in traits if traits[name].dtype != "category"]
+        numeric = numeric if len(numeric) == 1 else [name for name in numeric if name not in covariates]
         return numeric[0] if len(numeric) == 1 or numeric[:1] == ["PHENO1"] else None
     if name is not None and (column := cohort.phenotype(name)).dtype == "category":
         raise ValueError(f"The response {name!r} is text ({examples(column.cat.categories)}). It must be numeric.")

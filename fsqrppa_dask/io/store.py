@@ -8,8 +8,8 @@ import zarr
 
 from .._types import Array, PathLike
 from .archive import check_version
-from .cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort
-from .locations import locate
+from .cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
+from .locations import holds_zarr, locate
 from .matrix import Matrix
 from .zarr_arrays import FORMAT, DamagedStoreError, checked, dimensions, open_node, zarr_matrix
 
@@ -21,7 +21,8 @@ def open_zarr(path: PathLike, genotypes: bool | None = None) -> Cohort:
     url = locate(path)
     node = open_node(url)
     if isinstance(node, zarr.Array):
-        return Cohort(zarr_matrix(node, url, genotypes), origin=url)
+        parent = url.rpartition("/")[0]
+        return _foreign(node, url, open_node(parent) if dimensions(node) and holds_zarr(parent) else {}, url, genotypes)
     if node.attrs.get("format") == FORMAT:
         return _open_store(node, url)
     matrices = {name: array for name, array in node.arrays() if array.ndim == 2}
@@ -31,7 +32,19 @@ def open_zarr(path: PathLike, genotypes: bool | None = None) -> Cohort:
         )
         raise ValueError(f"{url} is a Zarr group without a samples × features array called X. {remedy}")
     name = "X" if "X" in matrices else next(iter(matrices))
-    return Cohort(zarr_matrix(matrices[name], f"{url}/{name}", genotypes), origin=url)
+    return _foreign(matrices[name], f"{url}/{name}", node, url, genotypes)
+
+
+def _foreign(array: Any, url: str, group: Any, origin: str, genotypes: bool | None) -> Cohort:
+    """Its IDs are xarray's coordinates: the arrays of its group that are named after its dimensions."""
+    matrix, names = zarr_matrix(array, url, genotypes), dimensions(array) or (None, None)
+    frames = []
+    for field, name, size in zip(
+        ("sample_id", "feature_id"), names[:: -1 if has_features_first(names) else 1], matrix.shape, strict=True
+    ):
+        labels = group[name][...] if name and name in group and getattr(group[name], "shape", None) == (size,) else []
+        frames.append(id_frame(field, pd.Index(np.asarray(labels).tolist())))
+    return Cohort(matrix, frames[0], frames[1], origin=origin)
 
 
 def _open_store(group: Any, url: str) -> Cohort:

@@ -16,6 +16,7 @@ from ..estimator import DaskFSQR
 from ..estimator.model import Model
 from ..estimator.settings import check_taus, is_number
 from ..estimator.training import response, usable_rows
+from ..io import matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import encode, learn_codings
 from ..io.inputs import as_cohort, as_covariates, as_mask
@@ -95,15 +96,26 @@ def _active_at_both_ends(cohort: Cohort, models: list[Model], all_rows: bool) ->
     ends = min(model.taus.min() for model in models), max(model.taus.max() for model in models)
     supports = []
     for model in models:
-        for tau, fit in zip(model.taus, model.chosen, strict=True):
-            if tau in ends:
-                supports.append(model.match(cohort, fit.support)["column"].to_numpy())
+        at_ends = [fit.support for tau, fit in zip(model.taus, model.chosen, strict=True) if tau in ends]
+        if at_ends:
+            matches = model.match(cohort, reduce(np.intersect1d, at_ends))
+            _warn_of_mismatches(model, matches)
+            supports.append(matches["column"].to_numpy())
     if all_rows and any(model.may_have_seen(cohort) for model in models):
         warn(
             "These look like the rows that selected the features, so the intervals are optimistic. "
             "Give other rows with rows=, or another X."
         )
     return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
+
+
+def _warn_of_mismatches(model: Model, matches: pd.DataFrame) -> None:
+    for status, part in matches[matches["status"] != matching.SAME].groupby("status"):
+        ids = examples(model.features["feature_id"][part.index])
+        if status == matching.FLIPPED:
+            warn(f"X counts the other allele of {len(part)} variants ({ids}), so their effects have the other sign.")
+        else:
+            warn(f"{len(part)} of the model's features ({ids}) are left out of the refit: {status}.")
 
 
 def _columns(cohort: Cohort, features: Any) -> Indices:
