@@ -53,7 +53,7 @@ class Link:
         self._key = f"fsqr-host-{uuid.uuid4().hex}"
         self._actor: Any = None
         self._busy: Any = None
-        self._is_ready = False
+        """The `look_busy` task, from when the actor is ready until it is closed."""
         self._rpc: Any = ProxyRPC(client.scheduler, address)
         self._ping: Future[Any] | None = None
         self._open: set[Future[Any]] = set()
@@ -80,7 +80,6 @@ class Link:
 
     def ready(self) -> None:
         self.finish(self._actor, deadline=max(seconds("wait-for-workers"), self.timeout))
-        self._is_ready = True
         self._busy = self._client.submit(look_busy, self._key, workers=[self.address], pure=False)
 
     def _go_direct(self) -> None:
@@ -145,8 +144,8 @@ class Link:
         """Tell the actor to free its memory, and let Dask forget it."""
         for future in list(self._open):
             future.cancel()
+        telling = self._rpc.actor_execute(function="close", actor=self._key) if self._busy else asyncio.sleep(0)
         tasks, self._actor, self._busy = [self._actor, self._busy], None, None
-        telling = self._rpc.actor_execute(function="close", actor=self._key) if self._is_ready else asyncio.sleep(0)
         closing = self._track(asyncio.wait_for(telling, _CLOSE_TIMEOUT))
         closing.add_done_callback(lambda _: tasks.clear())  # released sooner, the actor could go before it is told
         return closing

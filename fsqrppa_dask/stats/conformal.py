@@ -189,8 +189,9 @@ class ConformalInterval(BaseEstimator):
         tail = _tail(self.coverage)
         if not isinstance(self.estimator, DaskFSQR):
             raise TypeError(f"estimator must be a DaskFSQR, not {self.estimator!r}.")
-        own = len(check_taus(self.estimator.tau)) > 1
-        if not own and check_taus(self.estimator.tau)[0] != 0.5:
+        taus = check_taus(self.estimator.tau)
+        own = len(taus) > 1
+        if not own and taus[0] != 0.5:
             warn(f"The estimator's tau={self.estimator.tau!r} has no effect: coverage sets the two levels.")
         return clone(self.estimator).set_params(tau=self.estimator.tau if own else [float(tail), float(1 - tail)])
 
