@@ -85,7 +85,7 @@ fsqrppa_dask.DaskFSQR(**{params}).fit({store!r})
 
     def saved_fits():
         try:
-            return len(read_archive(folder / "latest.zip", "checkpoint", 1)["state"][0]["fits"])
+            return len(read_archive(folder / "latest.zip", "checkpoint", checkpoint.FORMAT_VERSION)["state"][0]["fits"])
         except FileNotFoundError:
             return 0
 
@@ -118,6 +118,15 @@ def test_other_settings_or_data_are_refused_by_name(data, tmp_path):
         model.fit(X, y, validation=0.2)
     with pytest.raises(ValueError, match=r"different tau \(\[0.3\] then, \[0.4\] now\)"):
         model.set_params(tau=0.4).fit(X, y)
+
+
+@pytest.mark.parametrize("change", ["validation rows", "sign"])
+def test_no_change_of_x_goes_unnoticed(change, data, tmp_path):
+    X, y, held = np.nan_to_num(data[0]), data[1], np.arange(300) >= 200
+    X -= X[~held].mean(axis=0)
+    model = DaskFSQR(alpha=[0.1, 0.05], checkpoint=tmp_path).fit(X, y, validation=held)
+    with pytest.raises(ValueError, match=r"different X \(its values\)"):
+        model.fit(-X if change == "sign" else np.r_[X[:200], X[:199:-1]], y, validation=held)
 
 
 @pytest.mark.parametrize(

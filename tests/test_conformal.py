@@ -23,6 +23,7 @@ def test_corrections_by_hand():
     assert corrections(y, np.full(19, 7.0), np.full(19, 30.0), 0.8).tolist() == [2 - 7, 18 - 30]
 
 
+@pytest.mark.filterwarnings("ignore:At tau")
 def test_a_constant_model_gives_order_statistics(rng):
     y, held = np.r_[rng.normal(size=41), np.arange(1.0, 20)], np.arange(60) >= 41
     interval = ConformalInterval(DaskFSQR(alpha=10.0), calibration=held).fit(rng.normal(size=(60, 2)), y)

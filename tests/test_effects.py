@@ -69,7 +69,8 @@ def test_models_bring_their_own_response_and_covariates(rng, tmp_path):
     np.save(tmp_path / "x.npy", X)
     store = convert(tmp_path / "x.npy", tmp_path / "x.zarr", pheno=traits, response="pc", covariates=[])
     model, rows = DaskFSQR([0.2, 0.8], alpha=0.05).fit(store, "height", covariates=["age"]), np.arange(300) > 99
-    found = quantile_effects(store, features=model, rows=rows)
+    with pytest.warns(UserWarning, match="optimistic"):
+        found = quantile_effects(store, features=model, rows=rows)
     expected = quantile_effects(X, y, features=found["feature"].unique(), covariates=traits["age"], rows=rows)
     pd.testing.assert_frame_equal(found, expected)
     with pytest.warns(UserWarning, match="values without a name; X's own response 'pc' is used"):

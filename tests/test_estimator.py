@@ -23,8 +23,14 @@ from support import assert_optimal, genotypes, impute, regression
 from fsqrppa_dask import DaskFSQR, load_model, write_store
 
 
+def expected_failures(estimator):
+    reason = "Selection depends on the ratios of weights alone, so it cannot take them for counts of rows."
+    names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    return dict.fromkeys(names if estimator.alpha is None else [], reason)
+
+
 @pytest.mark.filterwarnings("ignore:At tau")
-@parametrize_with_checks([DaskFSQR(), DaskFSQR(0.3, alpha=0.01)])
+@parametrize_with_checks([DaskFSQR(), DaskFSQR(0.3, alpha=0.01)], expected_failed_checks=expected_failures)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

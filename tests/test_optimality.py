@@ -14,6 +14,7 @@ from support import assert_optimal, deviations, genotypes, highs, objective, pin
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.solver.restricted import move_to
 
+pytestmark = pytest.mark.filterwarnings("ignore:At tau=.*only about", "ignore:The response is binary")
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "ppa"])
 
 

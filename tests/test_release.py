@@ -82,3 +82,27 @@ def test_checkpoints_resume(folder, tmp_path, caplog):
         model = DaskFSQR(**expected(folder)["params"], checkpoint=state).fit(folder / "store.zarr")
     assert 0 < caplog.text.count("iterations") < model.path_.objective.size
     np.testing.assert_allclose(model.path_.objective, expected(folder)["objective"], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_a_first_format_checkpoint_is_checked_against_its_validation_rows(tmp_path, caplog):
+    then, held = expected(FIXTURES / "v1"), np.arange(60) >= 40
+    calls, y = np.array(then["calls"], np.int8), np.array(then["y"])
+
+    def resume(name, X, **arguments):
+        state = shutil.copytree(FIXTURES / "v1" / name, tmp_path / str(len(list(tmp_path.iterdir()))))
+        caplog.clear()
+        with caplog.at_level("DEBUG", "fsqrppa_dask"):
+            return DaskFSQR(**then["params"], checkpoint=state).fit(X, y, **arguments)
+
+    resumed = resume("validation_checkpoint", calls, validation=held)
+    assert "iterations" not in caplog.text
+    np.testing.assert_allclose(
+        resumed.coef_, DaskFSQR(**then["params"]).fit(calls, y, validation=held).coef_, atol=1e-9
+    )
+    with pytest.raises(ValueError, match="its values in the validation rows"):
+        resume("validation_checkpoint", np.r_[calls[:40], calls[:39:-1]], validation=held)
+    resumed = resume("weighted_checkpoint", calls, sample_weight=1 + held)
+    assert "begins again" in caplog.text
+    fresh = DaskFSQR(**then["params"]).fit(calls, y, sample_weight=1 + held)
+    np.testing.assert_allclose(resumed.path_.score, fresh.path_.score)

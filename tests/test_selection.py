@@ -6,8 +6,8 @@ import pytest
 from support import assert_optimal, genotypes, highs, impute, pinball, regression, residuals
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.estimator.training import _deal_folds
-from fsqrppa_dask.io.inputs import as_cohort
+from fsqrppa_dask.engine.local import LocalEngine
+from fsqrppa_dask.estimator.splits import deal_folds
 
 
 @pytest.mark.parametrize("solver", ["auto", "ppa"])
@@ -51,18 +51,32 @@ def test_cv_scores_are_those_of_separate_fits_on_the_training_folds(rng):
     assert_optimal(model, X, y, covariates, weights)
 
 
-def test_cv_stops_early_shares_passes_and_agrees_on_workers(rng, client):
+def test_cv_stops_early_and_agrees_on_workers(rng, client):
     X, y = regression(rng, 300, 400)
     local, remote = (DaskFSQR([0.3, 0.7], selection="cv", client=where).fit(X, y) for where in (None, client))
     np.testing.assert_allclose(remote.coef_, local.coef_, atol=1e-8)
     assert local.coef_[:, :4].all()
     assert local.path_.sel(tau=0.3).dropna("alpha").alpha.size < 50
-    assert local.n_passes_ < 30
+
+
+def test_levels_and_folds_share_their_passes(rng, monkeypatch):
+    run, passes = LocalEngine.run, []
+
+    def counting(engine, calls):
+        passes.extend(call for call in calls if call.method == "correlate")
+        return run(engine, calls)
+
+    X, y = regression(rng, 300, 400)
+    alone = DaskFSQR(0.3).fit(X, y, validation=0.2)
+    monkeypatch.setattr(LocalEngine, "run", counting)
+    together = DaskFSQR([0.3, 0.7], selection="cv").fit(X, y)
+    assert together.n_passes_ == len(passes)
+    assert alone.n_passes_ < together.n_passes_ < 4 * alone.n_passes_  # twelve separate paths would make twelve times
 
 
 def test_families_stay_together_in_even_folds(rng):
     families = rng.integers(0, 60, 500).astype(str)
-    folds = _deal_folds(as_cohort(np.ones((500, 1))), np.arange(500), families, None, 0)
+    folds = deal_folds(500, pd.factorize(families)[0], None, 0)
     assert (pd.Series(folds).groupby(families).nunique() == 1).all()
     assert np.ptp(np.bincount(folds, minlength=5)) < 8
     X, y = regression(rng)

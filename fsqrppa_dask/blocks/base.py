@@ -17,6 +17,8 @@ class Block(ABC):
 
     n_rows: int
     n_cols: int
+    holds_whole_numbers = False
+    """True only where that is known without a look at every entry."""
 
     @property
     @abstractmethod

@@ -16,6 +16,8 @@ _PACKED_AT_ONCE = 4096
 
 
 class GenotypeBlock(ColumnBlock):
+    holds_whole_numbers = True
+
     def __init__(self, columns: Array, n_rows: int) -> None:
         self._columns = columns
         self.n_rows, self.n_cols = n_rows, len(columns)

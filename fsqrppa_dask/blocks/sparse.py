@@ -19,6 +19,7 @@ class SparseBlock(ColumnBlock):
         self.n_rows, self.n_cols = self._matrix.shape
         starts, rows = self._matrix.indptr.astype(np.int64), self._matrix.indices.astype(np.int32, copy=False)
         self._parts = (starts, rows, self._matrix.data)
+        self.holds_whole_numbers = bool((self._matrix.data == np.round(self._matrix.data)).all())
 
     @property
     def nbytes(self) -> int:

@@ -313,6 +313,7 @@ def _report(command: Any) -> None:
     command.add_argument(
         "--test", metavar="STORE", help="other people with the response, on whom to show the intervals"
     )
+    _lists(command)
 
 
 def _info(command: Any) -> None:

@@ -163,8 +163,9 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> DaskFSQ
     if args.penalty_factor:
         params["penalty_factor"] = read_factors(args.penalty_factor, cohort, options)
     estimator = DaskFSQR(**params, n_threads=args.threads, progress=_progress(args))
+    uses_folds = args.folds is not None and (args.coverage is None or args.selection != "hbic")
     with warnings.catch_warnings(action="ignore"):  # the fit will give them
-        check_settings(estimator.get_params(), args.validation is not None, args.folds is not None).family(cohort)
+        check_settings(estimator.get_params(), args.validation is not None, uses_folds).family(cohort)
     if args.coverage is None and args.calibration is not None:
         raise ValueError("--calibration applies only with --coverage.")
     if args.coverage is None:
@@ -245,8 +246,12 @@ def export(args: Namespace) -> None:
 def report(args: Namespace) -> None:
     from .report import report_page
 
-    _check_outputs([args.out], [args.model])
-    write_text(args.out, report_page(load_model(args.model), None if args.test is None else open_zarr(args.test)))
+    lists = _pick(args, Filters).values()
+    _check_outputs([args.out], [args.model, *lists])
+    if args.test is None and any(lists):
+        raise ValueError("--keep, --remove, --extract and --exclude apply to the cohort of --test. Give that too.")
+    cohort = None if args.test is None else _filtered(open_zarr(args.test), args, TableOptions())
+    write_text(args.out, report_page(load_model(args.model), cohort))
 
 
 def demo(args: Namespace) -> None:

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from .._runtime import optional, warn
+from .._runtime import optional
 from .._version import __version__
 from ..estimator import DaskFSQR
 from ..io.cohort import Cohort
-from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics
+from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics, warn_if_seen
 from .summary import level_table, model_facts
 
 _MOST_ROWS = 100
@@ -77,15 +77,15 @@ def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]
     taus = estimator._model.taus
     if len(taus) < 2:
         raise ValueError("Intervals need a model with two or more levels. Leave out --test, or fit with --coverage.")
-    if estimator._model.may_have_seen(cohort):
-        warn("The test cohort looks like the training one, on which intervals look better than they are.")
-    y, quantiles = estimator._model.response_in(cohort, None), estimator.predict(cohort)
+    y, quantiles = estimator._model.response_in(cohort, None), estimator._as_fitted(cohort, None)
+    seen = warn_if_seen(model, cohort, y, quantiles)
     named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
     if isinstance(model, ConformalInterval):
         named["conformal"], coverage = model._bounds(quantiles), model.coverage
     metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T
     return [
         "<h2>Prediction intervals</h2>",
+        f'<p class="alert">{escape(seen)}</p>' if seen else "",
         "<p>On the test cohort. These are fair only for people that the fit did not see. "
         "This section shows individuals' values.</p>",
         _table(metrics.astype({"n": int}).reset_index(names="interval")),

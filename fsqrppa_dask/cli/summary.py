@@ -20,7 +20,8 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
     facts = {
         "Response": fitted.response or "y",
         "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
-        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}",
+        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}"
+        + (f"; {len(fitted.set_aside):,} set aside as almost constant" if len(fitted.set_aside) else ""),
         "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
         "Penalty": f"{estimator.penalty}, refitted without penalty" if estimator.relax else estimator.penalty,
         "Choice of alpha": selection if len(fitted.paths[0]) > 1 else "given",

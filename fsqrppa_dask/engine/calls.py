@@ -94,6 +94,8 @@ class Engine(ABC):
     """For the coordinator's own work."""
     column_limit: int
     """How many columns the workers can keep at hand between passes."""
+    n_passes = 0
+    """Products of all of X with θ so far. The fits that share one count it once."""
 
     @abstractmethod
     def run(self, calls: Sequence[Call]) -> Sequence[Reply | IterationLostError]:

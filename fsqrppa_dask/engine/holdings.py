@@ -106,6 +106,16 @@ class Holdings:
 
         return self._threads.map(visit, self._shelves, np.inf if self.n_streamed else self.cost(columns))
 
+    def visit(self, columns: Indices, function: Callable[[Block, Indices], T]) -> list[tuple[T, Indices]]:
+        """Part of a pass: `function` of each block that has any of `columns`, and of their places in that block."""
+        shelf_of = self._shelf_of[columns]
+
+        def visit(number: int) -> tuple[T, Indices]:
+            shelf, positions = self._shelves[number], np.flatnonzero(shelf_of == number)
+            return function(shelf.scan(), np.searchsorted(shelf.features, columns[positions])), positions
+
+        return self._threads.map(visit, np.unique(shelf_of).tolist())
+
     def cost(self, columns: Indices) -> float:
         """Roughly the bytes that a product with `columns` reads."""
         return len(columns) * self._column_bytes

@@ -8,6 +8,7 @@ import numpy as np
 from .._runtime import memory_in_use
 from .._types import Floats, Indices
 from ..blocks import Block, DenseBlock, panels
+from ..blocks.shapes import describe
 from ..io.matrix import Piece
 from ..penalties import Penalty
 from . import memory
@@ -19,7 +20,7 @@ from .plain import PlainPart
 from .primal import RUN, Columns, PrimalPart
 from .threads import WORTH_A_THREAD, Threads
 
-_PASSES = {"moments", "correlate", "predict"}
+_PASSES = {"moments", "shapes", "correlate", "predict"}
 _BYTES_AN_ENTRY = 0.5
 """A step reads its panel from cache. Per entry that takes at most as long as so many bytes of a pass."""
 
@@ -85,6 +86,11 @@ class Worker:
             return out
 
         return self._scan(columns, summarise)
+
+    def shapes(self, columns: Indices, weights: Floats, trait: Floats) -> Reply:
+        """For each row of `weights`, the fields of `Shapes`."""
+        found = self.holdings.visit(columns, lambda block, slots: describe(block, slots, weights, trait))
+        return merge([Reply(table) for table, _ in found], [positions for _, positions in found])
 
     def correlate(self, columns: Indices, means: Floats, vectors: Floats, centring: Indices) -> Reply:
         """Xᵀ vectors, each with the column `centring` of `means`."""

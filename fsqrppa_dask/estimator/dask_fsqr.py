@@ -17,11 +17,13 @@ from .._types import Floats, PathLike
 from ..io.cohort import Cohort
 from ..io.inputs import as_cohort
 from ..io.model_file import plain_parameters, restored_parameters, write_model
+from .advice import warn_after, warn_before
 from .exporting import export_model
-from .fitting import Resources, Task, fit_paths
+from .fitting import fit_paths
 from .model import Model
-from .results import coefficient_rows, path_dataset, warn_about
+from .results import coefficient_rows, path_dataset
 from .settings import check_settings
+from .task import Resources, Task
 from .training import Given, prepare, sample_weights
 
 
@@ -95,13 +97,15 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         The selected α.
     dual_gap_, converged_
         The relative duality gap, and whether it is at most `tol`. For SCAD and MCP it is that of the last
-        weighted lasso.
+        weighted lasso, or of an earlier one that missed `tol`.
     dual_coef_
         The feasible θ behind the gap, one per training row: in [τ − 1, τ] times the row's weight over the mean weight.
     n_samples_, dropped_
         Training rows used, and how many rows were left out for each reason.
     n_iter_, n_passes_
-        Iterations and pivots, and passes over X, along the whole path.
+        Iterations and pivots along the model's path, and the passes over X of all levels and folds together.
+    set_aside_
+        Columns of X that were almost constant in the training rows, and were therefore held at zero.
     """
 
     def __init__(
@@ -179,12 +183,12 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         covariates
             Values, a DataFrame, names of columns of the store, or None for the store's own; ``[]`` for none.
         sample_weight
-            Relative weights of at least 0. Whole multiples of the least count as repeated rows in HBIC.
+            Relative weights of at least 0. HBIC and the grid count (Σw)² / Σw² rows.
         validation
             Rows to hold out: a fraction, or a boolean mask.
         folds
-            For cross-validation, a label for each sample, or the name of a column of the store ("family_id" too).
-            Samples with one label stay together. Up to 20 labels are themselves the folds unless `n_folds` is set.
+            A label for each sample, or the name of a column of the store ("family_id" too). Samples with one label
+            stay together in folds and in validation rows. Up to 20 labels are the folds unless `n_folds` is set.
         """
         return self._fit(X, Given(y, covariates, sample_weight, validation, folds))
 
@@ -192,10 +196,11 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         settings = check_settings(self.get_params(deep=False), given.validation is not None, given.folds is not None)
         cohort = as_cohort(X)
         task = Task(cohort, prepare(cohort, given, settings, self.random_state), settings, settings.family(cohort))
+        warn_before(task)
         fitted = fit_paths(task, self._resources())
         self._adopt(Model.from_fit(task, fitted), several=np.ndim(self.tau) > 0)
         self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
-        warn_about(task, fitted)
+        warn_after(task, fitted)
         return self
 
     def predict(self, X: Any, covariates: Any = None, *, rearrange: bool = True, min_overlap: float = 0.5) -> Floats:
@@ -213,11 +218,14 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         min_overlap
             The least share of the model's features that X must have.
         """
-        model = self._fitted()
-        quantiles = model.predict(self._cohort(X), covariates, min_overlap, self._resources())
+        quantiles = self._as_fitted(X, covariates, min_overlap)
         if rearrange:
-            quantiles[:, np.argsort(model.taus)] = np.sort(quantiles, axis=1)
+            quantiles[:, np.argsort(self._model.taus)] = np.sort(quantiles, axis=1)
         return quantiles if self._several else quantiles[:, 0]
+
+    def _as_fitted(self, X: Any, covariates: Any, min_overlap: float = 0.5) -> Floats:
+        """A column per level, even if they cross."""
+        return self._fitted().predict(self._cohort(X), covariates, min_overlap, self._resources())
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """D²: the share of the best constant's pinball loss that the model removes, averaged over levels."""
@@ -307,6 +315,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.converged_ = self._per_level([bool(fit.gap <= model.tol) for fit in chosen])
         self.n_iter_ = self._per_level([max(sum(fit.n_iter for fit in fits), 1) for fits in model.paths])
         self.n_samples_, self.dropped_, self.n_passes_ = model.n_samples, model.dropped, model.n_passes
+        self.set_aside_ = model.set_aside
         if "feature_id" in model.features:
             self.feature_names_in_ = model.features["feature_id"].to_numpy(object)
         elif hasattr(self, "feature_names_in_"):

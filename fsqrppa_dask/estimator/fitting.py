@@ -5,56 +5,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime import log, progress_bar
-from .._types import Floats, PathLike
+from .._types import Floats
 from ..engine import start_engine
 from ..engine.calls import Engine, Needs
 from ..engine.memory import gigabytes, limit_to_cache
 from ..io.checkpoint import Checkpoint
-from ..io.cohort import Cohort
 from ..io.matrix import Piece
-from ..penalties import Family
-from ..solver.design import InfiniteFeatureError, standardize
 from ..solver.grid import Landmarks, automatic_grid
 from ..solver.path import Fit, Path, PathResult
 from ..solver.pool import WorkingSetTooLargeError
 from ..solver.problem import Options, Problem, Sample
 from ..solver.rounds import Steps, run_together
 from ..solver.selection import GRID_FLOOR, Criterion, CrossValidation, Hbic, HeldOutLoss, KnownScores
-from .settings import Settings
-from .training import Training
-
-
-class Resources(NamedTuple):
-    """The parameters that decide only how the result is reached."""
-
-    client: Any
-    n_blocks: int | None
-    n_threads: int | None
-    progress: bool | None
-    checkpoint: PathLike | None
-
-
-class Task(NamedTuple):
-    """All that decides the result."""
-
-    cohort: Cohort
-    training: Training
-    settings: Settings
-    family: Family
+from .resuming import identity, resume
+from .samples import make_samples
+from .task import Resources, Task
 
 
 class Fitted(NamedTuple):
     paths: list[PathResult]
     fold_gaps: list[float]
     """For each level, the largest gap among its folds' fits."""
-    feature_means: Floats
-    n_usable: int
-    """Features that vary."""
+    sample: Sample
+    """Of the model's own training rows."""
+    predicted: Floats
+    """By the selected model of the first level, for all rows in use."""
+    n_passes: int
 
 
 def fit_paths(task: Task, resources: Resources) -> Fitted:
     matrix, training, settings = task.cohort.matrix, task.training, task.settings
-    checkpoint = None if resources.checkpoint is None else Checkpoint(resources.checkpoint, _identity(task))
+    checkpoint = None if resources.checkpoint is None else Checkpoint(resources.checkpoint, identity(task))
     rows = None if len(training.rows) == matrix.shape[0] else training.rows
     needs = Needs.ALL_COLUMNS if settings.needs_all_columns else Needs.WORKING_SET
     n_alphas = settings.n_alphas if settings.alphas is None else len(settings.alphas)
@@ -68,9 +49,10 @@ def fit_paths(task: Task, resources: Resources) -> Fitted:
         start_engine(cut, rows, needs, task.family.group, resources.client, resources.n_threads) as engine,
     ):
         bar.set_description("fitting", refresh=False)
-        samples = _samples(engine, task)
+        ((samples, moments),) = run_together(engine, [make_samples(task, checkpoint is not None)])
+        saved = run_together(engine, [resume(checkpoint, task, moments, samples)])[0] if checkpoint else None
         try:
-            paths, fold_gaps = _Run(engine, task, samples, checkpoint, bar).follow()
+            paths, fold_gaps = _Run(engine, task, samples, checkpoint, bar).follow(saved)
         except WorkingSetTooLargeError as error:
             (held, room), column = error.args, matrix.column_bytes(len(training.rows))
             raise MemoryError(
@@ -78,44 +60,10 @@ def fit_paths(task: Task, resources: Resources) -> Fitted:
                 f"that are streamed. It needs at least {gigabytes(limit_to_cache((held - room) * column))} more memory "
                 "in all. Give the workers more, add workers, or end the path at a larger alpha."
             ) from None
-    return Fitted(paths, fold_gaps, samples[0].design.mean, int(samples[0].design.usable.sum()))
-
-
-def _identity(task: Task) -> dict[str, Any]:
-    """What a checkpoint must agree with, by the names that the user knows."""
-    cohort, training, settings, family = task
-    named = vars(settings) | {"penalty_factor": family.factor, "groups": family.group}
-    del named["max_iter"]  # raising it is the remedy for a fit that did not converge
-    return {
-        "X (its shape)": list(cohort.matrix.shape),
-        "tau": named.pop("taus"),
-        "alpha": named.pop("alphas"),
-        **named,
-        "rows in use (by y, covariates or sample_weight)": training.rows,
-        "y": training.y,
-        "covariates": training.covariates,
-        "sample_weight": training.weights,
-        "validation rows or folds": training.splits,
-    }
-
-
-def _samples(engine: Engine, task: Task) -> list[Sample]:
-    """One for each split: statistics come from its training rows alone."""
-    cohort, training, settings, family = task
-    weights = training.weights * training.splits
-    try:
-        steps = standardize(cohort.matrix.shape[1], weights, settings.fit_intercept, settings.standardize, family.group)
-        (designs,) = run_together(engine, [steps])
-    except InfiniteFeatureError as error:
-        name = f" ({cohort.features['feature_id'][error.feature]!r})" if "feature_id" in cohort.features else ""
-        raise ValueError(
-            f"Column {error.feature}{name} of X holds an infinite value, or one too large to square. "
-            "Use NaN for missing values."
-        ) from None
-    return [
-        Sample(training.y, training.covariates, w, settings.fit_intercept, design)
-        for w, design in zip(weights, designs, strict=True)
-    ]
+        first = paths[0].fits[paths[0].selected]
+        (product,) = run_together(engine, [samples[0].design.raw_product(first.support, first.coef)])
+    predicted = first.intercept + training.covariates @ first.covariate_coef + product
+    return Fitted(paths, fold_gaps, samples[0], predicted, engine.n_passes)
 
 
 class _Run:
@@ -127,7 +75,7 @@ class _Run:
         _, training, settings, family = task
         self._engine, self._settings, self._checkpoint, self._bar = engine, settings, checkpoint, bar
         self._held_out = training.weights * ~training.splits
-        self._count_rows = not settings.relax and (family.is_ridge or family.group is not None)
+        self._count_rows = family.is_ridge or family.group is not None
         options = Options(
             solver=settings.solver,
             tol=settings.tol,
@@ -140,13 +88,12 @@ class _Run:
         )
         self._levels = [[Path(Problem(sample, tau), family, options) for sample in samples] for tau in settings.taus]
         self._paths = [path for level in self._levels for path in level]
-        self._saved = checkpoint and checkpoint.resume(samples[0].design.summary())
 
-    def follow(self) -> tuple[list[PathResult], list[float]]:
+    def follow(self, states: list[dict[str, Any]] | None) -> tuple[list[PathResult], list[float]]:
         settings = self._settings
         marks = run_together(self._engine, [path.begin() for path in self._paths])[:: len(self._levels[0])]
-        if self._saved:
-            restoring = [path.restore(saved) for path, saved in zip(self._paths, self._saved, strict=True)]
+        if states:
+            restoring = [path.restore(saved) for path, saved in zip(self._paths, states, strict=True)]
             run_together(self._engine, restoring)
             self._bar.update(sum(len(path.result.fits) for path in self._paths))
         automatic, floor = settings.alphas is None, GRID_FLOOR[settings.selection]
@@ -168,7 +115,7 @@ class _Run:
     def _criterion(self, problem: Problem) -> Criterion:
         if self._settings.selection == "validation":
             return HeldOutLoss(problem, self._held_out[0])
-        return Hbic(problem, self._count_rows)
+        return Hbic(problem, self._count_rows, self._settings.relax)
 
     def _cross_validate(self, grids: list[Floats], marks: list[Landmarks]) -> tuple[list[Floats], list[Criterion]]:
         """The grids as far as the folds went, and their scores."""

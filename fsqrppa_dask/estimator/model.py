@@ -8,17 +8,23 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import log, warn
-from .._types import Floats, Indices
+from .._types import Array, Floats, Indices
 from ..io import matching
 from ..io.cohort import Cohort, examples
 from ..io.covariates import Coding, encode
 from ..io.export import level_name
 from ..io.inputs import as_covariates
 from ..solver.path import Fit
-from .fitting import Fitted, Resources, Task
+from .fitting import Fitted
 from .predicting import centred_product
 from .results import coefficient_rows
+from .seen import RowSketch
+from .task import Resources, Task
 from .training import response
+
+
+def sample_ids(cohort: Cohort, rows: Indices) -> Array | None:
+    return cohort.samples["sample_id"].to_numpy()[rows] if "sample_id" in cohort.samples else None
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,9 @@ class Model:
     n_samples: int
     dropped: dict[str, int]
     n_passes: int
+    set_aside: Indices
+    seen: RowSketch
+    """The rows that training and selection used."""
 
     @staticmethod
     def from_fit(task: Task, fitted: Fitted) -> "Model":
@@ -51,14 +60,16 @@ class Model:
             selection=settings.selection,
             tol=settings.tol,
             features=task.cohort.features,
-            means=fitted.feature_means,
+            means=fitted.sample.design.mean,
             genotypes=matrix.genotypes if matrix.dtype == np.int8 else None,
             codings=training.codings,
             response=training.response,
             n_rows=matrix.shape[0],
             n_samples=int(training.splits[0].sum()),
             dropped=training.dropped,
-            n_passes=max(path.n_passes for path in fitted.paths),
+            n_passes=fitted.n_passes,
+            set_aside=fitted.sample.design.set_aside,
+            seen=RowSketch.of(sample_ids(task.cohort, training.rows), training.y, fitted.predicted),
         )
 
     @property
@@ -111,11 +122,17 @@ class Model:
             )
         return names
 
-    def may_have_seen(self, cohort: Cohort) -> bool:
-        """A model keeps no sample IDs, so only the shape and the features tell."""
-        return cohort.matrix.shape == (self.n_rows, len(self.means)) and matching.by_position(
-            self.features, cohort.features
-        )
+    def has_seen(self, cohort: Cohort, rows: RowSketch) -> bool:
+        """Whether many of these rows of the cohort were fitted. Where sketches cannot tell, the shape of X must."""
+        if (overlaps := self.seen.overlaps(rows)) is not None:
+            return overlaps
+        same_shape = cohort.matrix.shape == (self.n_rows, len(self.means))
+        return same_shape and matching.by_position(self.features, cohort.features)
+
+    def sketch(self, cohort: Cohort, y: Floats, predicted: Floats | None) -> RowSketch:
+        """Of the rows where `y` is known. `predicted` is what `predict` gave."""
+        rows = np.flatnonzero(~np.isnan(y))
+        return RowSketch.of(sample_ids(cohort, rows), y[rows], None if predicted is None else predicted[rows, 0])
 
     def match(self, cohort: Cohort, features: Indices) -> pd.DataFrame:
         """The `column` of the cohort for each of our `features`, and the `status` of the match."""
@@ -217,6 +234,8 @@ class Model:
             for name, values in plain["features"].items()
         }
         rebuilt: dict[str, Any] = {
+            "set_aside": plain.get("set_aside", np.empty(0, np.intp)),
+            "seen": RowSketch(*plain.get("seen", ())),
             "paths": [[Fit(**fit) for fit in fits] for fits in plain["paths"]],
             "features": pd.DataFrame(features),
             "codings": [Coding(**coding) for coding in plain["codings"]],

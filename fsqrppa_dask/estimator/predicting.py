@@ -6,7 +6,7 @@ from .._types import Floats, Indices
 from ..engine import start_engine
 from ..engine.calls import Call, Needs
 from ..io.matrix import InMemory, Matrix, Piece
-from .fitting import Resources
+from .task import Resources
 
 
 def centred_product(matrix: Matrix, columns: Indices, mean: Floats, coef: Floats, resources: Resources) -> Floats:

@@ -161,9 +161,15 @@ def _non_negative(given: Any, name: str) -> Floats:
 def _selection(params: dict[str, Any], has_validation: bool, has_folds: bool) -> str:
     if (selection := params["selection"]) == "auto":
         selection = "cv" if has_folds or params["n_folds"] else "validation" if has_validation else "hbic"
-    if has_validation if selection == "cv" else has_folds:
+    if has_validation if selection == "cv" else has_folds and not has_validation:
         raise ValueError(
-            "Folds go with selection='cv', and validation rows with the other selections. Give one or the other."
+            "Folds go with selection='cv', and validation rows with selection='validation'. Give one or the other. "
+            "To keep the labels of folds together in validation rows, give both with selection='validation'."
+        )
+    if selection == "hbic" and has_validation:
+        warn(
+            "selection='hbic' has no use for validation rows, so they are neither fitted nor scored. "
+            "Leave out validation to fit them, or select by them with selection='validation'."
         )
     if selection == "validation" and not has_validation:
         raise ValueError(

@@ -1,21 +1,18 @@
 """Which rows a fit uses, and their response, covariates and weights."""
 
-import heapq
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from .._runtime import log
 from .._types import Floats, Indices, Mask
 from ..io.cohort import Cohort, examples
 from ..io.covariates import Coding, encode, learn_codings
-from ..io.inputs import as_covariates, as_labels, as_mask, as_vector
+from ..io.inputs import as_covariates, as_vector
 from .settings import Settings, is_number
-
-_USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20
+from .splits import choose_rows, deal_folds, units_of
 
 
 class Given(NamedTuple):
@@ -91,48 +88,6 @@ def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[I
     return np.flatnonzero(kept), dropped
 
 
-def choose_rows(cohort: Cohort, rows: Indices, choice: Any, name: str, random_state: Any) -> Mask:
-    """Which of `rows` a fraction (drawn at random) or a boolean mask over all samples picks."""
-    if choice is None:
-        return np.zeros(len(rows), bool)
-    if np.ndim(choice) == 0 and not isinstance(choice, str):
-        if not is_number(choice) or not 0 < choice < 1:
-            raise ValueError(f"{name} must be a fraction between 0 and 1 or a boolean mask, not {choice!r}.")
-        chosen = check_random_state(random_state).permutation(len(rows)) < max(round(choice * len(rows)), 1)
-    else:
-        chosen = as_mask(cohort, choice, name)[rows]
-    if chosen.all() or not chosen.any():
-        raise ValueError(
-            f"{name} takes {chosen.sum()} of the {len(rows)} usable samples. It must take some and leave some."
-        )
-    return chosen
-
-
-def _deal_folds(cohort: Cohort, rows: Indices, labels: Any, count: int | None, random_state: Any) -> Indices:
-    """A fold for each of `rows`. Rows with one label stay together; a few labels are themselves the folds."""
-    unit = np.arange(len(rows))
-    if labels is not None:
-        unit, names = pd.factorize(as_labels(cohort, labels, "folds").iloc[rows])
-        if (unit < 0).any():
-            raise ValueError(
-                f"folds has no label for row {rows[np.argmin(unit)]}. Give every sample that is fitted a label."
-            )
-        if count is None and 1 < len(names) <= _MOST_GIVEN_FOLDS:
-            return unit
-    sizes, count = np.bincount(unit), count or _USUAL_FOLDS
-    if len(sizes) < count:
-        raise ValueError(
-            f"{count} folds cannot be made from {len(sizes)} {'samples' if labels is None else 'distinct labels'}. "
-            + ("Lower n_folds (--cv)." if len(sizes) > 1 else "Give more, or cross-validate with n_folds (--cv) alone.")
-        )
-    order = check_random_state(random_state).permutation(len(sizes))
-    fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
-    for u in order[np.argsort(-sizes[order], kind="stable")]:
-        size, fold[u] = load[0]
-        heapq.heapreplace(load, (size + sizes[u], fold[u]))
-    return fold[unit]
-
-
 def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any) -> Training:
     y, frame = response(cohort, given.y), as_covariates(cohort, given.covariates)
     weights, name = sample_weights(cohort, given.sample_weight), _response_name(cohort, given.y)
@@ -142,12 +97,11 @@ def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any)
     for reason, count in dropped.items():
         log.info("Dropped %d of %d samples: %s.", count, len(y), reason)
     rows = rows if given.withheld is None else np.setdiff1d(rows, given.withheld)
-    splits = ~choose_rows(cohort, rows, given.validation, "validation", random_state)[None]
+    units = units_of(cohort, rows, given.folds)
+    splits = ~choose_rows(cohort, rows, given.validation, "validation", random_state, units)[None]
     if settings.selection == "cv":
-        fold = _deal_folds(cohort, rows, given.folds, settings.n_folds, random_state)
+        fold = deal_folds(len(rows), units, settings.n_folds, random_state)
         splits = np.vstack([splits, fold != np.arange(fold.max() + 1)[:, None]])
-    if len(rows) > 100 and len(np.unique(y[rows])) == 2:
-        log.warning("The response has only two values. Its quantiles say little; this method suits continuous traits.")
     frame, weights = frame.iloc[rows], weights[rows]
     codings = learn_codings(frame, settings.fit_intercept)
     return Training(rows, y[rows], encode(frame, codings), weights / weights.max(), splits, name, codings, dropped)

@@ -15,7 +15,7 @@ from .._types import Floats, PathLike
 from .archive import UnreadableError, read_archive, write_archive
 from .atomic import check_writable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LEAST_INTERVAL = 0.5
 _WORK_PER_SAVE = 30
 """Saving takes at most about one part in this many of a fit's time."""
@@ -46,19 +46,20 @@ class Checkpoint:
         check_writable(self._latest)
         self._identity = {name: digest(value) for name, value in identity.items()}
         self._saved = self._read()
+        self.version: int | None = self._saved.get("format_version")
         self._summary: Floats | None = None
         self._due = 0.0
         for name, then in self._saved.get("identity", {}).items():
             if (now := self._identity.get(name)) != then:
-                self._refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
+                self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
 
-    def resume(self, summary: Floats) -> Any:
-        """The saved state, or None. `summary` describes the values of X, up to rounding."""
+    def resume(self, summary: Floats, as_saved: Floats) -> Any:
+        """The saved state, or None. Both arguments describe X up to rounding: in this format, and in the saved one."""
         self._summary = summary
         if not self._saved:
             return None
-        if not np.allclose(summary, self._saved["summary"], rtol=1e-10, atol=1e-8):
-            self._refuse("X (its values)")
+        if not np.allclose(as_saved, self._saved["summary"], rtol=1e-10, atol=1e-8):
+            self.refuse("X (its values)")
         log.info("Resuming from the checkpoint %s.", self._folder)
         return self._saved.pop("state")
 
@@ -93,7 +94,7 @@ class Checkpoint:
                 warn(f"{error} The fit resumes from {fallback}.")
         return {}
 
-    def _refuse(self, what: str) -> None:
+    def refuse(self, what: str) -> None:
         raise ValueError(
             f"The checkpoint {self._folder} belongs to a fit with different {what}. "
             "Repeat that call to resume it, or delete it, or name another checkpoint."

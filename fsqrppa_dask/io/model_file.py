@@ -12,7 +12,7 @@ from .archive import read_archive, write_archive
 from .cohort import as_text
 from .groups import is_keyed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OF_THE_RUN = ("client", "checkpoint", "n_threads", "n_blocks", "progress")
 
 

@@ -21,11 +21,10 @@ _OUTLIER = 30.0
 class Certificate(NamedTuple):
     objective: float
     gap: float
-    """(primal − dual) / dual, which is at least the true relative excess."""
+    """(primal − dual) / dual, which is at least the true relative excess. One huge loss could hide a poor fit, so
+    this is the larger of that and the same with outliers pulled in."""
     factor: float
     """θ times this is feasible."""
-    strict_gap: float
-    """The larger of `gap` and the gap with outliers pulled in, which cannot hide a poor fit behind one huge loss."""
 
 
 def rounding(problem: Problem) -> float:
@@ -45,7 +44,7 @@ def certify(problem: Problem, point: Point, penalty: Penalty, gradient: Floats, 
 
     primal, gap, factor = judge(point.residual)
     tamed = tame(point.residual)
-    return Certificate(primal, gap, factor, gap if tamed is point.residual else max(gap, judge(tamed)[1]))
+    return Certificate(primal, gap if tamed is point.residual else max(gap, judge(tamed)[1]), factor)
 
 
 def tame(residual: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The standardized X of one set of training rows, as the coordinator sees it: products that workers compute."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,8 @@ class Design:
     """The coefficient that is penalized, per unit of this column's."""
     fingerprint: Floats
     """Two numbers per column that are equal for columns that are equal up to sign."""
+    set_aside: Indices
+    """Columns that vary, but too little to be used."""
 
     @property
     def usable(self) -> Mask:
@@ -45,6 +48,12 @@ class Design:
             fit = fit if reply.vector is None else fit + reply.vector
             gradient = gradient if theta is None else reply.by_column * scale + shift * theta.sum()
         return fit, gradient
+
+    def raw_product(self, columns: Indices, coef: Floats) -> Steps[Floats]:
+        """X[:, columns] coef in the user's units, with missing values at their training means."""
+        mean = self.mean[columns]
+        reply = (yield Call("products", columns, (mean, coef), (None,))).vector if coef.any() else 0.0
+        return reply + mean @ coef
 
     def values(self, columns: Indices, rows: Indices) -> Steps[Floats]:
         """X[rows, columns]ᵀ."""
@@ -78,38 +87,59 @@ class Design:
         copies[ranked[1:]] = np.diff(family[ranked]) == 0
         return copies
 
+
+class Moments(NamedTuple):
+    """Of every column, over one set of rows."""
+
+    mean: Floats
+    variance: Floats
+    probes: Floats
+    """Products of the centred column with two fixed random vectors."""
+    probe_sums: Floats
+    """The sums of those vectors over the rows."""
+
     def summary(self) -> Floats:
-        """A few numbers that change with any value of X in a training row, and not with how X was cut."""
-        bins = np.arange(len(self.mean)) % 256
-        mixing = 1 + np.arange(len(self.mean)) * 0.6180339887 % 1
-        parts = (
-            np.arcsinh(self.mean * self.scale),
-            np.log(np.where(self.usable, self.scale, 1)),
-            np.abs(self.fingerprint[:, 0]),
-        )
-        return np.array([np.bincount(bins, part * mixing) for part in parts])
+        """A few numbers that change with any value of X in these rows, and not with how X was cut."""
+        norm = np.sqrt(np.where(self.variance > 0, self.variance, 1))
+        return binned(np.arcsinh(self.mean / norm), np.log(norm), self.probes[:, 0] / norm)
+
+
+def binned(*by_column: Floats) -> Floats:
+    """256 weighted sums of each vector."""
+    columns = np.arange(len(by_column[0]))
+    return np.array([np.bincount(columns % 256, part * (1 + columns * 0.6180339887 % 1)) for part in by_column])
+
+
+def measure(n_features: int, weights: Floats) -> Steps[list[Moments]]:
+    """The moments under each row of `weights`, from one pass."""
+    probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
+    table = (yield Call("moments", np.arange(n_features), (), (weights, probes))).by_column
+    if not (finite := np.isfinite(table).all(axis=(1, 2))).all():
+        raise InfiniteFeatureError(int(np.argmin(finite)))
+    return [
+        Moments(table[:, s, 0].copy(), table[:, s, 1], table[:, s, 2:], probes @ (w > 0)) for s, w in enumerate(weights)
+    ]
 
 
 def standardize(
-    n_features: int, weights: Floats, fit_intercept: bool, unit_variance: bool, group: Indices | None
-) -> Steps[list[Design]]:
-    """A design for each row of `weights`, from one pass. `unit_variance` is the estimator's `standardize`."""
-    probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
-    summary = (yield Call("moments", np.arange(n_features), (), (weights, probes))).by_column
-    if not (finite := np.isfinite(summary).all(axis=(1, 2))).all():
-        raise InfiniteFeatureError(int(np.argmin(finite)))
-    designs = []
-    for s, w in enumerate(weights):
-        mean, variance, products = summary[:, s, 0].copy(), summary[:, s, 1], summary[:, s, 2:]
-        level = np.zeros(n_features) if fit_intercept else mean
-        penalized = np.sqrt(np.where(variance > 0, variance, 1)) if unit_variance else np.ones(n_features)
-        norm = np.sqrt(variance + level**2)
-        norm = norm if group is None else penalized * _pooled(norm / penalized, group)
-        scale = np.divide(1, norm, out=np.zeros(n_features), where=norm > 0)
-        products = (products + np.outer(level, probes @ (w > 0))) * scale[:, None]
-        fingerprint = products * np.where(products[:, :1] < 0, -1, 1)
-        designs.append(Design(mean, scale, level * scale, scale * penalized, fingerprint))
-    return designs
+    moments: Moments, aside: Mask, fit_intercept: bool, unit_variance: bool, group: Indices | None
+) -> Design:
+    """`unit_variance` is the estimator's `standardize`. The columns `aside` are treated as constant."""
+    mean, variance, n_features = moments.mean, moments.variance, len(aside)
+    level = np.zeros(n_features) if fit_intercept else mean
+    penalized = np.sqrt(np.where(variance > 0, variance, 1)) if unit_variance else np.ones(n_features)
+    norm = np.sqrt(variance + level**2) * ~aside
+    norm = norm if group is None else penalized * _pooled(norm / penalized, group)
+    scale = np.divide(1, norm, out=np.zeros(n_features), where=norm > 0)
+    products = (moments.probes + np.outer(level, moments.probe_sums)) * scale[:, None]
+    return Design(
+        mean,
+        scale,
+        level * scale,
+        scale * penalized,
+        products * np.where(products[:, :1] < 0, -1, 1),
+        np.flatnonzero(aside),
+    )
 
 
 def _pooled(norm: Floats, group: Indices) -> Floats:

@@ -17,6 +17,7 @@ from .certificate import Certificate, certify
 from .grid import Landmarks, landmarks, waypoints
 from .halpern import Habits
 from .plain import Plain
+from .polygenic import Outlook
 from .pool import Pool
 from .problem import Options, Point, Problem
 from .restricted import Restricted, judge, move_to, restore
@@ -42,6 +43,7 @@ class Fit(NamedTuple):
     n_iter: int
     history: Floats
     """Rows of iterations so far and the gap then, over the candidate columns."""
+    outlook: Outlook | None = None
 
 
 @dataclass
@@ -50,7 +52,6 @@ class PathResult:
     selected: int = 0
     theta: Floats = field(default_factory=lambda: np.empty(0))
     """The feasible θ of the selected fit, on the training rows."""
-    n_passes: int = 0
 
 
 @dataclass
@@ -66,6 +67,7 @@ class _Trial:
     history: list[tuple[int, float]] = field(default_factory=list)
     refit: Point | None = None
     score: float = np.nan
+    outlook: Outlook | None = None
     certificate: Certificate | None = None
     """Of the last of `points`; set once nothing more is to be done."""
 
@@ -92,7 +94,6 @@ class Path:
         self._last = [point] * len(self._habits)
         self._pool.gradient = (yield from problem.design.full_pass(point.theta[None]))[0]
         self._passed = point.theta, self._pool.gradient
-        self.result.n_passes = 1
         self._marks = landmarks(problem, self._family, self._pool.gradient, problem.loss(point.residual))
         return self._marks
 
@@ -117,7 +118,7 @@ class Path:
                 if trial.certificate is None:
                     yield from self._solve(trial, window[-1].points if window else self._last, pool, criterion)
                 window.append(trial)
-            failed = yield from self._check([trial for trial in window if trial.certificate is None])
+            failed = yield from self._check([trial for trial in window if trial.certificate is None], criterion)
             width = min(2 * width, _MOST_PER_PASS) if failed <= len(window) / 4 else max(len(window) * 2 // 3, 1)
             while queue and queue[0].certificate is not None and not has_turned([]):
                 trial = queue.pop(0)
@@ -155,7 +156,7 @@ class Path:
         if saved["max_iter"] < self._options.max_iter and any(fit.gap > self._options.tol for fit in fits):
             self._retry = _Trial(fits[-1].alpha, True, points=(yield from restore(self.problem, saved["last"])))
             return
-        self.result = PathResult(fits, best([fit.score for fit in fits]) if fits else 0, saved["theta"], 1)
+        self.result = PathResult(fits, best([fit.score for fit in fits]) if fits else 0, saved["theta"])
         self._habits = [Habits(**habits) for habits in saved["habits"]]
         self._pool.gradient = saved["gradient"].astype(float)
         self._last = yield from restore(self.problem, saved["last"])
@@ -228,23 +229,23 @@ class Path:
                 product += gradient
                 gradients[id(other)] = gradient = product
             self._passed = new[-1], gradient.copy()
-            self.result.n_passes += 1
         return gradients
 
-    def _check(self, trials: list[_Trial]) -> Steps[int]:
+    def _check(self, trials: list[_Trial], criterion: Criterion) -> Steps[int]:
         """Certify `trials` over all features, note the columns that they missed, and count the failures."""
         by_stage = [
             t.points[stage].theta for stage in range(len(self._habits)) for t in trials if stage in self._stages(t)
         ]
         gradients, failed = (yield from self._gradients(by_stage)), 0
         for trial in trials:
-            missed = False
+            missed, shortfall = False, 0.0
             for stage in self._stages(trial):
                 point, penalty = trial.points[stage], self._penalty(trial, stage)
                 gradient = gradients[id(point.theta)]
                 penalty_value = penalty.take(point.pool).value(point.beta)
                 certificate = certify(self.problem, point, penalty, gradient, penalty_value)
-                if certificate.strict_gap > self._tolerance(trial):
+                if not certificate.gap <= self._tolerance(trial):
+                    shortfall = max(certificate.gap, shortfall)
                     missed |= self._pool.admit_violators(penalty, gradient, point, self._habits[stage].drift)
             if not failed:
                 sizes = (np.abs(gradients[id(trial.points[stage].theta)]) for stage in self._stages(trial))
@@ -252,7 +253,9 @@ class Path:
             if missed and self._budget(trial) > 0:
                 failed += 1
             else:
-                trial.certificate = certificate
+                trial.certificate = certificate._replace(gap=max(certificate.gap, shortfall))
+                first = trial.points[0]
+                trial.outlook = criterion.outlook(first, trial.refit or point, gradients[id(first.theta)])
         return failed
 
     def _record(self, trial: _Trial) -> Fit:
@@ -273,6 +276,7 @@ class Path:
             score=trial.score,
             n_iter=trial.iterations + self._spent_on_waypoints,
             history=np.array(trial.history).reshape(-1, 2),
+            outlook=trial.outlook,
         )
         self._spent_on_waypoints = 0
         result.fits.append(fit)

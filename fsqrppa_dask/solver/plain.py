@@ -45,7 +45,7 @@ class Plain:
                 continue
 
     def _gap(self) -> float:
-        self.history.append((self.iterations, judge(self._problem, self.point, self._penalty).strict_gap))
+        self.history.append((self.iterations, judge(self._problem, self.point, self._penalty).gap))
         return self.history[-1][1]
 
     def _iterate(self, tol: float, budget: int) -> Steps[None]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array, Floats, Indices, Mask
+from .covariates import orthonormalise
 from .design import Design
 
 
@@ -33,47 +34,27 @@ class Sample:
         self.train = np.flatnonzero(weights)
         self.n = len(self.train)
         self.weights = weights / weights[self.train].mean()
-        multiples = weights[self.train] / weights[self.train].min()
-        repeats = np.round(multiples)
-        self.n_counted = float(repeats.sum()) if np.abs(multiples - repeats).max() < 1e-9 else None
-        """The sample size, if the weights are whole multiples of the least and so stand for repeated rows."""
+        self.n_effective = effective_size(self.weights)
         self.y_centre = float(np.median(y[self.train])) if fit_intercept else 0.0
         spread = np.abs(y[self.train] - self.y_centre)
         self.y_scale = float(np.median(spread[spread > 0])) if spread.any() else 1.0
         self.y = (y - self.y_centre) / self.y_scale
-        self.basis, self._to_original = _orthonormal(covariates, self.weights, fit_intercept)
+        self.covariates = orthonormalise(covariates, self.weights, fit_intercept)
+        self.basis = self.covariates.rows
         """Q, transposed: rows that span the intercept and the covariates, each with mean square 1."""
 
     def original_scale(self, support: Indices, beta: Floats, gamma: Floats) -> tuple[float, Floats, Floats]:
         """The intercept, and the coefficients of the covariates and of the features `support`, in the user's units."""
         design = self.design
         coef = beta * design.scale[support] * self.y_scale
-        unpenalized = self._to_original @ gamma * self.y_scale
+        unpenalized = self.covariates.to_original @ gamma * self.y_scale
         centring = (design.mean[support] * (design.shift[support] == 0)) @ coef
         return float(self.y_centre + unpenalized[0] - centring), unpenalized[1:], coef
 
 
-def _orthonormal(covariates: Floats, weights: Floats, fit_intercept: bool) -> tuple[Floats, Floats]:
-    """A basis, and the map from its coefficients to an intercept and those of `covariates`.
-
-    Constant covariates get zero, and collinear ones share their effect.
-    """
-    train, n = weights > 0, weights.sum()
-    centre = np.zeros(covariates.shape[1])
-    if fit_intercept:
-        origin = covariates[np.argmax(train)]
-        centre = origin + weights @ (covariates - origin) / n
-    centred = covariates - centre
-    norm = np.sqrt(weights @ centred**2 / n)
-    scale = np.divide(1, norm, out=np.zeros_like(norm), where=norm > 0)
-    _, singular, rotation = np.linalg.svd((centred * scale * np.sqrt(weights / n)[:, None])[train], full_matrices=False)
-    kept = singular > 1e-7
-    mixing = scale[:, None] * rotation[kept].T / singular[kept]
-    basis, to_original = (centred @ mixing).T, np.vstack([-centre @ mixing, mixing])
-    if fit_intercept:
-        basis = np.vstack([np.ones(len(weights)), basis])
-        to_original = np.column_stack([np.eye(len(to_original), 1), to_original])
-    return np.ascontiguousarray(basis), to_original
+def effective_size(weights: Floats) -> float:
+    """Kish's: as many equally weighted rows give a mean of the same precision. It is continuous in the weights."""
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 class Problem:
@@ -89,9 +70,7 @@ class Problem:
     @cached_property
     def noise(self) -> float:
         """The standard deviation of x_jᵀθ for a column without effect."""
-        sample = self.sample
-        size = sample.n / np.sqrt(sample.n_counted) if sample.n_counted else np.linalg.norm(sample.weights)
-        return float(np.sqrt(self.tau * (1 - self.tau)) * size)
+        return float(np.sqrt(self.tau * (1 - self.tau)) * np.linalg.norm(self.sample.weights))
 
     @cached_property
     def jitter(self) -> Floats:

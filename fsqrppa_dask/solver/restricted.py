@@ -102,7 +102,7 @@ class Restricted:
             habits.drift, habits.motion = self._change_since(first)
 
     def _move(self, point: Point) -> None:
-        self.point, self._gap = point, judge(self._problem, point, self._penalty).strict_gap
+        self.point, self._gap = point, judge(self._problem, point, self._penalty).gap
         self.history.append((self.iterations, self._gap))
 
     def _accept(self, point: Point) -> bool:
@@ -121,6 +121,8 @@ class Restricted:
     def _suits_simplex(self) -> bool:
         """Judged by the support to come: about a third of the violators will join it."""
         most, size = _SIMPLEX_SUPPORT_IF_SLOW if self._habits.slow else _SIMPLEX_SUPPORT, len(self.point.support)
+        if self._penalty.free.all() and 2 * size > self._problem.sample.n:  # the iteration would hardly ever end
+            most = max(most, int(np.sqrt(_SIMPLEX_BYTES / 16)))
         if not self._may_pivot or not most / 2 < size <= most:
             return self._may_pivot and size <= most
         violators = (self._penalty.slack(self.point.gradient) < 0) & ~self.point.in_use

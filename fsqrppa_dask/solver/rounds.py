@@ -71,4 +71,5 @@ def _share_pass(engine: Engine, passes: list[Pass]) -> list[Floats]:
     table = np.column_stack(list(means.values()))
     (reply,) = engine.run([Call("correlate", np.arange(len(table)), (table,), (vectors, centring))])
     assert not isinstance(reply, Exception)
+    engine.n_passes += 1
     return np.split(np.ascontiguousarray(reply.by_column.T), np.cumsum(sizes)[:-1])

@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._types import Floats, Mask
-from .problem import Point, Problem
+from .polygenic import Outlook, diffuse_worth
+from .problem import Point, Problem, effective_size
 from .working_set import unsettled
 
 GRID_FLOOR = {"hbic": 0.25, "validation": 0.1, "cv": 0.1}
@@ -20,6 +22,18 @@ class Criterion(ABC):
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
         """Whether the best is behind us. `noisy` marks the levels at which features without effect enter."""
         return False
+
+    def outlook(self, first: Point, last: Point, gradient: Floats) -> Outlook | None:
+        """For the plain convex fit at an α, with its Xᵀθ over all features, and the model made from it."""
+        return None
+
+
+def optimism(tau: float) -> float:
+    """By how much a degree of freedom makes the log loss of new rows exceed that of the n fitted ones, times n.
+
+    This is Akaike's correction τ(1 − τ) / (density × loss), with the values of normal noise.
+    """
+    return float(tau * (1 - tau) * 2 * np.pi * np.exp(ndtri(tau) ** 2))
 
 
 def best(scores: Sequence[float] | Floats) -> int:
@@ -40,19 +54,40 @@ class Hbic(Criterion):
     that leaves many coefficients nonzero but shrunk (a ridge, or groups).
     """
 
-    def __init__(self, problem: Problem, count_rows: bool) -> None:
-        self._problem, self._count_rows, sample = problem, count_rows, problem.sample
-        n, p = max(sample.n_counted or sample.n, 3), len(problem.design.mean)
-        self._unit = sample.y_scale * n / sample.n
-        self._price = np.log(np.log(n)) * np.log(p) / n
-        self._cap = n / np.log(n) if p > n / 2 else np.inf
+    def __init__(self, problem: Problem, count_rows: bool, refits: bool) -> None:
+        self._problem, self._count_rows, self._refits = problem, count_rows, refits
+        self._n, p = max(problem.sample.n_effective, 3), len(problem.design.mean)
+        self._price = np.log(np.log(self._n)) * np.log(p) / self._n
+        self._cap = self._n / np.log(self._n) if p > self._n / 2 else np.inf
 
     def score(self, alpha: float, point: Point) -> float:
-        problem, size = self._problem, int(np.count_nonzero(point.beta))
-        if self._count_rows:
-            size = min(size, max(int(np.count_nonzero(unsettled(problem, point))) - len(point.gamma), 0))
-        loss = max(problem.loss(point.residual), problem.negligible) * self._unit
-        return float(np.log(loss) + size * self._price) if size <= self._cap else np.inf
+        size = self._size(point, self._count_rows and not self._refits)
+        return self._log_loss(point) + size * self._price if size <= self._cap else np.inf
+
+    def outlook(self, first: Point, last: Point, gradient: Floats) -> Outlook:
+        price, others = optimism(self._problem.tau), self._problem.design.usable
+        others[first.support] = False
+
+        def on_new_rows(point: Point, count_rows: bool) -> float:
+            size = self._size(point, count_rows)
+            return self._log_loss(point) + price * size / max(self._n - 2 * size, 1)
+
+        diffuse = diffuse_worth(gradient[others] / max(np.linalg.norm(first.theta), 1e-300)) * price / self._n
+        return Outlook(
+            on_new_rows(first, self._count_rows), on_new_rows(last, self._count_rows and not self._refits), diffuse
+        )
+
+    def _size(self, point: Point, count_rows: bool) -> int:
+        size = int(np.count_nonzero(point.beta))
+        if count_rows:
+            size = min(size, max(int(np.count_nonzero(unsettled(self._problem, point))) - len(point.gamma), 0))
+        return size
+
+    def _log_loss(self, point: Point) -> float:
+        problem, sample = self._problem, self._problem.sample
+        return float(
+            np.log(max(problem.loss(point.residual), problem.negligible) * sample.y_scale * self._n / sample.n)
+        )
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
         if scores[-1] == np.inf:
@@ -72,10 +107,10 @@ class HeldOutLoss(Criterion):
         return float(self._weights @ np.maximum(tau * residual, (tau - 1) * residual)) * self._problem.sample.y_scale
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
-        return _loss_has_turned(scores, noisy, len(self._rows))
+        return _loss_has_turned(scores, noisy, effective_size(self._weights))
 
 
-def _loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: int) -> bool:
+def _loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: float) -> bool:
     """Rising, and either seven points past the best, or four and worse by half the loss's relative sampling error."""
     past = _points_past_best(losses, noisy)
     rising = past >= 4 and losses[-1] > losses[-2] > losses[-3]
@@ -89,7 +124,7 @@ class CrossValidation:
         self._shares, self._noisy = held_out_weights.sum(axis=1) / held_out_weights.sum(), noisy
         self.latest: list[Sequence[float]] = [[] for _ in problems]
         self.folds = [_Fold(self, k, problem, held_out_weights[k]) for k, problem in enumerate(problems)]
-        self._n_rows = held_out_weights.shape[1]
+        self._n_rows = effective_size(held_out_weights.sum(axis=0))
 
     def pooled(self, losses: Sequence[Sequence[float]], stop_early: bool) -> tuple[list[float], bool]:
         """The pooled loss as far as every fold has come, or up to where it turns; and whether it has."""

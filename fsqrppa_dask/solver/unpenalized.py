@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._runtime import warn
 from .._types import Indices
 from ..penalties import Penalty
 from .halpern import Habits
@@ -12,6 +13,7 @@ from .restricted import Restricted, move_to
 from .rounds import Steps
 
 _AMPLE = 100_000
+_CROWDED = 0.7
 
 
 def null_fit(problem: Problem, options: Options, free: Indices) -> Steps[Point]:
@@ -25,6 +27,11 @@ def null_fit(problem: Problem, options: Options, free: Indices) -> Steps[Point]:
 
 def refit(problem: Problem, options: Options, point: Point, budget: int) -> Steps[tuple[Point, int]]:
     """The fit on the support of `point`, which becomes its pool, and the iterations that it took."""
+    if len(point.support) > max(_CROWDED * problem.sample.n, 50):
+        warn(
+            f"relax=True is about to refit a model with over {_CROWDED:.0%} as many features as rows. Such a refit "
+            "nearly interpolates: it is slow, may not converge, and predicts poorly. Raise alpha, or drop relax."
+        )
     start = point.on(point.support, point.gradient[point.beta != 0])
     if np.count_nonzero(point.in_use) > len(point.support):
         start = replace(start, vertex=Vertex.none())

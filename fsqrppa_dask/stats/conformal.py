@@ -14,8 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._runtime import warn
 from .._types import Floats, Indices, PathLike
 from ..estimator import DaskFSQR
+from ..estimator.seen import RowSketch
 from ..estimator.settings import check_taus, is_number
-from ..estimator.training import Given, choose_rows, response, sample_weights, usable_rows
+from ..estimator.splits import choose_rows, units_of
+from ..estimator.training import Given, response, sample_weights, usable_rows
 from ..io.cohort import Cohort, examples
 from ..io.inputs import as_cohort, as_covariates
 from ..io.model_file import write_model
@@ -80,6 +82,19 @@ def estimator_of(model: "DaskFSQR | ConformalInterval") -> DaskFSQR:
     return model.estimator_ if isinstance(model, ConformalInterval) else model
 
 
+def warn_if_seen(model: "DaskFSQR | ConformalInterval", cohort: Cohort, y: Floats, quantiles: Floats) -> str | None:
+    """Warn if rows that are being scored were fitted or calibrated on, and return that message."""
+    fitted = estimator_of(model)._model
+    rows = fitted.sketch(cohort, y, quantiles)
+    if not fitted.has_seen(cohort, rows) and not (isinstance(model, ConformalInterval) and model._seen.overlaps(rows)):
+        return None
+    warn(
+        message := "Many of these rows were used in training, selection or calibration, so the results look better "
+        "than they will for new people. Evaluate on other samples (--keep or --remove)."
+    )
+    return message
+
+
 class ConformalInterval(BaseEstimator):
     """Prediction intervals that cover: each tail is missed with probability at most (1 − coverage) / 2.
 
@@ -130,17 +145,24 @@ class ConformalInterval(BaseEstimator):
         validation: Any = None,
         folds: Any = None,
     ) -> Self:
-        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection, not to calibration rows."""
+        """Takes what `DaskFSQR.fit` takes. Weights apply to training and selection, not to calibration rows.
+
+        Samples with one label in `folds` are all calibration rows, or none is.
+        """
         estimator, cohort = self._with_levels(), as_cohort(X)
         values, frame = response(cohort, y), as_covariates(cohort, covariates)
         rows, _ = usable_rows(values, frame, sample_weights(cohort, sample_weight))
-        held = self._calibration_rows(cohort, rows, frame, validation)
+        held = self._calibration_rows(cohort, rows, frame, validation, folds)
         conformal_rank(len(held), self.coverage)
+        folds = None if estimator.selection == "hbic" else folds  # then the labels have served their purpose
         estimator._fit(cohort, Given(y, frame, sample_weight, validation, folds, withheld=held))
         self.estimator_, self.n_calibration_, self._coverage = estimator, len(held), float(self.coverage)
         # Only calibration rows count here; the others borrow covariates, so that theirs raise no warning.
-        stand_ins = np.where(np.isin(np.arange(len(values)), held), np.arange(len(values)), held[0])
-        bounds = self.predict_interval(cohort, frame.iloc[stand_ins].reset_index(drop=True), calibrated=False)[held]
+        is_held = np.isin(np.arange(len(values)), held)
+        stand_ins = np.where(is_held, np.arange(len(values)), held[0])
+        quantiles = estimator._as_fitted(cohort, frame.iloc[stand_ins].reset_index(drop=True))
+        bounds = self._bounds(quantiles[held], calibrated=False)
+        self._seen = estimator._model.sketch(cohort, np.where(is_held, values, np.nan), quantiles)
         self.corrections_ = corrections(values[held], bounds[:, 0], bounds[:, 1], self.coverage)
         return self
 
@@ -155,10 +177,12 @@ class ConformalInterval(BaseEstimator):
         """`interval_metrics` on X, which should be people that `fit` did not see."""
         check_is_fitted(self)
         cohort = self.estimator_._cohort(X)
-        values = self.estimator_._model.response_in(cohort, y)
-        return interval_metrics(
-            values, self.predict_interval(cohort, covariates, calibrated=calibrated), self._coverage
+        values, quantiles = (
+            self.estimator_._model.response_in(cohort, y),
+            self.estimator_._as_fitted(cohort, covariates),
         )
+        warn_if_seen(self, cohort, values, quantiles)
+        return interval_metrics(values, self._bounds(quantiles, calibrated), self._coverage)
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. A mask of calibration rows is saved as the fraction that it took."""
@@ -169,6 +193,7 @@ class ConformalInterval(BaseEstimator):
             "calibration": self.calibration if is_number(self.calibration) else taken,
             "corrections": self.corrections_,
             "n_calibration": self.n_calibration_,
+            "seen": self._seen,
             "random_state": self.random_state if is_number(self.random_state) else None,
         }
         write_model(path, {"estimator": self.estimator_._to_plain(), "interval": interval})
@@ -178,6 +203,7 @@ class ConformalInterval(BaseEstimator):
         interval = cls(clone(estimator), plain["coverage"], plain["calibration"], random_state=plain["random_state"])
         interval.estimator_, interval._coverage = estimator, plain["coverage"]
         interval.corrections_, interval.n_calibration_ = plain["corrections"], plain["n_calibration"]
+        interval._seen = RowSketch(*plain.get("seen", ()))
         return interval
 
     def _bounds(self, quantiles: Floats, calibrated: bool = True) -> Floats:
@@ -195,28 +221,43 @@ class ConformalInterval(BaseEstimator):
             warn(f"The estimator's tau={self.estimator.tau!r} has no effect: coverage sets the two levels.")
         return clone(self.estimator).set_params(tau=self.estimator.tau if own else [float(tail), float(1 - tail)])
 
-    def _calibration_rows(self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any) -> Indices:
+    def _calibration_rows(
+        self, cohort: Cohort, rows: Indices, covariates: pd.DataFrame, validation: Any, folds: Any
+    ) -> Indices:
         if self.calibration is None:
             raise ValueError(
                 "calibration must be a fraction or a boolean mask. For uncalibrated intervals, "
                 "fit DaskFSQR at two levels."
             )
-        fixed = validation is not None and not is_number(validation)
+        drawn, fixed = is_number(self.calibration), validation is not None and not is_number(validation)
         taken = choose_rows(cohort, rows, validation if fixed else None, "validation", None)
-        rows = rows[~taken] if is_number(self.calibration) else rows
+        if (units := units_of(cohort, rows, folds)) is not None and drawn:
+            taken = np.isin(units, units[taken])
+        if drawn:
+            rows, units = rows[~taken], None if units is None else units[~taken]
         seed = check_random_state(self.random_state).randint(2**31)  # another draw than that of validation rows
-        chosen = choose_rows(cohort, rows, self.calibration, "calibration", seed)
-        if not is_number(self.calibration) and (both := np.count_nonzero(chosen & taken)):
+        chosen = choose_rows(cohort, rows, self.calibration, "calibration", seed, units)
+        if not drawn and (both := np.count_nonzero(chosen & taken)):
             raise ValueError(
                 f"{both} rows are both calibration and validation rows. Selection must not see calibration rows."
             )
+        if drawn and units is not None and len(np.unique(units[~chosen])) < self._labels_needed(validation):
+            warn(
+                f"folds has too few labels ({len(np.unique(units))}) to spare whole ones for calibration, so they are "
+                "split, and the interval may cover too few people of other labels. Give more labels, or fewer n_folds."
+            )
+            chosen, units = choose_rows(cohort, rows, self.calibration, "calibration", seed), None
         for name in covariates.select_dtypes("category"):
             levels = covariates[name].to_numpy()[rows]
             only_here = chosen & ~np.isin(levels, levels[~chosen])
-            if only_here.any() and not is_number(self.calibration):
+            if only_here.any() and not drawn:
                 raise ValueError(
                     f"Covariate {name!r} has {examples(set(levels[only_here]))} only in calibration rows. "
                     "Leave some to train on."
                 )
-            chosen &= ~only_here
+            chosen &= ~only_here if units is None else ~np.isin(units, units[only_here])
         return rows[chosen]
+
+    def _labels_needed(self, validation: Any) -> int:
+        """By the estimator's own selection."""
+        return 1 if self.estimator.selection == "hbic" else 2 if validation is not None else self.estimator.n_folds or 2

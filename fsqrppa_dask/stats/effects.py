@@ -1,6 +1,8 @@
 """Effects across quantiles: unpenalized refits of a few features, with kernel-sandwich standard errors."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial, reduce
 from typing import Any
 
@@ -26,6 +28,7 @@ from .conformal import ConformalInterval, estimator_of
 
 _GRID = tuple(step / 20 for step in range(2, 19))
 _MOST_ENTRIES = 3e8
+_FEWEST_BEYOND, _FEWEST_CARRIERS_BEYOND = 8, 3
 _COLUMNS = ["feature", "tau", "coef", "se", "lower", "upper", "sign_change"]
 
 
@@ -67,32 +70,67 @@ def quantile_effects(
     taus, cohort = np.sort(check_taus(tau)), as_cohort(X)
     if not is_number(confidence) or not 0 < confidence < 1:
         raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence!r}.")
-    models = _models(features)
+    models = [estimator._model for estimator in _estimators(features)]
     if models and covariates is None:
         covariates = models[0].covariates_in(cohort)
     values = models[0].response_in(cohort, y) if models else response(cohort, y)
     frame = as_covariates(cohort, covariates)
     wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
     used, _ = usable_rows(values, frame, wanted)
-    columns = _active_at_both_ends(cohort, models, rows is None) if models else _columns(cohort, features)
+    columns = _active_at_both_ends(cohort, models) if models else _columns(cohort, features)
     if not len(columns):
         warn(
             "There are no features to refit: none was given, or none is active at both extremes. "
             "For all that a model selected, give features=model.selected_features()['feature_id']."
         )
         return pd.DataFrame(columns=_COLUMNS)
+    if any(_selected_on(model, cohort, values, frame, used, rows is None) for model in _estimators(features)):
+        warn(
+            "These look like the rows that selected the features, so the intervals are optimistic. "
+            "Give other rows with rows=, or another X."
+        )
     names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
     coef, se = _fit_levels(design, values[used], taus)
     shown = np.flatnonzero(is_feature | include_covariates)
+    _warn_of_thin_tails(design, names, shown, taus)
     return _table([names[j] for j in shown], taus, coef[:, shown].T, se[:, shown].T, float(ndtri((1 + confidence) / 2)))
 
 
-def _models(features: Any) -> list[Model]:
+def _estimators(features: Any) -> list[DaskFSQR]:
     given = features if isinstance(features, list | tuple) else [features]
-    return [estimator_of(model)._model for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
+    return [estimator_of(model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
 
 
-def _active_at_both_ends(cohort: Cohort, models: list[Model], all_rows: bool) -> Indices:
+def _selected_on(
+    estimator: DaskFSQR, cohort: Cohort, y: Floats, covariates: pd.DataFrame, used: Indices, all_rows: bool
+) -> bool:
+    model, predicted = estimator._model, None
+    if model.seen.by_id is None or "sample_id" not in cohort.samples:
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):  # X may lack the model's covariates
+            predicted = estimator._as_fitted(cohort, covariates)
+    rows = model.sketch(cohort, np.where(np.isin(np.arange(len(y)), used), y, np.nan), predicted)
+    return model.has_seen(cohort, rows) if all_rows else bool(model.seen.overlaps(rows))
+
+
+def _warn_of_thin_tails(design: Floats, names: list[Any], shown: Indices, taus: Floats) -> None:
+    """The sandwich is an asymptotic formula, and what must be large is the number of rows beyond the quantile."""
+    (n, size), tails = design.shape, np.minimum(taus, 1 - taus)
+    if (thin := (n - size) * tails < max(_FEWEST_BEYOND, size / 2)).any():
+        warn(
+            f"At tau={', '.join(f'{tau:g}' for tau in taus[thin])}, too few of the {n} rows lie beyond the quantile "
+            f"for {size} coefficients, so the standard errors there cannot be trusted. Use more rows, fewer features, "
+            "or levels nearer the median."
+        )
+    columns = design[:, shown[shown > 0]]
+    carriers = (np.abs(columns - np.median(columns, axis=0)) > columns.std(axis=0) / 4).sum(axis=0)
+    if len(rare := shown[shown > 0][carriers * tails[~thin].min(initial=np.inf) < _FEWEST_CARRIERS_BEYOND]):
+        warn(
+            f"{len(rare)} features ({examples(names[j] for j in rare)}) differ from their usual value in so few rows "
+            "that hardly any lie beyond the outer levels. Their standard errors there cannot be trusted."
+        )
+
+
+def _active_at_both_ends(cohort: Cohort, models: list[Model]) -> Indices:
     ends = min(model.taus.min() for model in models), max(model.taus.max() for model in models)
     supports = []
     for model in models:
@@ -101,11 +139,6 @@ def _active_at_both_ends(cohort: Cohort, models: list[Model], all_rows: bool) ->
             matches = model.match(cohort, reduce(np.intersect1d, at_ends))
             _warn_of_mismatches(model, matches)
             supports.append(matches["column"].to_numpy())
-    if all_rows and any(model.may_have_seen(cohort) for model in models):
-        warn(
-            "These look like the rows that selected the features, so the intervals are optimistic. "
-            "Give other rows with rows=, or another X."
-        )
     return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
 
 

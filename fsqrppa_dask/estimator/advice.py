@@ -1,0 +1,89 @@
+"""Warnings before a fit, about what will be slow or ill-founded, and after it, about what needs attention."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._runtime import warn
+from ..solver.path import PathResult
+from ..solver.polygenic import Outlook, looks_polygenic
+from ..solver.problem import effective_size
+from ..solver.selection import optimism
+from .fitting import Fitted
+from .task import Task
+
+_FEWEST_BEYOND = 5
+_MANY_TIES, _LONG_WORK = 0.25, 1e6
+"""Ties slow a fit once this share of the rows has one value, and that is felt from this many entries of X."""
+_BY_PREDICTION = "select by prediction: fit(..., validation=0.2) or selection='cv' (--validation 0.2 or --cv 5)."
+
+
+def warn_before(task: Task) -> None:
+    cohort, training, settings, _ = task
+    train = training.splits[0]
+    n, counts = effective_size(training.weights[train]), np.unique(training.y[train], return_counts=True)[1]
+    for tau in settings.taus:
+        if (beyond := n * min(tau, 1 - tau)) < min(_FEWEST_BEYOND, n / 4) - 1e-9:
+            warn(
+                f"At tau={tau:g}, only about {beyond:.2g} of the {train.sum()} training rows lie beyond the quantile, "
+                "too few to estimate it. Use a level nearer the median, or more samples."
+            )
+    entries = int(train.sum()) * cohort.matrix.shape[1]
+    if len(counts) == 2 and train.sum() > 100:
+        warn(
+            "The response is binary. Its quantiles say little, and its ties can make the fit 30 times slower. "
+            "This method suits continuous traits; for cases and controls use logistic regression."
+        )
+    elif len(counts) > 1 and counts.max() > _MANY_TIES * train.sum() and entries > _LONG_WORK:
+        warn(
+            f"{counts.max() / train.sum():.0%} of the rows tie at one value of the response. The fit stays exact, but "
+            "at levels within the tie it can be many times slower. Fit the unrounded trait if you have it."
+        )
+
+
+def warn_after(task: Task, fitted: Fitted) -> None:
+    settings = task.settings
+    for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
+        if shortfall := _shortfall(path, fold_gap, settings.tol):
+            remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
+            warn(
+                f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {shortfall}. "
+                f"Raise max_iter (--max-iter; now {settings.max_iter}), {remedy}.",
+                ConvergenceWarning,
+            )
+        if settings.selects and task.family.factor.any() and (advice := _selection_advice(tau, path, task, fitted)):
+            warn(f"At tau={tau:g}, {advice}")
+
+
+def _shortfall(path: PathResult, fold_gap: float, tol: float) -> str | None:
+    """A gap of NaN counts as too large."""
+    if not (gap := path.fits[path.selected].gap) <= tol:
+        return f"its duality gap is {gap:.2g}"
+    if not (worst := np.max([fold_gap, *(fit.gap for fit in path.fits)])) <= tol:
+        return f"the path has a duality gap of {worst:.2g}"
+    return None
+
+
+def _selection_advice(tau: float, path: PathResult, task: Task, fitted: Fitted) -> str | None:
+    chosen, settings = path.fits[path.selected], task.settings
+    empty = not task.family.factor[chosen.support].any()
+    if empty and settings.selection == "hbic":
+        return f"HBIC chose the empty model. It favours a few strong effects; for many weak ones, {_BY_PREDICTION}"
+    edge = f"the selected alpha={chosen.alpha:.4g} is on the edge of the grid"
+    if path.selected == 0:
+        return (
+            f"{edge}, and the model is empty: no feature improves prediction. More samples may help."
+            if empty
+            else f"{edge}. Pass larger values as alpha."
+        )
+    saturated = settings.alphas is None and len(chosen.support) >= fitted.sample.design.usable.sum()
+    if path.selected == len(path.fits) - 1 and chosen.alpha > 0 and not saturated:
+        return f"{edge}, so a smaller one may be better. Pass a sequence that goes lower as alpha."
+    outlooks = [Outlook(*fit.outlook) for fit in path.fits if fit.outlook]
+    if len(outlooks) == len(path.fits) and looks_polygenic(
+        outlooks, path.selected, optimism(tau) / fitted.sample.n_effective
+    ):
+        return (
+            f"HBIC kept {len(chosen.support)} features, but the trait looks polygenic: larger models "
+            f"promise clearly better prediction. For many weak effects, {_BY_PREDICTION}"
+        )
+    return None

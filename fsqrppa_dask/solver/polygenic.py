@@ -1,0 +1,47 @@
+"""Signs that HBIC has left a polygenic signal behind, from what its path shows anyway.
+
+Gains are reductions of the log loss on new rows. HBIC's path ends soon after its choice, so it shows only the start of
+what larger models would gain. Effects too weak to enter there show as an excess of variance in Xᵀθ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+
+_STRETCHES = 100
+"""Of neighbouring features. They vary about independently, which gives the excess a standard error."""
+_CLEAR = 20
+"""The χ² that a promised gain must be worth."""
+_SHARE = 0.15
+"""Of the gain already made. On a sparse trait, less shrinkage would gain a few hundredths of that."""
+
+
+class Outlook(NamedTuple):
+    """What one point of a path promises for new rows."""
+
+    convex: float
+    """The log loss of the plain convex fit."""
+    final: float
+    """That of the model made from it, by reweighting or a refit."""
+    diffuse: float
+    """The gain from the features that are not in it."""
+
+
+def diffuse_worth(z: Floats) -> float:
+    """The χ² that a score of all these features would add, given their standardized products with θ."""
+    if len(z) < _STRETCHES:
+        return 0.0
+    variances = ((z[: len(z) // _STRETCHES * _STRETCHES] - z.mean()) ** 2).reshape(_STRETCHES, -1).mean(axis=1)
+    inflation = float(variances.mean())
+    error = max(variances.std(ddof=1) / np.sqrt(_STRETCHES), inflation * np.sqrt(2 / len(z)), 1e-300)
+    return float(2 * inflation * ((inflation - 1) / error) ** 2) if inflation > 1 + 2 * error else 0.0
+
+
+def looks_polygenic(outlooks: list[Outlook], selected: int, price: float) -> bool:
+    """Whether larger models promise clearly more than the selected one. `price` is the gain of a unit of χ²."""
+    reached = min(outlooks[selected].convex, outlooks[selected].final)
+    gained, shown = outlooks[0].convex - reached, reached - min(outlook.convex for outlook in outlooks[selected:])
+    promised = max(shown, 0) + outlooks[-1].diffuse
+    return promised > _CLEAR * price and promised > _SHARE * gained
