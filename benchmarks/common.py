@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.io.plink import open_bed
+from fsqrppa_dask.formats.plink import open_bed
 
 warnings.filterwarnings("ignore", "At tau=")  # fixed grids often end at their best point
 

@@ -7,8 +7,8 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from .estimator import DaskFSQR
-    from .io.convert import convert, write_store
     from .loading import load_model
+    from .opening.convert import convert, write_store
     from .slurm import slurm_cluster
     from .stats.conformal import ConformalInterval, interval_metrics
     from .stats.effects import quantile_effects
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "ConformalInterval": "stats.conformal",
     "DaskFSQR": "estimator",
-    "convert": "io.convert",
+    "convert": "opening.convert",
     "interval_metrics": "stats.conformal",
     "load_model": "loading",
     "quantile_effects": "stats.effects",
     "slurm_cluster": "slurm",
-    "write_store": "io.convert",
+    "write_store": "opening.convert",
 }
 __all__ = [
     "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model", "quantile_effects",

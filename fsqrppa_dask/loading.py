@@ -2,7 +2,7 @@
 
 from ._types import PathLike
 from .estimator import DaskFSQR
-from .io.model_file import read_model
+from .persist.model_file import read_model
 from .stats.conformal import ConformalInterval
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._runtime import optional
+from .data.cohort import examples
 from .estimator import DaskFSQR
 from .estimator.results import coefficient_rows
-from .io.cohort import examples
 from .stats.conformal import ConformalInterval, estimator_of, interval_metrics
 
 __all__ = ["plot_convergence", "plot_coverage", "plot_effects", "plot_genome", "plot_intervals", "plot_path"]

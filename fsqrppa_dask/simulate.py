@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ._types import Array, Floats, Indices
-from .io.cohort import Cohort
-from .io.matrix import Matrix
+from .data.cohort import Cohort
+from .data.matrix import Matrix
 
 
 class Simulated(NamedTuple):

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 from ._runtime import log
 from ._types import PathLike
+from .data.matrix import Matrix
 from .engine import memory
-from .io.matrix import Matrix
-from .io.store import open_zarr
+from .persist.store import open_zarr
 
 _IDLE_WORKER = 400e6
 """Bytes that a worker process uses before it holds any data."""

@@ -142,7 +142,7 @@ def eventually(condition, seconds=30):
 @contextmanager
 def acting_at(monkeypatch, *plans):
     """Each plan is (method, n, action): run `action(worker address)` just before the n-th message for that method."""
-    from fsqrppa_dask.engine.link import Link
+    from fsqrppa_dask.engine.connection import Link
 
     send, seen, waiting = Link.send, Counter(), list(plans)
 

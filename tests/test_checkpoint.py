@@ -12,8 +12,8 @@ from support import eventually, genotypes
 
 from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.engine.local import LocalEngine
-from fsqrppa_dask.io import checkpoint
-from fsqrppa_dask.io.archive import read_archive
+from fsqrppa_dask.persist import checkpoint
+from fsqrppa_dask.persist.archive import read_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore:At tau")
 

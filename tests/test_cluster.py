@@ -14,7 +14,7 @@ from sklearn.base import clone
 from support import acting_at, assert_optimal, eventually, genotypes, impute, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.link import Link
+from fsqrppa_dask.engine.connection import Link
 
 
 @pytest.fixture

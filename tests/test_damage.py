@@ -11,7 +11,7 @@ import zarr
 from support import assert_optimal, eventually, genotypes, loopback_cluster
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.io import writer
+from fsqrppa_dask.persist import writer
 
 DAMAGE = {
     "deleted": lambda path: path.unlink(),

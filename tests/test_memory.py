@@ -9,11 +9,11 @@ import pytest
 from support import genotypes, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.data.matrix import InMemory, Matrix
+from fsqrppa_dask.data.parallel import map_pieces
 from fsqrppa_dask.engine import memory
-from fsqrppa_dask.engine.holdings import Holdings
+from fsqrppa_dask.engine.columns import Holdings
 from fsqrppa_dask.engine.threads import Threads
-from fsqrppa_dask.io.matrix import InMemory, Matrix
-from fsqrppa_dask.io.parallel import map_pieces
 
 
 def with_room(monkeypatch, n_resident, cache_columns):
@@ -50,7 +50,7 @@ class Repeating(Matrix):
 
 @pytest.fixture(scope="module")
 def large(tmp_path_factory):
-    from fsqrppa_dask.io.cohort import Cohort
+    from fsqrppa_dask.data.cohort import Cohort
 
     matrix = Repeating()
     y = sum(matrix.read(j, j + 1)[:, 0] for j in (5, 40_000, 89_999)) + np.random.default_rng(0).normal(size=10_000)
@@ -72,7 +72,7 @@ def test_a_store_three_times_the_workers_memory(large):
 
 def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
-    monkeypatch.setattr("fsqrppa_dask.io.zarr_arrays.StoreMatrix.read", lambda *_: pytest.fail("X was read"))
+    monkeypatch.setattr("fsqrppa_dask.formats.zarr_arrays.StoreMatrix.read", lambda *_: pytest.fail("X was read"))
     with pytest.raises(MemoryError, match=r"0.105 GB is too small.*streaming it needs [\d.]+ GB"):
         DaskFSQR().fit(large)
 

@@ -12,7 +12,7 @@ import pytest
 from support import acting_at, eventually, genotypes, loopback_cluster
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.link import Link
+from fsqrppa_dask.engine.connection import Link
 from fsqrppa_dask.engine.placement import place
 
 PARAMS = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
@@ -112,7 +112,7 @@ def test_two_fits_share_a_cluster(whole, problem):
 
 
 def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, monkeypatch, caplog):
-    monkeypatch.setattr("fsqrppa_dask.engine.roster._LOOK_EVERY", 0.05)
+    monkeypatch.setattr("fsqrppa_dask.engine.membership._LOOK_EVERY", 0.05)
     with loopback_cluster(1) as client:
         (first,) = client.nthreads()
 

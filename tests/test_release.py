@@ -11,7 +11,7 @@ import pytest
 import fsqrppa_dask
 from fsqrppa_dask import ConformalInterval, DaskFSQR, load_model, plots
 from fsqrppa_dask.cli.arguments import build_parser
-from fsqrppa_dask.io import checkpoint, model_file, store
+from fsqrppa_dask.persist import checkpoint, model_file, store
 
 FIXTURES = Path(__file__).parent / "fixtures"
 VERSIONS = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)

@@ -10,7 +10,7 @@ from support import genotypes, impute, write_bed
 from test_sources import needs_plink2, plink2
 
 from fsqrppa_dask import DaskFSQR, convert, load_model, quantile_effects
-from fsqrppa_dask.io.matching import plink_chromosomes
+from fsqrppa_dask.data.matching import plink_chromosomes
 
 VARIANTS = [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(90)]
 

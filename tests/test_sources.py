@@ -12,8 +12,8 @@ import xarray as xr
 from support import genotypes, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert
-from fsqrppa_dask.io import text_matrix
-from fsqrppa_dask.io.store import open_zarr
+from fsqrppa_dask.formats import text_matrix
+from fsqrppa_dask.persist.store import open_zarr
 
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 

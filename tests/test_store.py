@@ -11,7 +11,8 @@ import zarr
 from support import assert_optimal, genotypes, regression, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert, write_store
-from fsqrppa_dask.io import parallel, writer
+from fsqrppa_dask.data import parallel
+from fsqrppa_dask.persist import writer
 from fsqrppa_dask.simulate import biobank
 
 

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fsqrppa_dask.io.cells import TableOptions
-from fsqrppa_dask.io.cohort import Cohort
-from fsqrppa_dask.io.matrix import InMemory
-from fsqrppa_dask.io.phenotypes import with_tables
+from fsqrppa_dask.data.cohort import Cohort
+from fsqrppa_dask.data.matrix import InMemory
+from fsqrppa_dask.tables.cells import TableOptions
+from fsqrppa_dask.tables.phenotypes import with_tables
 
 IDS = ["007", "7", "b", "c", "absent"]
 CLEAN = "FID IID height site\nf c 1.75 Malmö\nf 007 -2.5 Lund\nf extra 3 Lund\nf 7 NA Lund\nf b 1000 NA\n"
@@ -167,10 +167,10 @@ def test_what_is_wrong_or_ambiguous_is_named(content, message, tmp_path):
 
 
 def test_size_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr("fsqrppa_dask.io.phenotypes.MOST_CELLS", 10)
+    monkeypatch.setattr("fsqrppa_dask.tables.phenotypes.MOST_CELLS", 10)
     with pytest.raises(ValueError, match="more than 10 cells"):
         read(tmp_path, CLEAN)
-    monkeypatch.setattr("fsqrppa_dask.io.text.LONGEST_LINE", 12)
+    monkeypatch.setattr("fsqrppa_dask.tables.text.LONGEST_LINE", 12)
     with pytest.raises(ValueError, match="longer than 12 characters"):
         read(tmp_path, CLEAN)
 

@@ -12,8 +12,8 @@ import zarr
 from support import genotypes, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.io.inputs import as_cohort
-from fsqrppa_dask.io.store import open_zarr
+from fsqrppa_dask.opening.inputs import as_cohort
+from fsqrppa_dask.persist.store import open_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

@@ -14,24 +14,24 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from ..data.aligning import as_covariates, as_labels
+from ..data.cohort import Cohort, examples
+from ..disk.atomic import check_vacant, check_writable
+from ..disk.locations import locate
 from ..estimator import DaskFSQR
 from ..estimator.settings import check_settings
 from ..estimator.training import response, sample_weights, usable_rows
-from ..io import convert as converting
-from ..io.atomic import check_vacant, check_writable
-from ..io.cells import TableOptions
-from ..io.cohort import Cohort, examples
-from ..io.export import table_text, write_text
-from ..io.filters import Filters, apply_filters, listed
-from ..io.groups import read_factors, read_groups
-from ..io.inputs import as_covariates, as_labels
-from ..io.locations import locate
-from ..io.phenotypes import column_names, read_columns, with_tables
-from ..io.sources import open_source
-from ..io.store import open_zarr
 from ..loading import load_model
+from ..opening import convert as converting
+from ..opening.sources import open_source
+from ..persist.store import open_zarr
 from ..simulate import biobank
 from ..stats.conformal import ConformalInterval, estimator_of
+from ..tables.cells import TableOptions
+from ..tables.feature_values import read_factors, read_groups
+from ..tables.filters import Filters, apply_filters, listed
+from ..tables.output import table_text, write_text
+from ..tables.phenotypes import column_names, read_columns, with_tables
 from .clusters import chosen_cluster
 from .summary import column_table, level_table, model_facts, show, store_facts
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._runtime import usable_cores
 from ..estimator import DaskFSQR
-from ..io.convert import write_store
+from ..opening.convert import write_store
 from ..simulate import biobank
 from .clusters import local_cluster
 

@@ -13,8 +13,8 @@ import pandas as pd
 from .. import plots
 from .._runtime import optional
 from .._version import __version__
+from ..data.cohort import Cohort
 from ..estimator import DaskFSQR
-from ..io.cohort import Cohort
 from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics, warn_if_seen
 from .summary import level_table, model_facts
 

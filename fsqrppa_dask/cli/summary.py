@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 from dask.utils import format_bytes
 
+from ..data.cohort import Cohort, examples
 from ..estimator import DaskFSQR
-from ..io.cohort import Cohort, examples
 from ..stats.conformal import ConformalInterval, estimator_of
 
 

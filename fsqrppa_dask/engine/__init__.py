@@ -5,7 +5,7 @@ from typing import Any
 
 from .._runtime import usable_cores
 from .._types import Indices
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 from .calls import Engine, Needs
 
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from .._types import Indices
-from ..io.matrix import InMemory, Piece
+from ..data.matrix import InMemory, Piece
 from .calls import Call, Needs, Reply, reduce
 from .iteration import Parts
 from .worker import Worker

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array, Floats, Indices
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 from .threads import Threads
 
 

@@ -15,12 +15,12 @@ import numpy as np
 
 from .._runtime import log, setting, usable_cores
 from .._types import Indices
-from ..io.matrix import DaskMatrix, Piece
+from ..data.matrix import DaskMatrix, Piece
 from .calls import Call, Engine, IterationLostError, Needs, Reply, merge, reduce
+from .connection import Link, WorkerLostError
 from .iteration import Parts
-from .link import Link, WorkerLostError
+from .membership import Roster, Workers
 from .placement import homes, place
-from .roster import Roster, Workers
 from .threads import Threads
 
 _SMALL_ITERATION = 3e6

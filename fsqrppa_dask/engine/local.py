@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .._runtime import threads_within, usable_memory
 from .._types import Indices
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 from .calls import Call, Engine, Needs, Reply
 from .worker import Worker
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 
 _SAFE_SHARE = 0.8
 """Of a memory limit. Dask pauses a worker there and kills it at 95%."""

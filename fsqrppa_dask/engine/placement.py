@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._types import Indices
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 
 W = TypeVar("W", bound=Hashable)
 

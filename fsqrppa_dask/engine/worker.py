@@ -9,12 +9,12 @@ from .._runtime import memory_in_use
 from .._types import Floats, Indices
 from ..blocks import Block, DenseBlock, panels
 from ..blocks.shapes import describe
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 from ..penalties import Penalty
 from . import memory
 from .calls import Call, Needs, Reply, merge
+from .columns import Holdings, Share
 from .grouped import GroupPart
-from .holdings import Holdings, Share
 from .iteration import Parts
 from .plain import PlainPart
 from .primal import RUN, Columns, PrimalPart

@@ -14,9 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._runtime import active_client
 from .._types import Floats, PathLike
-from ..io.cohort import Cohort
-from ..io.inputs import as_cohort
-from ..io.model_file import plain_parameters, restored_parameters, write_model
+from ..data.cohort import Cohort
+from ..opening.inputs import as_cohort
+from ..persist.model_file import plain_parameters, restored_parameters, write_model
 from .advice import warn_after, warn_before
 from .exporting import export_model
 from .fitting import fit_paths
@@ -291,7 +291,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     def _cohort(self, X: Any) -> Cohort:
         genotypes = self._fitted().genotypes
         if isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike):
-            from ..io.sources import open_source
+            from ..opening.sources import open_source
 
             return open_source(X, aside=[coding.name for coding in self._model.codings], genotypes=genotypes)
         return as_cohort(X, genotypes)

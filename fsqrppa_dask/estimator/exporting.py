@@ -4,8 +4,9 @@ from pathlib import Path
 
 from .._runtime import warn
 from .._types import PathLike
-from ..io import export
-from ..io.matching import plink_chromosomes
+from ..data.matching import plink_chromosomes
+from ..persist import export
+from ..tables.output import table_text, write_text
 from .model import Model
 
 _CATALOG_BUILDS = ("NR", "GRCh37", "GRCh38", "NCBI36", "hg18", "hg19", "hg38")
@@ -23,7 +24,7 @@ def export_model(model: Model, path: PathLike, format: str, ids: str, genome_bui
         written = [Path(f"{stem}.{level}{suffix}") for level in model.levels] if len(model.taus) > 1 else [Path(path)]
         for target, level, fit in zip(written, model.levels, model.chosen, strict=True):
             export.write_pgs(target, variants, names, level, model.response or "NR", genome_build, fit.intercept)
-    export.write_text(effects := export.beside(path, ".effects.tsv"), export.table_text(model.unpenalized_effects()))
+    write_text(effects := export.beside(path, ".effects.tsv"), table_text(model.unpenalized_effects()))
     return [*written, effects]
 
 

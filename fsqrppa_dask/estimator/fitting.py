@@ -6,11 +6,11 @@ import numpy as np
 
 from .._runtime import log, progress_bar
 from .._types import Floats
+from ..data.matrix import Piece
 from ..engine import start_engine
 from ..engine.calls import Engine, Needs
 from ..engine.memory import gigabytes, limit_to_cache
-from ..io.checkpoint import Checkpoint
-from ..io.matrix import Piece
+from ..persist.checkpoint import Checkpoint
 from ..solver.grid import Landmarks, automatic_grid
 from ..solver.path import Fit, Path, PathResult
 from ..solver.pool import WorkingSetTooLargeError

@@ -9,11 +9,11 @@ import pandas as pd
 
 from .._runtime import log, warn
 from .._types import Array, Floats, Indices
-from ..io import matching
-from ..io.cohort import Cohort, examples
-from ..io.covariates import Coding, encode
-from ..io.export import level_name
-from ..io.inputs import as_covariates
+from ..data import matching
+from ..data.aligning import as_covariates
+from ..data.cohort import Cohort, examples
+from ..data.covariates import Coding, encode
+from ..persist.export import level_name
 from ..solver.path import Fit
 from .fitting import Fitted
 from .predicting import centred_product

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._types import Floats, Indices
+from ..data.matrix import InMemory, Matrix, Piece
 from ..engine import start_engine
 from ..engine.calls import Call, Needs
-from ..io.matrix import InMemory, Matrix, Piece
 from .task import Resources
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime import log
 from .._types import Floats
-from ..io.checkpoint import Checkpoint
+from ..persist.checkpoint import Checkpoint
 from ..solver.design import Moments, binned, standardize
 from ..solver.problem import Sample
 from ..solver.rounds import Steps

@@ -5,7 +5,7 @@ from scipy.stats import rankdata
 
 from .._runtime import log, warn
 from .._types import Floats, Indices, Mask
-from ..io.cohort import Cohort, examples
+from ..data.cohort import Cohort, examples
 from ..solver.covariates import orthonormalise
 from ..solver.design import InfiniteFeatureError, Moments, measure, standardize
 from ..solver.near_constant import near_constant

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._runtime import warn
 from .._types import Floats
-from ..io.cohort import Cohort
-from ..io.groups import factors_by_feature, number_groups
+from ..data.cohort import Cohort
+from ..data.groups import factors_by_feature, number_groups
 from ..penalties import Family
 
 PENALTIES = ("lasso", "elasticnet", "scad", "mcp", "group", "sparse-group")

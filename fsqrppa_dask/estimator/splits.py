@@ -9,8 +9,8 @@ from sklearn.utils import check_random_state
 
 from .._runtime import warn
 from .._types import Indices, Mask
-from ..io.cohort import Cohort
-from ..io.inputs import as_labels, as_mask
+from ..data.aligning import as_labels, as_mask
+from ..data.cohort import Cohort
 from .settings import is_number
 
 USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._types import PathLike
-from ..io.cohort import Cohort
+from ..data.cohort import Cohort
 from ..penalties import Family
 from .settings import Settings
 from .training import Training

@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._runtime import log
 from .._types import Floats, Indices, Mask
-from ..io.cohort import Cohort, examples
-from ..io.covariates import Coding, encode, learn_codings
-from ..io.inputs import as_covariates, as_vector
+from ..data.aligning import as_covariates, as_vector
+from ..data.cohort import Cohort, examples
+from ..data.covariates import Coding, encode, learn_codings
 from .settings import Settings, is_number
 from .splits import choose_rows, deal_folds, units_of
 

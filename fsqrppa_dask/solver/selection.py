@@ -72,7 +72,7 @@ class Hbic(Criterion):
             size = self._size(point, count_rows)
             return self._log_loss(point) + price * size / max(self._n - 2 * size, 1)
 
-        diffuse = diffuse_worth(gradient[others] / max(np.linalg.norm(first.theta), 1e-300)) * price / self._n
+        diffuse = diffuse_worth(gradient[others] / (np.linalg.norm(first.theta) + 1e-300)) * price / self._n
         return Outlook(
             on_new_rows(first, self._count_rows), on_new_rows(last, self._count_rows and not self._refits), diffuse
         )

@@ -13,14 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._runtime import warn
 from .._types import Floats, Indices, PathLike
+from ..data.aligning import as_covariates
+from ..data.cohort import Cohort, examples
 from ..estimator import DaskFSQR
 from ..estimator.seen import RowSketch
 from ..estimator.settings import check_taus, is_number
 from ..estimator.splits import choose_rows, units_of
 from ..estimator.training import Given, response, sample_weights, usable_rows
-from ..io.cohort import Cohort, examples
-from ..io.inputs import as_cohort, as_covariates
-from ..io.model_file import write_model
+from ..opening.inputs import as_cohort
+from ..persist.model_file import write_model
 
 
 def _tail(coverage: float) -> Fraction:

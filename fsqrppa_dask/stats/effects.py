@@ -13,16 +13,17 @@ from scipy.special import ndtri
 
 from .._runtime import usable_cores, warn
 from .._types import Floats, Indices, Mask
+from ..data import matching
+from ..data.aligning import as_covariates, as_mask
+from ..data.cohort import Cohort, examples
+from ..data.covariates import encode, learn_codings
+from ..data.views import Subset, as_numbers
 from ..engine.threads import Threads
 from ..estimator import DaskFSQR
 from ..estimator.model import Model
 from ..estimator.settings import check_taus, is_number
 from ..estimator.training import response, usable_rows
-from ..io import matching
-from ..io.cohort import Cohort, examples
-from ..io.covariates import encode, learn_codings
-from ..io.inputs import as_cohort, as_covariates, as_mask
-from ..io.views import Subset, as_numbers
+from ..opening.inputs import as_cohort
 from ..solver.simplex import solve_unpenalized
 from .conformal import ConformalInterval, estimator_of
 

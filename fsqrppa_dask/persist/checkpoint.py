@@ -12,8 +12,8 @@ import numpy as np
 
 from .._runtime import log, warn
 from .._types import Floats, PathLike
+from ..disk.atomic import check_writable
 from .archive import UnreadableError, read_archive, write_archive
-from .atomic import check_writable
 
 FORMAT_VERSION = 2
 _LEAST_INTERVAL = 0.5

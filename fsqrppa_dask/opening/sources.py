@@ -7,17 +7,17 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from .._types import PathLike
-from .cells import TableOptions
-from .cohort import Cohort
-from .locations import is_url, locate
-from .npy import NpyMatrix
-from .parquet import open_parquet
-from .plink import open_bed, open_pgen
-from .store import open_zarr
-from .text_matrix import open_text
-from .vcf_zarr import open_vcf_zarr
-from .views import side_by_side
-from .zarr_arrays import open_node
+from ..data.cohort import Cohort
+from ..data.views import side_by_side
+from ..disk.locations import is_url, locate
+from ..formats.npy import NpyMatrix
+from ..formats.parquet import open_parquet
+from ..formats.plink import open_bed, open_pgen
+from ..formats.text_matrix import open_text
+from ..formats.vcf_zarr import open_vcf_zarr
+from ..formats.zarr_arrays import open_node
+from ..persist.store import open_zarr
+from ..tables.cells import TableOptions
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 _VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .._types import Array
-from .matrix import BLOCK_BYTES, Matrix
+from ..data.matrix import BLOCK_BYTES, Matrix
 
 
 class NpyMatrix(Matrix):

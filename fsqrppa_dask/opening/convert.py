@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._types import PathLike
-from .atomic import check_vacant
-from .cells import TableOptions
-from .filters import Filters, apply_filters
-from .inputs import as_cohort, with_phenotypes
-from .locations import locate
-from .phenotypes import column_names, with_tables
+from ..data.aligning import with_phenotypes
+from ..disk.atomic import check_vacant
+from ..disk.locations import locate
+from ..persist.writer import write_cohort
+from ..tables.cells import TableOptions
+from ..tables.filters import Filters, apply_filters
+from ..tables.phenotypes import column_names, with_tables
+from .inputs import as_cohort
 from .sources import open_source
-from .writer import write_cohort
 
 
 def write_store(

@@ -9,10 +9,10 @@ import pandas as pd
 
 from .._runtime import optional
 from .._types import Array
-from .cells import PEDIGREE, TableOptions, feature_table_ids, warn_if_like_ids
-from .cohort import Cohort, as_text
-from .inputs import as_covariates
-from .matrix import Matrix
+from ..data.aligning import as_covariates
+from ..data.cohort import Cohort, as_text
+from ..data.matrix import Matrix
+from ..tables.cells import PEDIGREE, TableOptions, feature_table_ids, warn_if_like_ids
 
 
 class ParquetMatrix(Matrix):

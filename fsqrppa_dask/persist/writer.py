@@ -12,13 +12,13 @@ from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from .._types import Array
 from ..blocks import as_floats
-from .atomic import new_store
-from .cohort import Cohort
-from .locations import for_zarr
-from .matrix import BLOCK_BYTES, Matrix, Piece
-from .parallel import map_pieces
+from ..data.cohort import Cohort
+from ..data.matrix import BLOCK_BYTES, Matrix, Piece
+from ..data.parallel import map_pieces
+from ..disk.atomic import new_store
+from ..disk.locations import for_zarr
+from ..formats.zarr_arrays import FORMAT, open_node
 from .store import FORMAT_VERSION
-from .zarr_arrays import FORMAT, open_node
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
 _WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "F"}

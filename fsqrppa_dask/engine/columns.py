@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Indices
 from ..blocks import Block, ColumnBlock, GenotypeBlock
-from ..io.matrix import Piece
+from ..data.matrix import Piece
 from .threads import WORTH_A_THREAD, Threads
 
 T = TypeVar("T")

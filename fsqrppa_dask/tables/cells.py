@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._runtime import warn
 from .._types import Floats
-from .cohort import examples
+from ..data.cohort import examples
 from .text import Row, TextTable, extent
 
 MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null"})

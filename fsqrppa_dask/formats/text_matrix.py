@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Floats
-from .cells import (
+from ..data.cohort import FEATURE_FIELDS, Cohort
+from ..data.matrix import BLOCK_BYTES, Matrix
+from ..tables.cells import (
     MISSING,
     PEDIGREE,
     TableOptions,
@@ -27,9 +29,7 @@ from .cells import (
     warn_if_like_ids,
     without_minus_nine,
 )
-from .cohort import FEATURE_FIELDS, Cohort
-from .matrix import BLOCK_BYTES, Matrix
-from .text import Row, TextTable
+from ..tables.text import Row, TextTable
 
 _PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")

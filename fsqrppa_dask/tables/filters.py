@@ -8,12 +8,12 @@ import pandas as pd
 
 from .._runtime import log
 from .._types import Floats, Mask
+from ..data.cohort import Cohort, examples
+from ..data.matrix import Piece
+from ..data.parallel import map_pieces
+from ..data.views import as_numbers, subset
 from .cells import TableOptions
-from .cohort import Cohort, examples
-from .matrix import Piece
-from .parallel import map_pieces
 from .phenotypes import read_id_list
-from .views import as_numbers, subset
 
 _LEAVE_OUT = ("remove", "exclude")
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._runtime import log, optional, warn
 from .._types import Array
-from .cells import TableOptions
-from .cohort import FEATURE_FIELDS, Cohort
-from .matrix import Matrix, Piece
-from .parallel import map_pieces
-from .phenotypes import SampleTable
-from .text import read_lines
+from ..data.cohort import FEATURE_FIELDS, Cohort
+from ..data.matrix import Matrix, Piece
+from ..data.parallel import map_pieces
+from ..tables.cells import TableOptions
+from ..tables.phenotypes import SampleTable
+from ..tables.text import read_lines
 
 _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._types import PathLike
+from ..data.cohort import as_text
+from ..data.groups import is_keyed
 from .archive import read_archive, write_archive
-from .cohort import as_text
-from .groups import is_keyed
 
 FORMAT_VERSION = 2
 _OF_THE_RUN = ("client", "checkpoint", "n_threads", "n_blocks", "progress")

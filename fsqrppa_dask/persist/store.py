@@ -7,11 +7,11 @@ import pandas as pd
 import zarr
 
 from .._types import Array, PathLike
+from ..data.cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
+from ..data.matrix import Matrix
+from ..disk.locations import holds_zarr, locate
+from ..formats.zarr_arrays import FORMAT, DamagedStoreError, checked, dimensions, open_node, zarr_matrix
 from .archive import check_version
-from .cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
-from .locations import holds_zarr, locate
-from .matrix import Matrix
-from .zarr_arrays import FORMAT, DamagedStoreError, checked, dimensions, open_node, zarr_matrix
 
 FORMAT_VERSION = 1
 

@@ -1,6 +1,5 @@
-"""Whatever a user passes as X, y or covariates, brought to one form."""
+"""Whatever a user passes as y, weights, labels or covariates, lined up with the rows of X."""
 
-import os
 import sys
 from dataclasses import replace
 from typing import Any
@@ -11,88 +10,12 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Floats, Indices, Mask
-from .cohort import Cohort, as_text, examples, has_features_first, id_frame, match_ids, merely_counts
-from .matrix import DaskMatrix, InMemory, Matrix
+from .cohort import Cohort, as_text, examples, match_ids, merely_counts
 
 
-def _is(value: Any, module: str, name: str) -> bool:
+def is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance` that imports nothing: a value cannot come from a module that is not loaded."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
-def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
-    """`genotypes` says whether int8 values are calls with −1 for missing; None looks at the values."""
-    if isinstance(X, Cohort):
-        return X
-    if isinstance(X, str | os.PathLike):
-        from .store import open_zarr
-
-        return open_zarr(X, genotypes)
-    if _is(X, "xarray", "Dataset") or _is(X, "xarray", "DataArray"):
-        return _from_xarray(X, genotypes)
-    if _is(X, "dask.dataframe", "DataFrame"):
-        return Cohort(_as_matrix(X.to_dask_array(lengths=True), genotypes), features=id_frame("feature_id", X.columns))
-    if isinstance(X, pd.DataFrame):
-        _check_numeric(X)
-        return Cohort(_as_matrix(X, genotypes), id_frame("sample_id", X.index), id_frame("feature_id", X.columns))
-    return Cohort(_as_matrix(X, genotypes))
-
-
-def _check_numeric(frame: pd.DataFrame) -> None:
-    for position in np.flatnonzero([kind.kind not in "biufc" for kind in frame.dtypes]):
-        try:
-            pd.to_numeric(frame.iloc[:, position].astype(object))
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"Column {frame.columns[position]!r} of X is not numeric ({error}). Drop it, make it the index if it "
-                "holds sample IDs, or pass it among the covariates, where text is encoded."
-            ) from error
-
-
-def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
-    if _is(X, "zarr", "Array"):
-        from .locations import locate
-        from .zarr_arrays import zarr_matrix
-
-        local = type(X.store).__name__ == "LocalStore"
-        return zarr_matrix(X, locate(X.store.root / X.path) if local else None, genotypes)
-    if _is(X, "dask.array", "Array"):
-        return DaskMatrix(X, genotypes)
-    if np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(float), np.nan)
-    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
-        return InMemory(X, genotypes)
-    from sklearn.utils import check_array
-
-    X = np.asarray(X) if isinstance(X, np.matrix) else X
-    values = check_array(X, accept_sparse="csc", ensure_all_finite=False, input_name="X")
-    if not sp.issparse(values) and values.dtype.kind not in "biuf":
-        values = values.astype(float)
-    return InMemory(values, genotypes)
-
-
-def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
-    from .store import annotated
-    from .zarr_arrays import FORMAT
-
-    if not _is(data, "xarray", "Dataset"):
-        array = data
-    elif "X" in data:
-        array = data["X"]
-    else:
-        raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
-    if has_features_first(array.dims):
-        array = array.T
-    matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
-    if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
-        arrays = {
-            name: data[name].transpose("sample", ..., missing_dims="ignore").values
-            for name in data.attrs["annotations"]
-            if name in data
-        }
-        return annotated(matrix, arrays, data.attrs, None)
-    samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
-    return Cohort(matrix, id_frame("sample_id", samples), id_frame("feature_id", features))
 
 
 def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
@@ -137,7 +60,7 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     """One number for each sample, NaN where it is missing; from values or the name of a phenotype."""
     if isinstance(values, str):
         what, values = f"{what} ({values!r})", cohort.phenotype(values)
-    if _is(values, "xarray", "DataArray") and values.ndim == 1:
+    if is_instance(values, "xarray", "DataArray") and values.ndim == 1:
         values = values.to_series().rename_axis(None)
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)

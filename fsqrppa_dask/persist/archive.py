@@ -10,7 +10,7 @@ import numpy as np
 
 from .._types import PathLike
 from .._version import __version__
-from .atomic import new_file
+from ..disk.atomic import new_file
 
 _INDEX = "index.json"
 

@@ -13,9 +13,9 @@ import zarr
 from numcodecs import blosc
 
 from .._types import Array
-from .cohort import has_features_first
-from .locations import filesystem_of, for_zarr, holds_zarr, is_url
-from .matrix import Matrix, whole_chunks
+from ..data.cohort import has_features_first
+from ..data.matrix import Matrix, whole_chunks
+from ..disk.locations import filesystem_of, for_zarr, holds_zarr, is_url
 
 FORMAT = "fsqrppa-dask store"
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from .cohort import Cohort
-from .matrix import Matrix
+from ..data.cohort import Cohort
+from ..data.matrix import Matrix
 from .plink import warn_of_multiallelic
 from .zarr_arrays import open_node
 

@@ -11,6 +11,8 @@ import pandas as pd
 
 from .._runtime import log, warn
 from .._types import Indices, PathLike
+from ..data.aligning import as_covariates
+from ..data.cohort import Cohort, as_text, examples, match_ids
 from .cells import (
     MISSING,
     PEDIGREE,
@@ -22,8 +24,6 @@ from .cells import (
     parse_column,
     without_minus_nine,
 )
-from .cohort import Cohort, as_text, examples, match_ids
-from .inputs import as_covariates
 from .text import Row, TextTable, extent, is_plink_id, read_lines
 
 MOST_CELLS = 30_000_000

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from .._runtime import log, seconds
-from .link import on_loop
+from .connection import on_loop
 
 _LOOK_EVERY = 2.0
 """Seconds between looks for workers that have joined."""

@@ -1,1 +1,0 @@
-"""Files and in-memory inputs: the store, genotype formats, tables, models and exports."""

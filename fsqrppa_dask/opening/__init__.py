@@ -1,0 +1,1 @@
+"""The way in: whatever a user gives as X is opened here, once, as a `Cohort`."""

@@ -1,0 +1,1 @@
+"""What this package writes to be opened again: stores, models, checkpoints and scoring files."""
