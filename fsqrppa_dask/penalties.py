@@ -2,11 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ._types import Floats, Indices, Mask
+
+
+class Excess(NamedTuple):
+    """How far θ is from satisfying the dual constraints of some columns."""
+
+    factor: float = 1.0
+    """θ times this satisfies those of the penalized columns."""
+    conjugate: float = 0.0
+    """The conjugate of their penalty at Xᵀθ as it is."""
+    stray: bool = False
+    """Whether θ is not orthogonal to a column without penalty."""
+
+    def join(self, other: "Excess") -> "Excess":
+        return Excess(min(self.factor, other.factor), self.conjugate + other.conjugate, self.stray or other.stray)
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        """Ways to a dual bound: a factor s ≤ 1 for θ, and the conjugate of the penalty at s Xᵀθ."""
+        return [(0.0, 0.0)] if self.stray else [(self.factor, 0.0), (1.0, self.conjugate), (0.0, 0.0)]
 
 
 @dataclass(frozen=True)
@@ -48,21 +67,18 @@ class Penalty:
         """For each of `columns`, the largest s at which s Xᵀθ leaves it at zero. Their gradients are not zero."""
         return self.l1[columns] / np.abs(gradient[columns])
 
-    def dual_costs(self, gradient: Floats, rounding: float) -> list[tuple[float, float]]:
-        """Ways to a dual bound: a factor s ≤ 1 for θ, and the conjugate of the penalty at s Xᵀθ.
-
-        Excesses of at most `rounding` are rounding error in Xᵀθ.
-        """
-        over = np.flatnonzero(self.slack(gradient) < -rounding)
+    def excess(self, gradient: Floats, over: Indices) -> Excess:
+        """What the columns `over`, whose slack is negative beyond rounding, cost a dual bound."""
         if not len(over):
-            return [(1.0, 0.0)]
+            return Excess()
         factors, smooth = self.factors(gradient, over), self.l2[over] > 0
-        ways = [(float(factors.min()), 0.0)]
-        if smooth.any():
-            s, over = float(factors[~smooth].min(initial=1.0)), over[smooth]
-            excess = np.maximum(s * np.abs(gradient[over]) - self.l1[over], 0)
-            ways.append((s, float(np.sum(excess**2 / self.l2[over]) / 2)))
-        return ways
+        stray = (factors == 0) & ~smooth
+        beyond = np.abs(gradient[over[smooth]]) - self.l1[over[smooth]]
+        conjugate = float(np.sum(beyond**2 / self.l2[over[smooth]]) / 2) if (smooth | stray).all() else np.inf
+        return Excess(float(factors[~stray].min(initial=1.0)), conjugate, bool(stray.any()))
+
+    def times(self, alpha: float) -> Self:
+        return replace(self, l1=alpha * self.l1, l2=alpha * self.l2)
 
     def tightened(self, margin: float) -> Self:
         """The penalty whose solution satisfies this one's dual constraints with `margin` to spare."""
@@ -125,6 +141,9 @@ class GroupPenalty(Penalty):
     def tightened(self, margin: float) -> Self:
         return replace(super().tightened(margin), radius=np.maximum(self.radius - margin * self._root_size, 0))
 
+    def times(self, alpha: float) -> Self:
+        return replace(super().times(alpha), radius=alpha * self.radius)
+
     def exposure(self, beta: Floats) -> float:
         return super().exposure(beta) + float((self._root_size * (self.radius > 0)) @ np.sqrt(self._sums(beta**2)))
 
@@ -170,26 +189,47 @@ class ScaledFamily:
     """
 
     def __init__(self, family: Family, unit: Floats, n_samples: int, y_scale: float) -> None:
-        self.family, self._size = family, unit * y_scale
+        self.family, self._unit, self._y_scale = family, unit, y_scale
         weight, ratio, group = n_samples * family.factor * unit, family.l1_ratio, family.group
-        self._unit: Penalty
+        self.at_one: Penalty
         if group is None:
-            self._unit = Penalty(weight * ratio, weight * (1 - ratio) * self._size)
+            ridge = weight * (1 - ratio) * unit * y_scale if ratio < 1 else np.zeros(len(unit))
+            self.at_one = Penalty(weight * ratio, ridge)
         else:
             group_unit = np.zeros(group.max() + 1)
             np.maximum.at(group_unit, group, unit * (group > 0))
             radius = n_samples * (1 - ratio) * group_unit * np.sqrt(np.bincount(group, family.factor**2))
-            self._unit = GroupPenalty(weight * np.where(group > 0, ratio, 1), np.zeros(len(unit)), group, radius)
+            self.at_one = GroupPenalty(weight * np.where(group > 0, ratio, 1), np.zeros(len(unit)), group, radius)
 
-    def at(self, alpha: float, columns: Indices | None = None) -> Penalty:
-        penalty = self._unit if columns is None else self._unit.take(columns)
-        penalty = replace(penalty, l1=alpha * penalty.l1, l2=alpha * penalty.l2)
-        return replace(penalty, radius=alpha * penalty.radius) if isinstance(penalty, GroupPenalty) else penalty
+    def linearised(self, alpha: float, support: Indices, beta: Floats) -> "Strength":
+        """The local linear approximation of a concave penalty around `beta`."""
+        if alpha == 0:
+            return Strength(alpha)
+        return Strength(alpha, support, self.family.slope(alpha, np.abs(beta) * self._unit[support] * self._y_scale))
 
-    def linearised(self, alpha: float, columns: Indices | None, support: Indices, beta: Floats) -> Penalty:
-        """The local linear approximation of a concave penalty around `beta`; `columns` hold its `support`."""
-        penalty = self.at(alpha, columns)
-        if alpha > 0:
-            places = support if columns is None else np.searchsorted(columns, support)
-            penalty.l1[places] *= self.family.slope(alpha, np.abs(beta) * self._size[support])
+    def on(self, columns: Indices, strength: "Strength") -> Penalty:
+        return strength.applied_to(self.at_one.take(columns), columns)
+
+
+class Strength(NamedTuple):
+    """One member of a family, without a value for every feature: α, and other weights for some ℓ1 terms."""
+
+    alpha: float
+    reweighted: Indices = np.empty(0, np.intp)
+    weights: Floats = np.empty(0)
+
+    def applied_to(self, at_one: Penalty, columns: Indices) -> Penalty:
+        """From the penalty of the ascending `columns` at α = 1."""
+        penalty = at_one.times(self.alpha)
+        if len(self.reweighted):
+            places, found = find(self.reweighted, columns)
+            penalty.l1[places] *= self.weights[found]
         return penalty
+
+
+def find(wanted: Indices, ascending: Indices) -> tuple[Indices, Mask]:
+    """The places in `ascending` of those of `wanted` that it has, and which those are."""
+    places = np.searchsorted(ascending, wanted)
+    found = places < len(ascending)
+    found[found] = ascending[places[found]] == wanted[found]
+    return places[found], found

@@ -10,16 +10,15 @@ import sys
 import tempfile
 import threading
 import time
-import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ._runtime import log
 from ._types import PathLike
 from .data.matrix import Matrix
-from .engine import memory
+from .engine import dask_adapter, memory
 from .persist.store import open_zarr
 
 _IDLE_WORKER = 400e6
@@ -104,7 +103,7 @@ def slurm_cluster(
             options["security"] = _security(stack.enter_context(_private_folder(shared)))
         cluster = stack.enter_context(SLURMCluster(cores=cores, **_job_options(size, site, options)))
         client = stack.enter_context(Client(cluster))
-        _submit(cluster, size.workers)
+        dask_adapter.submit_jobs(cluster, size.workers)
         keeper = stack.enter_context(_Keeper(cluster, client, size.workers))
         keeper.wait(parse_timedelta(wait))
         yield client
@@ -118,7 +117,7 @@ def _job_options(size: JobSize, site: dict[str, Any], options: dict[str, Any]) -
     return options | {
         "processes": 1,
         "memory": f"{size.memory}B",
-        "job_cls": options.get("job_cls") or _job_class(),
+        "job_cls": options.get("job_cls") or dask_adapter.job_class(),
         "job_name": options.get("job_name", "fsqr-worker"),
         "job_mem": given.get("job_mem") or f"{math.ceil(size.memory / 2**20)}M",
         "python": given.get("python") or sys.executable,
@@ -163,33 +162,6 @@ def _security(folder: Path) -> Any:
         for kind, path in (("key", key), ("cert", certificate))
     }
     return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
-
-
-def _job_class() -> type:
-    from dask_jobqueue.slurm import SLURMJob
-    from distributed.core import Status
-
-    class Job(SLURMJob):
-        async def close(self) -> None:
-            """Dask asserts that a closed job says so, which would hide sbatch's own error."""
-            await super().close()
-            self.status = Status.closed
-
-    return Job
-
-
-def _submit(cluster: Any, count: int) -> None:
-    """Scale, and wait for sbatch, so that a job it refuses is an error here.
-
-    Dask's own `scale` reuses the name of a lost job, and then takes its replacement for the lost one.
-    """
-
-    async def scale() -> None:
-        while len(cluster.worker_spec) < count:
-            cluster.worker_spec[f"fsqr-{uuid.uuid4().hex[:8]}"] = cluster.new_spec
-        await cluster
-
-    cluster.sync(scale, callback_timeout=300)
 
 
 def _living_jobs() -> dict[str, str]:
@@ -259,7 +231,7 @@ class _Keeper:
             self._arrived, self._fruitless = connected, 0
         if len(connected) >= self._count:
             return
-        jobs = {name: str(job.job_id) for name, job in list(cluster.workers.items())}
+        jobs = dask_adapter.job_ids(cluster)
         living = _living_jobs()
         waiting = {job: living[job] for job in jobs.values() if living.get(job, "").startswith("pending")}
         if news := waiting.items() - self._reported:
@@ -268,6 +240,5 @@ class _Keeper:
         for name in (name for name, job in jobs.items() if job not in living):
             log.warning("SLURM job %s has ended; submitting another.", jobs[name])
             self._fruitless += 1
-            with suppress(KeyError):
-                del cluster.worker_spec[name]
-        _submit(cluster, self._count)
+            dask_adapter.forget_job(cluster, name)
+        dask_adapter.submit_jobs(cluster, self._count)

@@ -141,20 +141,20 @@ def eventually(condition, seconds=30):
 
 @contextmanager
 def acting_at(monkeypatch, *plans):
-    """Each plan is (method, n, action): run `action(worker address)` just before the n-th message for that method."""
-    from fsqrppa_dask.engine.connection import Link
+    """Each plan is (name, n, action): run `action(worker address)` just before the n-th such request or message."""
+    from fsqrppa_dask.engine.connection import Connection
 
-    send, seen, waiting = Link.send, Counter(), list(plans)
+    send, seen, waiting = Connection.send, Counter(), list(plans)
 
-    def send_after_acting(link, method, *args):
-        name = args[0][0].method if method == "run" else method
+    def send_after_acting(worker, method, *args):
+        name = type(args[0][0]).__name__ if method.__name__ == "run" else method.__name__
         seen[name] += 1
         for plan in [plan for plan in waiting if plan[:2] == (name, seen[name])]:
             waiting.remove(plan)
-            plan[2](link.address)
-        return send(link, method, *args)
+            plan[2](worker.address)
+        return send(worker, method, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Link, "send", send_after_acting)
+        patch.setattr(Connection, "send", send_after_acting)
         yield seen
     assert not waiting, f"the fit ended before {waiting}"

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support import genotypes, impute
 
 from fsqrppa_dask.blocks import DenseBlock, GenotypeBlock, RowMajorBlock, SparseBlock, make_block
-from fsqrppa_dask.engine.primal import Columns, PrimalPart
+from fsqrppa_dask.solver.iteration.beta_step import Columns, Move, RunPart
 
 KINDS = {
     "float32": DenseBlock,
@@ -93,11 +93,13 @@ def test_panel_step_solves_the_proximal_problem(kind, rng):
     mean, scale, shift = np.nanmean(values[:, cols], axis=0), rng.uniform(1, 2, 6), rng.normal(size=6) / 10
     X = np.nan_to_num(values[np.ix_(rows, cols)] - mean) * scale + shift
     weights, theta, zero = rng.uniform(0.5, 1.5, len(rows)), rng.normal(size=len(rows)).astype(np.float32), np.zeros(6)
-    reply = PrimalPart(block.panel(cols, mean, rows), Columns(scale, shift, *[zero] * 5), weights).step(theta, 0.0, 1.0)
+    reply = RunPart(block.panel(cols, mean, rows), Columns(scale, shift, *[zero] * 5), weights).step(
+        theta, Move(0.0, 1.0)
+    )
     gram = X.T * weights @ X
     metric = gram + 0.05 * np.diag(np.maximum(np.diag(gram), weights.sum()))
     expected = X @ np.linalg.solve(metric, X.T @ theta)
-    np.testing.assert_allclose(reply.vector, expected, atol=3e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(reply.fit, expected, atol=3e-3 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

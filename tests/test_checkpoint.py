@@ -27,7 +27,7 @@ def count_rounds(monkeypatch, interrupt_at=None):
     run, rounds = LocalEngine.run, []
 
     def counted(engine, calls):
-        rounds.append(calls[0].method)
+        rounds.append(type(calls[0]).__name__)
         if len(rounds) == interrupt_at:
             raise KeyboardInterrupt
         return run(engine, calls)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from support import acting_at, assert_optimal, eventually, genotypes, impute, loopback_cluster, regression
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.connection import Link
+from fsqrppa_dask.engine.connection import Connection
 
 
 @pytest.fixture
@@ -67,20 +67,20 @@ def test_small_iterations_are_run_in_the_driver_unless_ppa_is_asked_for(client, 
     assert fits[0].path_.objective.item() == pytest.approx(fits[1].path_.objective.item(), rel=1e-4)
     methods = {method for _, methods, _ in sent for method in methods}
     assert "surrender" in methods
-    assert "step" not in methods
+    assert "Step" not in methods
 
 
 def record_traffic(monkeypatch):
     """A list that receives (worker, methods, bytes both ways) of every message."""
-    sent, send = [], Link.send
+    sent, send = [], Connection.send
 
-    def recording(link, method, *args):
-        future = send(link, method, *args)
-        methods = [call.method for call in args[0]] if method == "run" else [method]
-        sent.append((link.address, methods, len(pickle.dumps(args)) + len(future.result(60)["result"])))
-        return future
+    def recording(worker, method, *args):
+        pending = send(worker, method, *args)
+        methods = [type(request).__name__ for request in args[0]] if method.__name__ == "run" else [method.__name__]
+        sent.append((worker.address, methods, len(pickle.dumps(args)) + len(pending.future.result(60))))
+        return pending
 
-    monkeypatch.setattr(Link, "send", recording)
+    monkeypatch.setattr(Connection, "send", recording)
     return sent
 
 
@@ -89,7 +89,7 @@ def test_x_stays_on_the_workers_and_a_round_is_one_vector_each_way(client, rng, 
     store, sent = write_store(tmp_path / "x.zarr", X, y), record_traffic(monkeypatch)
     DaskFSQR([0.3, 0.6], alpha=0.05, solver="ppa", client=client).fit(store)
     assert sum(size for _, _, size in sent) < X.nbytes / 3
-    steps = [size for _, methods, size in sent if methods == ["step", "step"]]
+    steps = [size for _, methods, size in sent if methods == ["Step", "Step"]]
     assert len(steps) > 50
     assert max(steps) < 2 * 2 * 4 * 1000 + 2000
 
@@ -146,7 +146,7 @@ def test_an_adaptive_cluster_with_an_idle_timeout_serves_a_whole_fit(cohort, mon
             time.sleep(2)
             assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.check_idle()) is None
 
-        with acting_at(monkeypatch, ("step", 5, dawdle)), dask.config.set({"fsqr.wait-for-workers": "60s"}):
+        with acting_at(monkeypatch, ("Step", 5, dawdle)), dask.config.set({"fsqr.wait-for-workers": "60s"}):
             assert_optimal(DaskFSQR(alpha=0.05, solver="ppa", client=client).fit(store), X, y)
         assert "is lost" not in caplog.text
         eventually(lambda: not client.nthreads() and not client.cluster.workers)

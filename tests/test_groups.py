@@ -93,7 +93,7 @@ def test_groups_that_span_workers_and_block_types_and_survive_a_kill(solver, rng
     X[:, 120:] *= 0.75
     labels, store = rng.integers(0, 50, 240), write_store(tmp_path / "x.zarr", X, y, n_blocks=8)
     client.wait_for_workers(2, timeout=60)
-    with acting_at(monkeypatch, ("start", 5, signalling(client, signal.SIGKILL))):
+    with acting_at(monkeypatch, ("StartSteps", 5, signalling(client, signal.SIGKILL))):
         model = DaskFSQR(alpha=0.02, penalty="group", groups=labels, client=client, solver=solver).fit(store)
     assert_conic_optimum(model, X, y, labels)
 

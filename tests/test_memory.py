@@ -12,7 +12,7 @@ from fsqrppa_dask import DaskFSQR, write_store
 from fsqrppa_dask.data.matrix import InMemory, Matrix
 from fsqrppa_dask.data.parallel import map_pieces
 from fsqrppa_dask.engine import memory
-from fsqrppa_dask.engine.columns import Holdings
+from fsqrppa_dask.engine.columns import OwnColumns
 from fsqrppa_dask.engine.threads import Threads
 
 
@@ -79,11 +79,11 @@ def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
 
 def test_a_streaming_worker_goes_on_after_giving_blocks_away(rng):
     X, threads = rng.normal(size=(20, 12)), Threads(1)
-    holdings = Holdings(12, None, threads)
-    holdings.stream(InMemory(X).pieces(4, 1))
-    holdings.release(np.arange(6, 12))
-    holdings.fetch(np.array([4]))
-    ((block, slots, _),) = holdings.shares(np.array([4]), split=False)
+    own = OwnColumns(12, None, threads)
+    own.stream(InMemory(X).pieces(4, 1))
+    own.release(np.arange(6, 12))
+    own.fetch(np.array([4]))
+    ((block, slots, _),) = own.shares(np.array([4]), split=False)
     threads.close()
     np.testing.assert_array_equal(block.values(slots, np.zeros(1), np.arange(20)), X[:, [4]].T)
 

@@ -7,7 +7,7 @@ import pytest
 from support import assert_optimal, deviations, highs, objective, pinball, regression, residuals
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.solver.grid import pivotal_level
+from fsqrppa_dask.solver.grid import pivotal_alpha
 
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "ppa"])
 
@@ -170,11 +170,11 @@ def test_the_automatic_grid_starts_where_the_first_feature_enters(rng):
     assert sizes == [0, 1]
 
 
-def test_pivotal_level_matches_simulation(rng):
+def test_pivotal_alpha_matches_simulation(rng):
     scale = rng.uniform(0.5, 2, 300)
     X = rng.normal(size=(1000, 300)) * scale
     simulated = np.quantile(np.abs((0.3 - (rng.random((2000, 1000)) <= 0.3)) @ X).max(axis=1), 0.9)
-    assert pivotal_level(scale * np.sqrt(1000 * 0.3 * 0.7)) == pytest.approx(simulated, rel=0.03)
+    assert pivotal_alpha(scale * np.sqrt(1000 * 0.3 * 0.7)) == pytest.approx(simulated, rel=0.03)
 
 
 def test_validation_rows_are_only_scored(rng):

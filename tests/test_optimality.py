@@ -12,7 +12,7 @@ from sklearn.linear_model import QuantileRegressor
 from support import assert_optimal, deviations, genotypes, highs, objective, pinball, regression
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.solver.restricted import move_to
+from fsqrppa_dask.solver.certificate import move_to
 
 pytestmark = pytest.mark.filterwarnings("ignore:At tau=.*only about", "ignore:The response is binary")
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "ppa"])
@@ -186,10 +186,11 @@ def test_the_iteration_reaches_any_tolerance(tol, rng):
 @pytest.mark.parametrize("max_iter", [1, 10])
 def test_running_out_of_iterations_warns_with_a_true_gap(solver, max_iter, rng):
     X, y = regression(rng)
-    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+    with pytest.warns(ConvergenceWarning, match="stop reason: max_iter.*Raise max_iter"):
         model = DaskFSQR(alpha=0.01, solver=solver, max_iter=max_iter).fit(X, y)
     best, _ = highs(X, y, 0.5, 0.01 * deviations(X))
     assert not model.converged_
+    assert model.path_.stop.item() == "max_iter"
     assert model.n_iter_ <= max_iter
     assert model.dual_gap_ >= objective(model, X, y) / best - 1
 

@@ -12,7 +12,7 @@ import pytest
 from support import acting_at, eventually, genotypes, loopback_cluster
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.connection import Link
+from fsqrppa_dask.engine.connection import Connection
 from fsqrppa_dask.engine.placement import place
 
 PARAMS = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
@@ -49,7 +49,7 @@ def signalling(client, number):
 
 
 @pytest.mark.parametrize(
-    "moment", [("adopt", 1), ("moments", 2), ("correlate", 3), ("start", 4), ("step", 300)], ids=str
+    "moment", [("adopt", 1), ("Measure", 2), ("Screen", 3), ("StartSteps", 4), ("Step", 300)], ids=str
 )
 def test_a_killed_worker(moment, whole, problem, monkeypatch, caplog):
     with acting_at(monkeypatch, (*moment, signalling(whole, signal.SIGKILL))):
@@ -60,7 +60,7 @@ def test_a_killed_worker(moment, whole, problem, monkeypatch, caplog):
 
 def test_two_failures_in_one_fit(whole, problem, monkeypatch, caplog):
     kill = signalling(whole, signal.SIGKILL)
-    with acting_at(monkeypatch, ("step", 100, kill), ("step", 110, kill)):
+    with acting_at(monkeypatch, ("Step", 100, kill), ("Step", 110, kill)):
         assert_same_fit(whole, problem)
     assert caplog.text.count("is lost") == 2
 
@@ -68,7 +68,7 @@ def test_two_failures_in_one_fit(whole, problem, monkeypatch, caplog):
 def test_a_worker_killed_during_predict(whole, problem, monkeypatch):
     store, local = problem
     remote = DaskFSQR(**PARAMS).fit(store).set_params(client=whole)
-    with acting_at(monkeypatch, ("predict", 1, signalling(whole, signal.SIGKILL))):
+    with acting_at(monkeypatch, ("Predict", 1, signalling(whole, signal.SIGKILL))):
         np.testing.assert_allclose(remote.predict(store), local.predict(store))
 
 
@@ -76,7 +76,7 @@ def test_a_frozen_worker(whole, problem, monkeypatch, caplog):
     assert_same_fit(whole, problem)  # so that no worker is still compiling
     freeze = signalling(whole, signal.SIGSTOP)
     try:
-        with dask.config.set({"fsqr.worker-timeout": "3s"}), acting_at(monkeypatch, ("step", 100, freeze)):
+        with dask.config.set({"fsqr.worker-timeout": "3s"}), acting_at(monkeypatch, ("Step", 100, freeze)):
             assert_same_fit(whole, problem)
     finally:
         os.kill(freeze.pid, signal.SIGCONT)
@@ -86,16 +86,16 @@ def test_a_frozen_worker(whole, problem, monkeypatch, caplog):
 
 def test_a_slow_worker_is_not_taken_for_dead(whole, problem, caplog):
     def slow_down():
-        from fsqrppa_dask.engine.worker import Worker
+        from fsqrppa_dask.solver.moments import Measure
 
-        moments = Worker.moments
+        run = Measure.run
 
         def once(*args):
-            Worker.moments = moments
+            Measure.run = run
             time.sleep(7)
-            return moments(*args)
+            return run(*args)
 
-        Worker.moments = once
+        Measure.run = once
 
     whole.run(slow_down)
     with dask.config.set({"fsqr.worker-timeout": "3s"}):
@@ -124,7 +124,7 @@ def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, mon
             client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.close_worker(first))
             eventually(lambda: first not in client.nthreads())
 
-        with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, ("step", 50, join), ("step", 400, close)):
+        with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, ("Step", 50, join), ("Step", 400, close)):
             assert_same_fit(client, problem)
     assert "Blocks per worker: [6, 6]" in caplog.text
     assert f"{first} is lost" in caplog.text
@@ -140,7 +140,7 @@ def test_without_workers_it_waits_and_then_says_so(problem, monkeypatch, tmp_pat
 
         with (
             dask.config.set({"fsqr.wait-for-workers": "2s"}),
-            acting_at(monkeypatch, ("step", 300, remove_all)),
+            acting_at(monkeypatch, ("Step", 300, remove_all)),
             pytest.raises(TimeoutError, match="no workers for 2 s"),
         ):
             model.fit(problem[0])
@@ -149,7 +149,7 @@ def test_without_workers_it_waits_and_then_says_so(problem, monkeypatch, tmp_pat
         with acting_at(monkeypatch) as resumed:
             model.fit(problem[0])
     assert model.path_.objective.item() == pytest.approx(problem[1].path_.objective.item(), rel=1e-4)
-    assert resumed["step"] > 0
+    assert resumed["Step"] > 0
 
 
 @pytest.mark.parametrize(
@@ -172,15 +172,15 @@ def test_the_scheduler_relays_when_told_to(whole, problem, monkeypatch):
 
 
 def test_steps_go_through_a_tree_and_survive_the_loss_of_a_leaf(problem, monkeypatch, caplog):
-    send_through, teams = Link.send_through, []
+    send_through, teams = Connection.send_through, []
 
-    def relaying(link, calls, members):
+    def relaying(worker, calls, members):
         teams.append(len(members))
         if len(teams) == 201:
             signalling(client, signal.SIGKILL)(list(members)[-1].address)
-        return send_through(link, calls, members)
+        return send_through(worker, calls, members)
 
-    monkeypatch.setattr(Link, "send_through", relaying)
+    monkeypatch.setattr(Connection, "send_through", relaying)
     with loopback_cluster(4) as client, dask.config.set({"fsqr.most-direct-workers": 2}):
         assert_same_fit(client, problem)
     assert teams[:201] == [2] * 201

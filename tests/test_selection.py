@@ -63,7 +63,7 @@ def test_levels_and_folds_share_their_passes(rng, monkeypatch):
     run, passes = LocalEngine.run, []
 
     def counting(engine, calls):
-        passes.extend(call for call in calls if call.method == "correlate")
+        passes.extend(call for call in calls if type(call).__name__ == "Screen")
         return run(engine, calls)
 
     X, y = regression(rng, 300, 400)

@@ -66,7 +66,7 @@ def test_two_jobs_with_one_cancelled(store, tmp_path, monkeypatch, caplog):
             subprocess.run(["scancel", first_jobs[0]], check=True)
             eventually(lambda: len(client.nthreads()) < 2)
 
-        with acting_at(monkeypatch, ("step", 200, cancel)):
+        with acting_at(monkeypatch, ("Step", 200, cancel)):
             assert model.fit(store).path_.objective.item() == pytest.approx(expected, rel=1e-4)
         assert "is lost" in caplog.text
         eventually(lambda: len(client.nthreads()) == 2 and set(queued()) != set(first_jobs), 90)

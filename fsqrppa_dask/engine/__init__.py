@@ -1,4 +1,4 @@
-"""The workers' side of a fit, and running it on threads or on Dask actors."""
+"""Place blocks on workers, run requests there, and recover from their loss: on threads or on Dask actors."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from .._runtime import usable_cores
 from .._types import Indices
 from ..data.matrix import Piece
-from .calls import Engine, Needs
+from .base import Engine, Needs
 
 
 def start_engine(

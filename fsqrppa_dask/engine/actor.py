@@ -4,27 +4,30 @@ import asyncio
 import pickle
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+from distributed import secede
+
 from .._types import Indices
 from ..data.matrix import InMemory, Piece
-from .calls import Call, Needs, Reply, reduce
-from .iteration import Parts
+from .base import Needs
+from .dask_adapter import Line, actor_here, worker_is_open
+from .requests import Continuation, Handle, Parts, Request
 from .worker import Worker
 
 
 class Member(NamedTuple):
-    """An actor of a relay's team, and the places of the calls that concern it."""
+    """An actor of a relay's team, and the places of the requests that concern it."""
 
     address: str
     key: str
     places: tuple[int, ...]
 
 
-def request(method: str, *args: Any) -> bytes:
-    """The message that has `Host.call` run a method."""
+def message_for(method: Callable[..., Any], *args: Any) -> bytes:
+    """The message that has `Host.call` run one of its methods."""
     return pickle.dumps((method, args), protocol=5)
 
 
@@ -53,19 +56,16 @@ class Host:
 
     async def relay(self, message: bytes) -> bytes:
         """Pass steps on to a team whose first member is this worker. Sums their replies; None if one fails."""
-        from distributed import get_worker
-
-        calls, team, timeout = pickle.loads(message)
-        requests = {member.places: request("run", [calls[i] for i in member.places]) for member in team}
+        steps: Sequence[Continuation[Any]]
+        steps, team, timeout = pickle.loads(message)
+        messages = {member.places: message_for(Host.run, [steps[i] for i in member.places]) for member in team}
 
         async def ask(member: Member) -> bytes:
             if member is team[0]:
-                return await self.call(requests[member.places])
-            line = get_worker().rpc(member.address)
-            reply = await line.actor_execute(function="call", actor=member.key, args=[requests[member.places]])
-            return reply["result"]
+                return await self.call(messages[member.places])
+            return await Line.from_this_worker(member.address).call_actor(member.key, "call", messages[member.places])
 
-        parts: list[list[Reply]] = [[] for _ in calls]
+        parts: list[list[Any]] = [[] for _ in steps]
         try:
             answers = await asyncio.wait_for(asyncio.gather(*map(ask, team)), timeout)
             for member, answer in zip(team, answers, strict=True):
@@ -73,7 +73,9 @@ class Host:
                     parts[i].append(reply)
         except Exception:  # the driver finds out what is wrong by asking each worker itself
             return _answer(None)
-        return _answer([reduce(replies) for replies in parts])
+        return _answer(
+            [step.merge(replies, ()) if replies else None for step, replies in zip(steps, parts, strict=True)]
+        )
 
     async def close(self) -> None:
         self.__del__()
@@ -90,7 +92,7 @@ class Host:
     def _call(self, message: bytes) -> bytes:
         try:
             method, args = pickle.loads(message)
-            return _answer(getattr(self, method)(*args))
+            return _answer(method(self, *args))
         except Exception as error:
             try:
                 pickle.loads(report := _answer(error, traceback.format_exc()))
@@ -116,16 +118,16 @@ class Host:
 
     def release(self, features: Indices) -> float:
         assert self._worker is not None
-        self._worker.holdings.release(features)
-        return self._worker.holdings.share_at_hand
+        return self._worker.release(features)
 
-    def surrender(self, name: int) -> Parts:
+    def surrender(self, handle: Handle) -> Parts[Any]:
+        """Give up an iteration that has just been started, for the driver to run."""
         assert self._worker is not None
-        return self._worker.surrender(name)
+        return self._worker.iterations.pop(handle)
 
-    def run(self, calls: Sequence[Call]) -> list[Reply]:
+    def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         assert self._worker is not None
-        return self._worker.run(calls)
+        return self._worker.run(requests)
 
 
 def look_busy(actor_key: str) -> None:
@@ -134,17 +136,12 @@ def look_busy(actor_key: str) -> None:
     Calls to an actor are no tasks. Without this, an adaptive cluster would close the worker as idle, and a scheduler
     with an idle timeout would end.
     """
-    from distributed import get_worker, secede
-
-    worker = get_worker()
-    if closed := getattr(worker.state.actors.get(actor_key), "closed", None):
+    if closed := getattr(actor_here(actor_key), "closed", None):
         secede()
-        while not closed.wait(1) and worker.status.name in ("running", "paused"):
+        while not closed.wait(1) and worker_is_open():
             pass
 
 
 def deliver(actor_key: str, start: int, values: Any) -> None:
     """A task that hands part of a Dask array to the actor on its worker."""
-    from distributed import get_worker
-
-    get_worker().state.actors[actor_key].delivered[start] = values  # type: ignore[attr-defined]
+    actor_here(actor_key).delivered[start] = values

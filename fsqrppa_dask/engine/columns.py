@@ -46,7 +46,7 @@ def _resident(features: Indices, block: Block) -> _Shelf:
     return _Shelf(features, lambda: block, at_hand, at_hand is None)
 
 
-class Holdings:
+class OwnColumns:
     def __init__(self, n_features: int, rows: Indices | None, threads: Threads) -> None:
         self._rows, self._threads = rows, threads
         self._shelves: list[_Shelf] = []
@@ -97,24 +97,30 @@ class Holdings:
     def n_columns(self) -> int:
         return sum(len(shelf.features) for shelf in self._shelves)
 
-    def scan(self, columns: Indices, function: Callable[[Block, Indices], T]) -> list[tuple[T, Indices]]:
+    def scan(self, columns: Indices, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
         """A pass: `function` of each block and the places of its columns in `columns`, which are all we own."""
 
-        def visit(shelf: _Shelf) -> tuple[T, Indices]:
-            positions = np.searchsorted(columns, shelf.features)
-            return function(shelf.scan(), positions), positions
+        positions = [np.searchsorted(columns, shelf.features) for shelf in self._shelves]
+        jobs, cost = list(zip(self._shelves, positions, strict=True)), np.inf if self.n_streamed else self.cost(columns)
+        return self._threads.map(lambda job: function(job[0].scan(), job[1]), jobs, cost), positions
 
-        return self._threads.map(visit, self._shelves, np.inf if self.n_streamed else self.cost(columns))
-
-    def visit(self, columns: Indices, function: Callable[[Block, Indices], T]) -> list[tuple[T, Indices]]:
+    def visit(self, columns: Indices, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
         """Part of a pass: `function` of each block that has any of `columns`, and of their places in that block."""
         shelf_of = self._shelf_of[columns]
+        positions = [np.flatnonzero(shelf_of == number) for number in np.unique(shelf_of)]
 
-        def visit(number: int) -> tuple[T, Indices]:
-            shelf, positions = self._shelves[number], np.flatnonzero(shelf_of == number)
-            return function(shelf.scan(), np.searchsorted(shelf.features, columns[positions])), positions
+        def of_shelf(at: Indices) -> T:
+            shelf = self._shelves[shelf_of[at[0]]]
+            return function(shelf.scan(), np.searchsorted(shelf.features, columns[at]))
 
-        return self._threads.map(visit, np.unique(shelf_of).tolist())
+        return self._threads.map(of_shelf, positions), positions
+
+    def map_shares(
+        self, columns: Indices, function: Callable[[Share], T], cost: float
+    ) -> tuple[list[T], list[Indices]]:
+        """`function` of each share of `columns`, which are at hand, and its positions. It reads `cost` bytes."""
+        shares = self.shares(columns, split=cost > 2 * WORTH_A_THREAD)
+        return self._threads.map(function, shares, cost), [share.positions for share in shares]
 
     def cost(self, columns: Indices) -> float:
         """Roughly the bytes that a product with `columns` reads."""

@@ -6,17 +6,18 @@ import asyncio
 import pickle
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, wait
-from typing import Any
-
-import cloudpickle
-from distributed.actor import ProxyRPC
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
 from .._runtime import log, seconds
 from .._version import __version__
-from .actor import Host, Member, deliver, look_busy, request
-from .calls import Call
+from .actor import Host, Member, deliver, look_busy, message_for
+from .dask_adapter import Line, is_listed, on_loop
+from .requests import Continuation
+
+T = TypeVar("T")
+A = ParamSpec("A")
 
 _POLL = 0.25
 _DIRECT_TIMEOUT = 5
@@ -27,8 +28,10 @@ class WorkerLostError(Exception):
     pass
 
 
-def on_loop(client: Any, coroutine: Any) -> Future[Any]:
-    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+class Pending(NamedTuple, Generic[T]):
+    """A pickled result on its way from a `Host`."""
+
+    future: Future[bytes]
 
 
 def _version_probe() -> Any:
@@ -43,7 +46,7 @@ def _version_probe() -> Any:
     return installed
 
 
-class Link:
+class Connection:
     def __init__(self, client: Any, address: str, about: dict[str, Any], n_threads: int | None) -> None:
         self._client, self.address = client, address
         self.n_threads: int = n_threads or about["nthreads"]
@@ -54,18 +57,15 @@ class Link:
         self._actor: Any = None
         self._busy: Any = None
         """The `look_busy` task, from when the actor is ready until it is closed."""
-        self._rpc: Any = ProxyRPC(client.scheduler, address)
+        self._line = Line.through_scheduler(client, address)
         self._ping: Future[Any] | None = None
         self._open: set[Future[Any]] = set()
 
     def greet(self) -> None:
         """Find the way to the worker, and check its copy of the package."""
-        if self._client.direct_to_workers is not False:
-            self._go_direct()
-        probe = self._rpc.run(
-            function=cloudpickle.dumps(_version_probe()), args=pickle.dumps(()), kwargs=pickle.dumps({}), wait=True
-        )
-        found = self._within(on_loop(self._client, probe), self.timeout)["result"]
+        if direct := Line.direct(self._client, self.address):
+            self._try_direct(direct)
+        found = self._within(on_loop(self._client, self._line.run(_version_probe())), self.timeout)
         if found != f"version {__version__}":
             raise RuntimeError(
                 f"{self.name} has {found} of fsqrppa-dask, and this process has version {__version__}. "
@@ -82,32 +82,31 @@ class Link:
         self.finish(self._actor, deadline=max(seconds("wait-for-workers"), self.timeout))
         self._busy = self._client.submit(look_busy, self._key, workers=[self.address], pure=False)
 
-    def _go_direct(self) -> None:
+    def _try_direct(self, direct: Line) -> None:
         """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
-        direct = self._client.rpc(self.address)
         try:
-            self._within(on_loop(self._client, direct.echo(data=None)), min(_DIRECT_TIMEOUT, self.timeout))
-            self._rpc = direct
+            self._within(on_loop(self._client, direct.ping()), min(_DIRECT_TIMEOUT, self.timeout))
+            self._line = direct
         except WorkerLostError:
             log.info("%s cannot be reached directly; going through the scheduler.", self.name)
 
-    def send(self, method: str, *args: Any) -> Future[Any]:
-        """Start a method of the `Host`; `receive` gives its result."""
-        return self._execute("call", request(method, *args))
+    def send(self, method: Callable[Concatenate[Host, A], T], /, *args: A.args, **_: A.kwargs) -> Pending[T]:
+        """Start a method of the `Host`, with positional arguments; `receive` gives its result."""
+        return Pending(self._track(self._line.call_actor(self._key, "call", message_for(method, *args))))
 
-    def send_through(self, calls: Sequence[Call], members: Mapping["Link", tuple[int, ...]]) -> Future[Any]:
-        """Have this worker, the first of `members`, pass on to each the calls at its places; see `Host.relay`."""
-        team = [Member(link.address, link._key, places) for link, places in members.items()]
-        return self._execute("relay", pickle.dumps((calls, team, self.timeout), protocol=5))
+    def send_through(
+        self, steps: Sequence[Continuation[Any]], members: Mapping["Connection", tuple[int, ...]]
+    ) -> Pending[list[Any] | None]:
+        """Have this worker, the first of `members`, pass on to each the steps at its places; see `Host.relay`."""
+        team = [Member(member.address, member._key, places) for member, places in members.items()]
+        message = pickle.dumps((steps, team, self.timeout), protocol=5)
+        return Pending(self._track(self._line.call_actor(self._key, "relay", message)))
 
-    def receive(self, future: Future[Any]) -> Any:
-        while not wait([future], _POLL).done:
+    def receive(self, pending: Pending[T]) -> T:
+        while not wait([pending.future], _POLL).done:
             self._check_pulse()
         self._ping = None
-        reply = self._within(future, 0)
-        if reply["status"] != "OK":
-            raise WorkerLostError(repr(reply["exception"]))
-        result, remote_traceback = pickle.loads(reply["result"])
+        result, remote_traceback = pickle.loads(self._within(pending.future, 0))
         if remote_traceback is None:
             return result
         if isinstance(result, FileNotFoundError):
@@ -144,14 +143,11 @@ class Link:
         """Tell the actor to free its memory, and let Dask forget it."""
         for future in list(self._open):
             future.cancel()
-        telling = self._rpc.actor_execute(function="close", actor=self._key) if self._busy else asyncio.sleep(0)
+        telling = self._line.call_actor(self._key, "close") if self._busy else asyncio.sleep(0)
         tasks, self._actor, self._busy = [self._actor, self._busy], None, None
         closing = self._track(asyncio.wait_for(telling, _CLOSE_TIMEOUT))
         closing.add_done_callback(lambda _: tasks.clear())  # released sooner, the actor could go before it is told
         return closing
-
-    def _execute(self, function: str, *args: bytes) -> Future[Any]:
-        return self._track(self._rpc.actor_execute(function=function, actor=self._key, args=args))
 
     def _track(self, coroutine: Any) -> Future[Any]:
         future = on_loop(self._client, coroutine)
@@ -167,11 +163,11 @@ class Link:
 
     async def _pulse(self) -> None:
         """Dask keeps trying to connect to a worker that has gone, so meanwhile ask the scheduler whether it has."""
-        echo = asyncio.ensure_future(self._rpc.echo(data=None))
+        echo = asyncio.ensure_future(self._line.ping())
         try:
             async with asyncio.timeout(self.timeout):
                 while not (await asyncio.wait([echo], timeout=_POLL * 2))[0]:
-                    if not await self._client.scheduler.ncores(workers=[self.address]):
+                    if not await is_listed(self._client, self.address):
                         raise WorkerLostError("it has left the cluster")
             echo.result()
         except TimeoutError:

@@ -1,11 +1,13 @@
 """The engine without a cluster: one worker on this process's threads."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from .._runtime import threads_within, usable_memory
 from .._types import Indices
 from ..data.matrix import Piece
-from .calls import Call, Engine, Needs, Reply
+from .base import Engine, Needs
+from .requests import Request
 from .worker import Worker
 
 _WORTH_PLANNING = 2**24
@@ -27,8 +29,8 @@ class LocalEngine(Engine):
             self.close()
             raise
 
-    def run(self, calls: Sequence[Call]) -> list[Reply]:
-        return self._worker.run(calls)
+    def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
+        return self._worker.run(requests)
 
     def close(self) -> None:
         self._worker.close()

@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from .._runtime import log, seconds
-from .connection import on_loop
+from .dask_adapter import list_workers, on_loop
 
 _LOOK_EVERY = 2.0
 """Seconds between looks for workers that have joined."""
@@ -14,7 +14,7 @@ Workers = dict[str, dict[str, Any]]
 """What the scheduler knows of each, by address."""
 
 
-class Roster:
+class Membership:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._shunned_until: dict[str, float] = {}
@@ -66,7 +66,6 @@ class Roster:
         try:
             if self._client.status != "running":
                 raise OSError("the client is closed")
-            request = on_loop(self._client, self._client.scheduler.identity(n_workers=-1))
-            return request.result(seconds("worker-timeout"))["workers"]
+            return on_loop(self._client, list_workers(self._client)).result(seconds("worker-timeout"))
         except OSError as error:
             raise ConnectionError(f"The Dask scheduler does not answer ({error!r}). Start it again.") from error

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..data.matrix import Piece
 
 _SAFE_SHARE = 0.8
@@ -37,6 +39,11 @@ def limit_to_hold(size: float, besides: float) -> float:
 def limit_to_cache(size: float) -> float:
     """By how much a memory limit must grow for `size` more bytes of streamed columns to stay at hand."""
     return size / _CACHE / _SAFE_SHARE
+
+
+def spare_for_passes(x_bytes: float, limit: float | None) -> float:
+    """A twentieth of a worker's share of X, and enough for small problems, so that it never grows with their number."""
+    return min(max(x_bytes / 20, 2**27), np.inf if limit is None else limit / 20)
 
 
 def plan(

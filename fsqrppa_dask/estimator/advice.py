@@ -4,11 +4,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime import warn
-from ..solver.path import PathResult
-from ..solver.polygenic import Outlook, looks_polygenic
+from ..solver.polygenic import looks_polygenic
 from ..solver.problem import effective_size
-from ..solver.selection import optimism
+from ..solver.termination import Stop
 from .fitting import Fitted
+from .runs import Run
+from .settings import Settings
 from .task import Task
 
 _FEWEST_BEYOND = 5
@@ -42,29 +43,31 @@ def warn_before(task: Task) -> None:
 
 def warn_after(task: Task, fitted: Fitted) -> None:
     settings = task.settings
-    for tau, path, fold_gap in zip(settings.taus, fitted.paths, fitted.fold_gaps, strict=True):
-        if shortfall := _shortfall(path, fold_gap, settings.tol):
-            remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
-            warn(
-                f"The fit at tau={tau:g} did not converge to tol={settings.tol:g}: {shortfall}. "
-                f"Raise max_iter (--max-iter; now {settings.max_iter}), {remedy}.",
-                ConvergenceWarning,
-            )
-        if settings.selects and task.family.factor.any() and (advice := _selection_advice(tau, path, task, fitted)):
-            warn(f"At tau={tau:g}, {advice}")
+    for run in fitted.runs:
+        if shortfall := _shortfall(run, settings):
+            warn(f"The fit at tau={run.name} did not converge to tol={settings.tol:g}: {shortfall}", ConvergenceWarning)
+        if settings.selects and task.family.factor.any() and (advice := _selection_advice(run, task)):
+            warn(f"At tau={run.name}, {advice}")
 
 
-def _shortfall(path: PathResult, fold_gap: float, tol: float) -> str | None:
-    """A gap of NaN counts as too large."""
-    if not (gap := path.fits[path.selected].gap) <= tol:
-        return f"its duality gap is {gap:.2g}"
-    if not (worst := np.max([fold_gap, *(fit.gap for fit in path.fits)])) <= tol:
-        return f"the path has a duality gap of {worst:.2g}"
-    return None
+def _shortfall(run: Run, settings: Settings) -> str | None:
+    missed = [fit for state in run.states for fit in state.fits if fit.stop in (Stop.MAX_ITER, Stop.ROUNDING)]
+    if not missed:
+        return None
+    worst = next((fit for fit in missed if fit is run.chosen), max(missed, key=lambda fit: fit.gap))
+    found = (
+        f"its duality gap is {worst.gap:.2g}"
+        if worst is run.chosen
+        else f"the path has a duality gap of {worst.gap:.2g}"
+    )
+    if worst.stop is Stop.ROUNDING:
+        return f"{found} (stop reason: {worst.stop}). Float64 allows no smaller one on these data, so loosen tol."
+    remedy = "use solver='auto', or tune mu" if settings.solver == "ppa-plain" else "or loosen tol"
+    return f"{found} (stop reason: {worst.stop}). Raise max_iter (--max-iter; now {settings.max_iter}), {remedy}."
 
 
-def _selection_advice(tau: float, path: PathResult, task: Task, fitted: Fitted) -> str | None:
-    chosen, settings = path.fits[path.selected], task.settings
+def _selection_advice(run: Run, task: Task) -> str | None:
+    path, problem, chosen, settings = run.states[0], run.paths[0].problem, run.chosen, task.settings
     empty = not task.family.factor[chosen.support].any()
     if empty and settings.selection == "hbic":
         return f"HBIC chose the empty model. It favours a few strong effects; for many weak ones, {_BY_PREDICTION}"
@@ -75,13 +78,14 @@ def _selection_advice(tau: float, path: PathResult, task: Task, fitted: Fitted) 
             if empty
             else f"{edge}. Pass larger values as alpha."
         )
-    saturated = settings.alphas is None and len(chosen.support) >= fitted.sample.design.usable.sum()
+    saturated = settings.alphas is None and len(chosen.support) >= problem.design.usable.sum()
     if path.selected == len(path.fits) - 1 and chosen.alpha > 0 and not saturated:
         return f"{edge}, so a smaller one may be better. Pass a sequence that goes lower as alpha."
-    outlooks = [Outlook(*fit.outlook) for fit in path.fits if fit.outlook]
-    if len(outlooks) == len(path.fits) and looks_polygenic(
-        outlooks, path.selected, optimism(tau) / fitted.sample.n_effective
-    ):
+    outlooks, price = (
+        [fit.outlook for fit in path.fits if fit.outlook],
+        problem.loss.optimism / problem.sample.n_effective,
+    )
+    if len(outlooks) == len(path.fits) and looks_polygenic(outlooks, path.selected, price):
         return (
             f"HBIC kept {len(chosen.support)} features, but the trait looks polygenic: larger models "
             f"promise clearly better prediction. For many weak effects, {_BY_PREDICTION}"

@@ -199,7 +199,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         warn_before(task)
         fitted = fit_paths(task, self._resources())
         self._adopt(Model.from_fit(task, fitted), several=np.ndim(self.tau) > 0)
-        self.dual_coef_ = self._per_level([path.theta for path in fitted.paths])
+        self.dual_coef_ = self._per_level([run.states[0].theta for run in fitted.runs])
         warn_after(task, fitted)
         return self
 
@@ -241,7 +241,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
     @property
     def path_(self) -> Any:
-        """An `xarray.Dataset` of `objective`, `gap`, `support_size`, `score` and `n_iter` along `alpha`."""
+        """An `xarray.Dataset` of `objective`, `gap`, `support_size`, `score`, `n_iter` and `stop` along `alpha`."""
         model = self._fitted()
         return path_dataset(model.paths, self._per_level(list(model.taus)), model.selection)
 

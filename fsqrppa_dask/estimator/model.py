@@ -14,7 +14,7 @@ from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode
 from ..persist.export import level_name
-from ..solver.path import Fit
+from ..solver.state import Fit
 from .fitting import Fitted
 from .predicting import centred_product
 from .results import coefficient_rows
@@ -53,14 +53,15 @@ class Model:
     @staticmethod
     def from_fit(task: Task, fitted: Fitted) -> "Model":
         matrix, training, settings = task.cohort.matrix, task.training, task.settings
+        design = fitted.runs[0].paths[0].problem.design
         return Model(
             taus=settings.taus,
-            paths=[path.fits for path in fitted.paths],
-            selected=[path.selected for path in fitted.paths],
+            paths=[run.states[0].fits for run in fitted.runs],
+            selected=[run.states[0].selected for run in fitted.runs],
             selection=settings.selection,
             tol=settings.tol,
             features=task.cohort.features,
-            means=fitted.sample.design.mean,
+            means=design.mean,
             genotypes=matrix.genotypes if matrix.dtype == np.int8 else None,
             codings=training.codings,
             response=training.response,
@@ -68,7 +69,7 @@ class Model:
             n_samples=int(training.splits[0].sum()),
             dropped=training.dropped,
             n_passes=fitted.n_passes,
-            set_aside=fitted.sample.design.set_aside,
+            set_aside=design.set_aside,
             seen=RowSketch.of(sample_ids(task.cohort, training.rows), training.y, fitted.predicted),
         )
 
@@ -236,7 +237,7 @@ class Model:
         rebuilt: dict[str, Any] = {
             "set_aside": plain.get("set_aside", np.empty(0, np.intp)),
             "seen": RowSketch(*plain.get("seen", ())),
-            "paths": [[Fit(**fit) for fit in fits] for fits in plain["paths"]],
+            "paths": [[Fit.from_plain(fit, plain["tol"]) for fit in fits] for fits in plain["paths"]],
             "features": pd.DataFrame(features),
             "codings": [Coding(**coding) for coding in plain["codings"]],
         }

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._runtime import log
 from .._types import Floats
+from ..losses.base import pinball
 from ..persist.checkpoint import Checkpoint
-from ..solver.design import Moments, binned, standardize
+from ..solver.moments import Moments, binned, standardize
 from ..solver.problem import Sample
-from ..solver.rounds import Steps
+from ..solver.scheduling import Steps
 from .task import Task
 
 
@@ -51,9 +52,13 @@ def resume(checkpoint: Checkpoint, task: Task, moments: list[Moments], samples: 
 def _summary_of_format_1(task: Task, moments: Moments) -> Floats:
     """It covers the training rows alone."""
     settings, nothing = task.settings, np.zeros(len(moments.mean), bool)
-    design = standardize(moments, nothing, settings.fit_intercept, settings.standardize, task.family.group)
+    design = standardize(moments, nothing, settings.fit_intercept, settings.standardize, task.family)
     scale = np.where(design.usable, design.scale, 1)
-    return binned(np.arcsinh(design.mean * design.scale), np.log(scale), np.abs(design.fingerprint[:, 0]))
+    return binned(
+        np.arcsinh(design.mean * design.scale),
+        np.log(scale),
+        np.abs(moments.fingerprints(design.scale, design.shift)[:, 0]),
+    )
 
 
 def _still_right(states: list[dict[str, Any]], task: Task, samples: list[Sample]) -> bool:
@@ -76,5 +81,4 @@ def _validation_loss(task: Task, sample: Sample, tau: float, fit: dict[str, Any]
     training = task.training
     product = yield from sample.design.raw_product(fit["support"], fit["coef"])
     residual = training.y - fit["intercept"] - training.covariates @ fit["covariate_coef"] - product
-    losses = np.maximum(tau * residual, (tau - 1) * residual)
-    return float(np.average(losses, weights=training.weights * ~training.splits[0]))
+    return float(np.average(pinball(residual, tau), weights=training.weights * ~training.splits[0]))

@@ -7,10 +7,10 @@ from .._runtime import log, warn
 from .._types import Floats, Indices, Mask
 from ..data.cohort import Cohort, examples
 from ..solver.covariates import orthonormalise
-from ..solver.design import InfiniteFeatureError, Moments, measure, standardize
+from ..solver.moments import InfiniteFeatureError, Moments, measure, standardize
 from ..solver.near_constant import near_constant
 from ..solver.problem import Sample
-from ..solver.rounds import Steps
+from ..solver.scheduling import Steps
 from .task import Task
 from .training import Training
 
@@ -45,7 +45,7 @@ def make_samples(task: Task, cover_all_rows: bool) -> Steps[tuple[list[Sample], 
         _report_set_aside(cohort, aside)
     samples = []
     for w, own, dropped in zip(weights, moments, aside, strict=False):
-        design = standardize(own, dropped, settings.fit_intercept, settings.standardize, family.group)
+        design = standardize(own, dropped, settings.fit_intercept, settings.standardize, family)
         samples.append(Sample(training.y, training.covariates, w, settings.fit_intercept, design))
     _review_covariates(training, samples, settings.tol)
     yield from _review_unpenalized(task, samples[0])

@@ -1,8 +1,8 @@
-"""The coordinator: paths, working sets, certificates, and its half of each iteration.
+"""The mathematics of a fit: paths, working sets, iterations and certificates, with the requests that they make.
 
 It works on standardized columns and a rescaled response, with the loss summed, not averaged:
 
-    minimise  Σ_i w_i ρ_τ(y_i − (Qγ)_i − (Xβ)_i) + penalty(β)
+    minimise  loss(y − Qγ − Xβ) + penalty(β)
 
-Code that needs the workers is written as generators that yield requests (see `rounds`).
+Code that needs the workers is written as generators (see `scheduling`).
 """

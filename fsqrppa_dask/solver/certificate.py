@@ -1,7 +1,7 @@
-"""The duality gap, in float64.
+"""Exact evaluation of a point, and its duality gap, in float64.
 
-The dual is: maximise yᵀθ − penalty*(Xᵀθ) over θ in its box with Qᵀθ = 0. For a lasso the conjugate
-penalty* is the constraint |x_jᵀθ| ≤ l1_j. `project` meets the equalities and `certify` shrinks θ until the
+The dual is: maximise yᵀθ − penalty*(Xᵀθ) over θ in the loss's dual set with Qᵀθ = 0. For a lasso the conjugate
+penalty* is the constraint |x_jᵀθ| ≤ l1_j. `evaluate` meets the equalities and `certify` shrinks θ until the
 inequalities hold; any such θ bounds the optimum from below.
 """
 
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats, Indices
-from ..penalties import Penalty
+from ..penalties import Excess, Penalty
 from .problem import Point, Problem
-from .rounds import Steps
+from .scheduling import Steps
 
+NONE = np.empty(0, np.intp)
 _OUTLIER = 30.0
 """In typical deviations of y from its median."""
 
@@ -27,24 +28,26 @@ class Certificate(NamedTuple):
     """θ times this is feasible."""
 
 
-def rounding(problem: Problem) -> float:
-    """What float64 may leave of a product of θ with a standardized column that should be zero."""
-    return 1e-10 * problem.noise
-
-
-def certify(problem: Problem, point: Point, penalty: Penalty, gradient: Floats, penalty_value: float) -> Certificate:
-    """The certificate of `point` over the columns that `penalty` and `gradient` = Xᵀθ cover."""
-    ways = [*penalty.dual_costs(gradient, rounding(problem)), (0.0, 0.0)]
+def certify(problem: Problem, point: Point, excess: Excess, penalty_value: float) -> Certificate:
+    """The certificate of `point` over the columns that `excess` covers."""
     pairing = float(point.beta @ point.gradient)
 
-    def judge(residual: Floats) -> tuple[float, float, float]:
-        primal, linear = problem.loss(residual) + penalty_value, float(point.theta @ residual) + pairing
-        dual, factor = max((s * linear - conjugate, s) for s, conjugate in ways)
-        return primal, max(primal - dual, 0.0) / max(dual, problem.negligible), factor
+    def with_residuals(residual: Floats) -> Certificate:
+        primal, linear = problem.loss.value(residual) + penalty_value, float(point.theta @ residual) + pairing
+        dual, factor = max((s * linear - conjugate, s) for s, conjugate in excess.bounds)
+        return Certificate(primal, max(primal - dual, 0.0) / max(dual, problem.negligible), factor)
 
-    primal, gap, factor = judge(point.residual)
-    tamed = tame(point.residual)
-    return Certificate(primal, gap if tamed is point.residual else max(gap, judge(tamed)[1]), factor)
+    plain, tamed = with_residuals(point.residual), tame(point.residual)
+    return plain if tamed is point.residual else plain._replace(gap=max(plain.gap, with_residuals(tamed).gap))
+
+
+def excess_of(problem: Problem, penalty: Penalty, gradient: Floats) -> Excess:
+    return penalty.excess(gradient, np.flatnonzero(penalty.slack(gradient) < -problem.rounding))
+
+
+def judge(problem: Problem, point: Point, penalty: Penalty) -> Certificate:
+    """The certificate over the candidates alone."""
+    return certify(problem, point, excess_of(problem, penalty, point.gradient), penalty.value(point.beta))
 
 
 def tame(residual: Floats) -> Floats:
@@ -52,25 +55,41 @@ def tame(residual: Floats) -> Floats:
     return residual if max(residual.max(), -residual.min()) <= _OUTLIER else np.clip(residual, -_OUTLIER, _OUTLIER)
 
 
-def project(problem: Problem, theta: Floats, free: Indices) -> Steps[Floats]:
-    """A point of the box near `theta` that is orthogonal to the covariates and to the features `free`.
+def evaluate(
+    problem: Problem, candidates: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices = NONE
+) -> Steps[Point]:
+    """The exact residuals and products, with θ made orthogonal to the covariates and to the features `free`."""
+    theta = yield from _make_feasible(problem, theta, free)
+    fit, gradient = yield from problem.design.products(candidates, beta, theta)
+    return Point(candidates, beta, gamma, theta, problem.sample.y - gamma @ problem.sample.basis - fit, gradient)
 
-    Rows inside the box move most: their residuals are zero, so moving them does not widen the gap.
+
+def move_to(problem: Problem, point: Point, candidates: Indices) -> Steps[Point]:
+    """The same point over other candidates."""
+    if point.candidates is candidates:
+        return point
+    return point.on(candidates, (yield from problem.design.products(candidates, None, point.theta)).gradient)
+
+
+def _make_feasible(problem: Problem, theta: Floats, free: Indices) -> Steps[Floats]:
+    """A point of the dual set near `theta` that is orthogonal to the covariates and to the features `free`.
+
+    The rows with most room move first. If that is not enough, all rows move a little.
     """
-    lower, upper, weights = problem.lower, problem.upper, problem.sample.weights
+    loss = problem.loss
     for floor in (0.0, 1e-4, 1e-2, 1.0) if len(free) < 50 else (1e-2, 1.0):
-        theta = np.clip(theta, lower, upper)
-        room = np.minimum(theta - lower, upper - theta) + floor * min(problem.tau, 1 - problem.tau) * weights
-        moved, done = yield from _orthogonalise(problem, theta, room, free)
+        theta = loss.project(theta)
+        moved, done = yield from _orthogonalise(
+            problem, theta, loss.room(theta) + floor * loss.radius * loss.weights, free
+        )
         if moved is theta and done:
             return theta
         if floor or done:
-            over = np.flatnonzero((moved < lower) | (moved > upper))
-            reach = np.max(moved[over] / np.where(moved[over] > 0, upper[over], lower[over]), initial=1.0)
-            theta = moved if reach < 2 or floor == 1 else theta
-            if reach < 1 + 1e-7:
+            gauge = loss.gauge(moved)
+            theta = moved if gauge < 2 or floor == 1 else theta
+            if gauge < 1 + 1e-7:
                 break
-    return np.clip(theta / reach, lower, upper)
+    return loss.project(theta / gauge)
 
 
 def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices) -> Steps[tuple[Floats, bool]]:
@@ -81,16 +100,16 @@ def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices)
     basis, design = problem.sample.basis, problem.design
 
     def transposed(vector: Floats) -> Steps[Floats]:
-        return np.concatenate([basis @ vector, (yield from design.products(free, None, vector))[1]])
+        return np.concatenate([basis @ vector, (yield from design.products(free, None, vector)).gradient])
 
     residual = yield from transposed(theta)
-    if np.abs(residual).max(initial=0) <= rounding(problem) / 10:
+    if np.abs(residual).max(initial=0) <= problem.rounding / 10:
         return theta, True
     direction, size, seen = residual, float(residual @ residual), np.empty((0, len(residual)))
     for _ in range(len(residual)):
-        if np.abs(residual).max() <= rounding(problem) / 10:
+        if np.abs(residual).max() <= problem.rounding / 10:
             break
-        fit = (yield from design.products(free, direction[len(basis) :], None))[0] + direction[: len(basis)] @ basis
+        fit = (yield from design.products(free, direction[len(basis) :], None)).fit + direction[: len(basis)] @ basis
         curvature = float(fit @ (room * fit))
         if curvature <= 1e-14 * size:
             break
@@ -101,4 +120,4 @@ def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices)
         residual -= (seen @ residual) @ seen
         previous, size = size, float(residual @ residual)
         direction = residual + size / previous * direction
-    return theta, bool(np.abs((yield from transposed(theta))).max() <= rounding(problem))
+    return theta, bool(np.abs((yield from transposed(theta))).max() <= problem.rounding)

@@ -1,4 +1,4 @@
-"""Where the path runs: from the α that first admits a feature down to a fraction of the pivotal level."""
+"""Where the path runs: from the α that first admits a feature down to a fraction of the pivotal α."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,15 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .._types import Floats
-from ..penalties import Penalty, ScaledFamily
-from .problem import Problem
+from ..penalties import Penalty, Strength
+from .candidates import Candidates
+from .problem import Point, Problem
+from .scheduling import Steps
+from .screening import Query, Shortlist, screen
+from .tuning import TUNING
 
-_WAYPOINT_RATIO = 0.75
+GRID_FLOOR = {"hbic": 0.25, "validation": 0.1, "cv": 0.1}
+"""Where an automatic grid ends, as a fraction of its base."""
 
 
 class Landmarks(NamedTuple):
@@ -22,47 +27,49 @@ class Landmarks(NamedTuple):
     """The grid ends at a fraction of this: α₀ for a lasso with signal, and lower where a ridge shrinks too."""
 
 
-def landmarks(problem: Problem, family: ScaledFamily, gradient: Floats, null_objective: float) -> Landmarks:
-    """From Xᵀθ of the model that has only the unpenalized columns."""
-    penalized = problem.design.usable & (family.family.factor > 0)
-    if not penalized.any():
-        return Landmarks(1.0, 1.0, 1.0)
-    penalty, gradient = family.at(1.0, np.flatnonzero(penalized)), gradient[penalized]
-    objective, noise = max(null_objective, problem.negligible), problem.noise
-    ridge_pivotal = _ridge_level(noise**2, penalty.l2, 0.3 * objective) if penalty.l2.any() else np.inf
-    if family.family.is_ridge:
-        top = _ridge_level(gradient**2 + noise**2, penalty.l2, 0.01 * objective)
-        return Landmarks(top, ridge_pivotal, ridge_pivotal / 100)
-    if family.family.group is None:
-        pivotal = pivotal_level(noise / penalty.l1)
-    else:
-        draws = np.random.default_rng(0).normal(0, noise, (10, len(gradient)))
-        pivotal = float(np.quantile([_entry_level(penalty, draw) for draw in draws], 0.9))
-    top = _entry_level(penalty, gradient)
-    top = top if top > 1e-8 * pivotal else pivotal
-    return Landmarks(top, pivotal, min(top, pivotal, ridge_pivotal / 100))
+def find_landmarks(problem: Problem, candidates: Candidates, null: Point) -> Steps[tuple[Landmarks, Shortlist]]:
+    """From a pass with the θ of the model that has only the unpenalized columns, which also gives a first shortlist."""
+    family, noise = candidates.family.family, problem.noise
+    penalized = np.flatnonzero(problem.design.usable & (family.factor > 0))
+    if not len(penalized):
+        return Landmarks(1.0, 1.0, 1.0), Shortlist()
+    objective = max(problem.loss.value(null.residual), problem.negligible)
+    pivotal, ridge_pivotal = _pivotal_alphas(
+        candidates.family.at_one.take(penalized), family.is_ridge, noise, objective
+    )
+    del penalized  # every path waits here for the pass
+    low, length = 1e-8 * pivotal, candidates.shortlist_length(len(null.support))
+    queries = [Query(null.theta, Strength(low), 0, False), Query(null.theta, Strength(pivotal), length, True)]
+    (excess, *_), (_, shortlist, _) = yield from screen(problem, candidates.terms, null.candidates, queries)
+    if family.is_ridge:  # to first order, the ridge lowers the loss by 1% at the top, with the signal and the noise
+        return Landmarks(
+            2 * low * excess.conjugate / (0.01 * objective) + 30 * pivotal, pivotal, pivotal / 100
+        ), shortlist
+    top = low / excess.factor if excess.factor < 1 else pivotal
+    return Landmarks(top, pivotal, min(top, pivotal, ridge_pivotal / 100)), shortlist
 
 
-def _entry_level(penalty: Penalty, gradient: Floats) -> float:
-    """The multiple of `penalty` under which the first column enters."""
-    pulled = np.flatnonzero(penalty.closure(np.abs(gradient) > 1e-100))
-    return float(1 / penalty.factors(gradient, pulled).min(initial=np.inf))
+def _pivotal_alphas(penalty: Penalty, is_ridge: bool, noise: float, objective: float) -> tuple[float, float]:
+    """α₀; and the α at which the ridge term alone lets noise lower the loss by 30%, to first order."""
+    ridge = float(np.sum(noise**2 / penalty.l2)) / (0.3 * objective) if penalty.l2.any() else np.inf
+    if is_ridge:
+        return ridge, ridge
+    if not penalty.group_terms()[1].any():
+        return pivotal_alpha(noise / penalty.l1), ridge
+    generator, every = np.random.default_rng(0), np.arange(len(penalty.l1))
+    entries = [1 / penalty.factors(generator.normal(0, noise, len(every)), every).min() for _ in range(10)]
+    return float(np.quantile(entries, 0.9)), ridge
 
 
-def _ridge_level(gradient_squared: Floats | float, l2: Floats, gain: float) -> float:
-    """The α at which a ridge lowers the loss by `gain`, to first order."""
-    return float(np.sum(gradient_squared / l2)) / gain
-
-
-def pivotal_level(deviations: Floats) -> float:
+def pivotal_alpha(deviations: Floats) -> float:
     """The 0.9 quantile of the largest of independent |N(0, deviation²)|.
 
-    This is the normal approximation of Belloni and Chernozhukov's level. It only places the grid.
+    This is the normal approximation of Belloni and Chernozhukov's α₀. It only places the grid.
     """
     bins = np.bincount((100 * np.log(deviations.max() / deviations) + 0.5).astype(int))
     counts, relative = bins[bins > 0], np.exp(-np.flatnonzero(bins) / 100)
-    level = brentq(lambda z: counts @ np.log1p(-2 * ndtr(-z / relative)) - np.log(0.9), 0.5, 10)
-    return float(level * deviations.max())
+    z = brentq(lambda z: counts @ np.log1p(-2 * ndtr(-z / relative)) - np.log(0.9), 0.5, 10)
+    return float(z * deviations.max())
 
 
 def automatic_grid(marks: Landmarks, n_alphas: int, floor: float) -> Floats:
@@ -70,9 +77,9 @@ def automatic_grid(marks: Landmarks, n_alphas: int, floor: float) -> Floats:
     return np.geomspace(marks.top, floor * marks.base, n_alphas)
 
 
-def waypoints(marks: Landmarks, previous: float, alpha: float) -> Floats:
-    """Levels to solve loosely on the way from `previous` to `alpha`, because small steps keep working sets small."""
+def intermediate_alphas(marks: Landmarks, previous: float, alpha: float) -> list[float]:
+    """Values to solve loosely on the way from `previous` to `alpha`."""
     high, low = min(previous, marks.top, 2 * marks.pivotal), max(alpha, 0.05 * marks.base)
-    if low >= high * _WAYPOINT_RATIO:
-        return np.empty(0)
-    return np.geomspace(high, low, int(np.ceil(np.log(low / high) / np.log(_WAYPOINT_RATIO))) + 1)[1:-1]
+    if low >= high * TUNING.step_ratio:
+        return []
+    return np.geomspace(high, low, int(np.ceil(np.log(low / high) / np.log(TUNING.step_ratio))) + 1)[1:-1].tolist()

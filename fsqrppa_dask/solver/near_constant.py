@@ -5,15 +5,17 @@ gets an absurd prediction. As a hard call it would be constant. Scale alone cann
 units, so there must be a sign of a larger unit: the other columns are allele counts, or held-out rows lie far away.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._types import Floats, Indices, Mask
-from ..blocks.shapes import Shapes
-from ..engine.calls import Call
-from .rounds import Steps
+from ..blocks.shapes import Shapes, describe
+from ..engine.requests import ColumnRequest, in_order
+from ..engine.worker import Worker
+from .scheduling import Steps, ask
 
 _HALF_A_CALL = 0.5
 _SAMPLED = 256
@@ -42,8 +44,28 @@ def near_constant(variances: Floats, overall: Floats, weights: Floats, make_trai
     return aside
 
 
+@dataclass(eq=False)
+class Describe(ColumnRequest[Floats]):
+    """`describe` of each column."""
+
+    weights: Floats
+    trait: Floats
+    is_pass = True
+
+    def part(self, positions: Indices) -> "Describe":
+        return Describe(self.columns[positions], self.weights, self.trait)
+
+    def run(self, worker: Worker) -> Floats:
+        return self.merge(
+            *worker.columns.visit(self.columns, lambda block, at: describe(block, at, self.weights, self.trait))
+        )
+
+    def merge(self, replies: Sequence[Floats], positions: Sequence[Indices]) -> Floats:
+        return in_order(replies, positions)
+
+
 def _shapes(columns: Indices, weights: Floats, trait: Floats) -> Steps[list[Shapes]]:
-    table = (yield Call("shapes", columns, (), (weights, trait))).by_column
+    table = yield from ask(Describe(columns, weights, trait))
     return [Shapes(*part) for part in table.transpose(1, 2, 0)]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Indices
 
 _STRETCHES = 100
 """Of neighbouring features. They vary about independently, which gives the excess a standard error."""
@@ -29,13 +29,27 @@ class Outlook(NamedTuple):
     """The gain from the features that are not in it."""
 
 
-def diffuse_worth(z: Floats) -> float:
-    """The χ² that a score of all these features would add, given their standardized products with θ."""
-    if len(z) < _STRETCHES:
+def stretch_sums(columns: Indices, n_features: int, gradient: Floats, slack: Floats) -> Floats:
+    """For each stretch, the count, sum and sum of squares of Xᵀθ over the ascending `columns` outside the model."""
+    edges = np.searchsorted(columns, np.arange(_STRETCHES + 1) * n_features // _STRETCHES)
+    filled, sums = np.flatnonzero(np.diff(edges)), np.zeros((3, _STRETCHES))
+    outside = slack > 1e-2 * (values := np.abs(gradient))
+    np.multiply(gradient, outside, out=values)
+    for row, terms in zip(sums, (outside, values, values * values), strict=True):
+        row[filled] = np.add.reduceat(terms, edges[filled], dtype=float)
+    return sums
+
+
+def diffuse_worth(sums: Floats, noise: float) -> float:
+    """The χ² that a score of all those features would add. `noise` is the deviation of a product without effect."""
+    counts, firsts, seconds = sums[:, sums[0] > 0]
+    if counts.sum() < _STRETCHES:
         return 0.0
-    variances = ((z[: len(z) // _STRETCHES * _STRETCHES] - z.mean()) ** 2).reshape(_STRETCHES, -1).mean(axis=1)
-    inflation = float(variances.mean())
-    error = max(variances.std(ddof=1) / np.sqrt(_STRETCHES), inflation * np.sqrt(2 / len(z)), 1e-300)
+    mean = firsts.sum() / counts.sum()
+    variances = ((seconds - 2 * mean * firsts) / counts + mean**2) / max(noise**2, 1e-300)
+    inflation = float(variances @ counts / counts.sum())
+    scatter = np.linalg.norm((variances - inflation) * counts) / counts.sum()
+    error = max(float(scatter), inflation * np.sqrt(2 / counts.sum()), 1e-300)
     return float(2 * inflation * ((inflation - 1) / error) ** 2) if inflation > 1 + 2 * error else 0.0
 
 

@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats, Indices, Mask
+from .._types import Floats, Indices, Mask
+from ..engine.requests import new_handle
+from ..losses import Loss
 from .covariates import orthonormalise
 from .design import Design
+from .termination import Goal
+from .tuning import TUNING
 
 
 @dataclass(frozen=True)
 class Options:
     solver: str
-    tol: float
-    max_iter: int
+    goal: Goal
     mu: float | None
     relax: bool
     block_starts: Indices
@@ -58,29 +61,21 @@ def effective_size(weights: Floats) -> float:
 
 
 class Problem:
-    """A sample at one level τ: θ lies between `lower` and `upper`."""
+    """A sample under a loss."""
 
-    def __init__(self, sample: Sample, tau: float) -> None:
-        self.sample, self.design, self.tau = sample, sample.design, tau
-        self.lower, self.upper = (tau - 1) * sample.weights, tau * sample.weights
-
-    def loss(self, residual: Floats) -> float:
-        return float(self.upper @ residual - self.sample.weights @ np.minimum(residual, 0))
-
-    @cached_property
-    def noise(self) -> float:
+    def __init__(self, sample: Sample, loss: Loss) -> None:
+        self.sample, self.design, self.loss, self.handle = sample, sample.design, loss, new_handle()
+        self.noise = loss.deviation * float(np.linalg.norm(sample.weights))
         """The standard deviation of x_jᵀθ for a column without effect."""
-        return float(np.sqrt(self.tau * (1 - self.tau)) * np.linalg.norm(self.sample.weights))
+        self.rounding = 1e-10 * self.noise
+        """What float64 may leave of a product of θ with a standardized column that should be zero."""
+        self.negligible = 1e-8 * sample.n * loss.radius
+        """An objective below this counts as a perfect fit: gaps are relative to at least this much."""
 
     @cached_property
     def jitter(self) -> Floats:
         """A fixed draw for each row, to break ties."""
-        return np.random.default_rng(0).uniform(-1, 1, len(self.lower))
-
-    @cached_property
-    def negligible(self) -> float:
-        """An objective below this counts as a perfect fit: gaps are relative to at least this much."""
-        return 1e-8 * self.sample.n * min(self.tau, 1 - self.tau)
+        return np.random.default_rng(0).uniform(-1, 1, len(self.sample.y))
 
 
 class Vertex(NamedTuple):
@@ -96,9 +91,9 @@ class Vertex(NamedTuple):
 
 @dataclass(frozen=True)
 class Point:
-    """A primal and dual point, evaluated exactly. β and Xᵀθ line up with the features `pool`; other β are zero."""
+    """A primal and dual point, evaluated exactly. β and Xᵀθ line up with the `candidates`; other β are zero."""
 
-    pool: Indices
+    candidates: Indices
     beta: Floats
     gamma: Floats
     theta: Floats
@@ -108,26 +103,65 @@ class Point:
 
     @cached_property
     def support(self) -> Indices:
-        return self.pool[self.beta != 0]
+        return self.candidates[self.beta != 0]
 
     @cached_property
     def in_use(self) -> Mask:
-        """Over the pool: the support, and any other features in the basis."""
+        """Over the candidates: the support, and any other features in the basis."""
         in_use = self.beta != 0
-        in_use[np.searchsorted(self.pool, self.vertex.columns[self.vertex.columns >= 0])] = True
+        in_use[np.searchsorted(self.candidates, self.vertex.columns[self.vertex.columns >= 0])] = True
         return in_use
 
-    def essentials(self) -> list[Array]:
-        """What the rest can be computed from: features, β, γ, θ and the two halves of the basis."""
-        return [self.pool[self.in_use], self.beta[self.in_use], self.gamma, self.theta, *self.vertex]
+    def change_since(self, earlier: "Point") -> tuple[float, float]:
+        """The `drift` and the `motion` that `Learnt` describes."""
+        moved, turned = self.residual - earlier.residual, self.theta - earlier.theta
+        return float(np.sqrt(turned @ turned)), float(np.sqrt(moved @ moved / len(moved)))
 
-    def on(self, pool: Indices, gradient: Floats) -> "Point":
-        """The same point over another pool, which holds its support."""
-        beta = np.zeros(len(pool))
-        beta[np.searchsorted(pool, self.support)] = self.beta[self.beta != 0]
-        return replace(self, pool=pool, beta=beta, gradient=gradient)
+    def on(self, candidates: Indices, gradient: Floats) -> "Point":
+        """The same point over other candidates, which hold its support."""
+        beta = np.zeros(len(candidates))
+        beta[np.searchsorted(candidates, self.support)] = self.beta[self.beta != 0]
+        return replace(self, candidates=candidates, beta=beta, gradient=gradient)
 
     @staticmethod
     def origin(problem: Problem) -> "Point":
         sample, empty = problem.sample, np.empty(0)
         return Point(np.empty(0, np.intp), empty, np.zeros(len(sample.basis)), np.zeros(len(sample.y)), sample.y, empty)
+
+
+@dataclass
+class Work:
+    """What has been spent on one α."""
+
+    iterations: int = 0
+    """Pivots count too."""
+    history: list[tuple[int, float]] = field(default_factory=list)
+    """The iterations so far and the gap over the candidates, at each exact evaluation."""
+
+
+@dataclass
+class Attempt:
+    """Where a solve stands. The solver keeps it up to date, so it can be saved at any time."""
+
+    point: Point
+    work: Work
+
+    def move(self, point: Point, gap: float) -> None:
+        self.point = point
+        self.work.history.append((self.work.iterations, gap))
+
+
+@dataclass
+class Learnt:
+    """What one solve along a path teaches the next."""
+
+    weight: float = TUNING.first_weight
+    """ω of the Halpern iteration."""
+    coupling: float = TUNING.first_coupling
+    """Its L."""
+    drift: float = 0.0
+    """‖Δθ‖ of the last solve: the standard deviation of the change in a product x_jᵀθ."""
+    motion: float = 0.1
+    """The root mean square change of the fit in the last solve."""
+    slow: bool = False
+    """Whether the iteration has proved slow on these data."""

@@ -1,49 +1,29 @@
-"""Scores for choosing α (lower is better), and when a path has gone far enough past its best."""
+"""Scores for choosing α. Lower is better."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._types import Floats, Mask
 from .polygenic import Outlook, diffuse_worth
 from .problem import Point, Problem, effective_size
-from .working_set import unsettled
-
-GRID_FLOOR = {"hbic": 0.25, "validation": 0.1, "cv": 0.1}
-"""Where an automatic grid ends, as a fraction of the pivotal level."""
+from .termination import hbic_has_turned, loss_has_turned
 
 
 class Criterion(ABC):
+    has_outlook = False
+
     @abstractmethod
     def score(self, alpha: float, point: Point) -> float: ...
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
-        """Whether the best is behind us. `noisy` marks the levels at which features without effect enter."""
+        """Whether the best is behind us. `noisy` marks the α at which features without effect enter."""
         return False
 
-    def outlook(self, first: Point, last: Point, gradient: Floats) -> Outlook | None:
-        """For the plain convex fit at an α, with its Xᵀθ over all features, and the model made from it."""
+    def outlook(self, first: Point, last: Point, sums: Floats) -> Outlook | None:
+        """For the plain convex fit at an α, with its `stretch_sums`, and the model made from it."""
         return None
-
-
-def optimism(tau: float) -> float:
-    """By how much a degree of freedom makes the log loss of new rows exceed that of the n fitted ones, times n.
-
-    This is Akaike's correction τ(1 − τ) / (density × loss), with the values of normal noise.
-    """
-    return float(tau * (1 - tau) * 2 * np.pi * np.exp(ndtri(tau) ** 2))
-
-
-def best(scores: Sequence[float] | Floats) -> int:
-    """The largest α with the lowest score, to within rounding."""
-    values = np.asarray(scores)
-    return int(np.argmax(values <= values.min() + 1e-11 * abs(values.min())))
-
-
-def _points_past_best(scores: Sequence[float], noisy: Mask) -> int:
-    return int(np.count_nonzero(noisy[best(scores) + 1 : len(scores)]))
 
 
 class Hbic(Criterion):
@@ -53,6 +33,8 @@ class Hbic(Criterion):
     With `count_rows` the size is the number of rows fitted exactly: the degrees of freedom under a penalty
     that leaves many coefficients nonzero but shrunk (a ridge, or groups).
     """
+
+    has_outlook = True
 
     def __init__(self, problem: Problem, count_rows: bool, refits: bool) -> None:
         self._problem, self._count_rows, self._refits = problem, count_rows, refits
@@ -64,15 +46,14 @@ class Hbic(Criterion):
         size = self._size(point, self._count_rows and not self._refits)
         return self._log_loss(point) + size * self._price if size <= self._cap else np.inf
 
-    def outlook(self, first: Point, last: Point, gradient: Floats) -> Outlook:
-        price, others = optimism(self._problem.tau), self._problem.design.usable
-        others[first.support] = False
+    def outlook(self, first: Point, last: Point, sums: Floats) -> Outlook:
+        price = self._problem.loss.optimism
 
         def on_new_rows(point: Point, count_rows: bool) -> float:
             size = self._size(point, count_rows)
             return self._log_loss(point) + price * size / max(self._n - 2 * size, 1)
 
-        diffuse = diffuse_worth(gradient[others] / (np.linalg.norm(first.theta) + 1e-300)) * price / self._n
+        diffuse = diffuse_worth(sums, float(np.linalg.norm(first.theta))) * price / self._n
         return Outlook(
             on_new_rows(first, self._count_rows), on_new_rows(last, self._count_rows and not self._refits), diffuse
         )
@@ -80,19 +61,19 @@ class Hbic(Criterion):
     def _size(self, point: Point, count_rows: bool) -> int:
         size = int(np.count_nonzero(point.beta))
         if count_rows:
-            size = min(size, max(int(np.count_nonzero(unsettled(self._problem, point))) - len(point.gamma), 0))
+            size = min(
+                size, max(self._problem.loss.degrees_of_freedom(point.residual, point.theta) - len(point.gamma), 0)
+            )
         return size
 
     def _log_loss(self, point: Point) -> float:
         problem, sample = self._problem, self._problem.sample
         return float(
-            np.log(max(problem.loss(point.residual), problem.negligible) * sample.y_scale * self._n / sample.n)
+            np.log(max(problem.loss.value(point.residual), problem.negligible) * sample.y_scale * self._n / sample.n)
         )
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
-        if scores[-1] == np.inf:
-            return True
-        return _points_past_best(scores, noisy) >= 3 and scores[-1] > min(scores) + 10 * self._price
+        return hbic_has_turned(scores, noisy, self._price)
 
 
 class HeldOutLoss(Criterion):
@@ -103,18 +84,11 @@ class HeldOutLoss(Criterion):
         self._weights = weights[self._rows] / weights.sum()
 
     def score(self, alpha: float, point: Point) -> float:
-        residual, tau = point.residual[self._rows], self._problem.tau
-        return float(self._weights @ np.maximum(tau * residual, (tau - 1) * residual)) * self._problem.sample.y_scale
+        problem = self._problem
+        return problem.loss.held_out(point.residual, self._rows, self._weights) * problem.sample.y_scale
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
-        return _loss_has_turned(scores, noisy, effective_size(self._weights))
-
-
-def _loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: float) -> bool:
-    """Rising, and either seven points past the best, or four and worse by half the loss's relative sampling error."""
-    past = _points_past_best(losses, noisy)
-    rising = past >= 4 and losses[-1] > losses[-2] > losses[-3]
-    return rising and (past >= 7 or losses[-1] > min(losses) * (1 + 0.5 / np.sqrt(n_rows)))
+        return loss_has_turned(scores, noisy, effective_size(self._weights))
 
 
 class CrossValidation:
@@ -131,7 +105,7 @@ class CrossValidation:
         length = min(map(len, losses))
         pooled = (self._shares @ [fold[:length] for fold in losses]).tolist()
         for end in range(1, length + 1 if stop_early else 0):
-            if _loss_has_turned(pooled[:end], self._noisy, self._n_rows):
+            if loss_has_turned(pooled[:end], self._noisy, self._n_rows):
                 return pooled[:end], True
         return pooled, False
 

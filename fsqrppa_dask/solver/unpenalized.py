@@ -7,26 +7,27 @@ import numpy as np
 from .._runtime import warn
 from .._types import Indices
 from ..penalties import Penalty
-from .halpern import Habits
-from .problem import Options, Point, Problem, Vertex
-from .restricted import Restricted, move_to
-from .rounds import Steps
+from .certificate import move_to
+from .convex import solve_convex
+from .problem import Attempt, Learnt, Options, Point, Problem, Vertex, Work
+from .scheduling import Steps
+from .termination import Goal
+from .tuning import TUNING
 
-_AMPLE = 100_000
 _CROWDED = 0.7
 
 
 def null_fit(problem: Problem, options: Options, free: Indices) -> Steps[Point]:
     """The fit on the intercept, the covariates and the features `free`."""
-    budget, strict = max(options.max_iter, _AMPLE), replace(options, tol=options.tol / 10)
-    point = _share_ties(problem, (yield from _solve(problem, strict, Point.origin(problem), budget))[0])
+    goal = Goal(options.goal.tol / 10, max(options.goal.max_iter, TUNING.null_iterations))
+    point = _share_ties(problem, (yield from _solve(problem, options, Point.origin(problem), Work(), goal)))
     if len(free):
-        point, _ = yield from _solve(problem, strict, (yield from move_to(problem, point, free)), budget)
+        point = yield from _solve(problem, options, (yield from move_to(problem, point, free)), Work(), goal)
     return point
 
 
-def refit(problem: Problem, options: Options, point: Point, budget: int) -> Steps[tuple[Point, int]]:
-    """The fit on the support of `point`, which becomes its pool, and the iterations that it took."""
+def refit(problem: Problem, options: Options, point: Point, work: Work) -> Steps[Point]:
+    """The fit on the support of `point`, which becomes its candidates."""
     if len(point.support) > max(_CROWDED * problem.sample.n, 50):
         warn(
             f"relax=True is about to refit a model with over {_CROWDED:.0%} as many features as rows. Such a refit "
@@ -35,21 +36,22 @@ def refit(problem: Problem, options: Options, point: Point, budget: int) -> Step
     start = point.on(point.support, point.gradient[point.beta != 0])
     if np.count_nonzero(point.in_use) > len(point.support):
         start = replace(start, vertex=Vertex.none())
-    return (yield from _solve(problem, options, start, budget))
+    return (yield from _solve(problem, options, start, work, options.goal))
 
 
-def _solve(problem: Problem, options: Options, start: Point, budget: int) -> Steps[tuple[Point, int]]:
-    solver = Restricted(problem, options, Habits(motion=np.inf), Penalty.none(len(start.pool)), start)
-    yield from solver.solve(options.tol, budget)
-    return solver.point, solver.iterations
+def _solve(problem: Problem, options: Options, start: Point, work: Work, goal: Goal) -> Steps[Point]:
+    attempt = Attempt(start, work)
+    options = replace(options, solver="ppa" if options.solver == "ppa-plain" else options.solver)
+    yield from solve_convex(problem, options, Learnt(motion=np.inf), Penalty.none(len(start.candidates)), attempt, goal)
+    return attempt.point
 
 
 def _share_ties(problem: Problem, point: Point) -> Point:
     """Spread θ evenly over rows that tie at the fit. A vertex gives them random signs, which would inflate α_max."""
     weights, basis = problem.sample.weights, problem.sample.basis
     tied = np.flatnonzero((np.abs(point.residual) < 1e-12) & (weights > 0))
-    if len(tied) <= len(basis):
+    if len(tied) <= len(basis) or problem.loss.box is None:
         return point
     root, theta = np.sqrt(weights[tied]), point.theta.copy()
     theta[tied] = root * np.linalg.lstsq(basis[:, tied] * root, basis[:, tied] @ theta[tied])[0]
-    return replace(point, theta=theta) if ((problem.lower <= theta) & (theta <= problem.upper)).all() else point
+    return replace(point, theta=theta) if problem.loss.gauge(theta) == 1 else point

@@ -1,4 +1,4 @@
-"""The proximal step for columns in groups. It takes the place of `PrimalPart` in the same iteration.
+"""The β step for columns in groups. It takes the place of `RunPart` in the same iteration.
 
 The metric is a multiple of the identity on each group, which gives the step a closed form.
 """
@@ -7,13 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats, Indices
-from ..blocks import panels
-from ..blocks.buffers import aligned
-from ..blocks.jit import kernel
-from . import primal
-from .calls import Reply
-from .primal import ANCHOR, BETA, GRADIENT, ITERATE, LATEST, METRIC, RUN, Columns
+from ..._types import Array, Floats, Indices
+from ...blocks import panels
+from ...blocks.jit import kernel
+from . import beta_step
+from .beta_step import ANCHOR, BETA, GRADIENT, ITERATE, LATEST, METRIC, RUN, Columns, Move, PanelPart, Reply
+
+
+class GroupTerms(NamedTuple):
+    """One value per column."""
+
+    group: Indices
+    radius: Floats
+    """The weight of its group's norm; zero for a column on its own."""
+    radius_iterated: Floats
+
+    def take(self, at: Indices) -> "GroupTerms":
+        return GroupTerms(self.group[at], self.radius[at], self.radius_iterated[at])
 
 
 class Groups(NamedTuple):
@@ -30,32 +40,27 @@ class Groups(NamedTuple):
     """Spans before which no group is split, about a run apart. What lies between two stays in cache for a step."""
 
 
-class GroupPart:
-    """The coefficients of one panel, which holds whole groups."""
+class GroupPart(PanelPart):
+    """For a panel that holds whole groups."""
 
-    def __init__(self, panel: panels.Panel, columns: Columns, terms: Floats, row_weights: Floats) -> None:
-        """`terms` has three rows: each column's group, its radius, and the radius to iterate with."""
-        _, first, inverse = np.unique(terms[0], return_index=True, return_inverse=True)
+    def __init__(self, panel: panels.Panel, columns: Columns, terms: GroupTerms, row_weights: Floats) -> None:
+        super().__init__(panel, columns, len(row_weights))
+        _, first, inverse = np.unique(terms.group, return_index=True, return_inverse=True)
         first, member_of = np.unique(first[inverse], return_inverse=True)
-        curvature = _curvature(primal.run_grams(panel, columns, row_weights), member_of)
-        self._groups = Groups(terms[1, first], terms[2, first], curvature, *_spans(member_of))
-        self._panel, self._columns, self._n_rows = panel, columns, len(row_weights)
-        self._vectors = aligned((2, panels.vector_length(panel, self._n_rows)), np.float32)
-        self._points = np.zeros((3, 3, len(member_of)))
-        self._points[:, BETA] = columns.beta
-        self.beta = columns.beta.copy()
+        curvature = _curvature(beta_step.run_grams(panel, columns, row_weights), member_of)
+        self._groups = Groups(terms.radius[first], terms.radius_iterated[first], curvature, *_spans(member_of))
 
-    def step(self, theta_change: Array, mix: float, stiffness: float) -> Reply:
+    def step(self, theta_change: Array, move: Move) -> Reply:
         fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
         peak = _step(
             self._panel, self._columns, self._groups, self._points, self._vectors, self.beta,
-            theta_change, mix, stiffness, fit, sums,
+            theta_change, *move, fit, sums,
         )  # fmt: skip
-        return Reply(None, fit, sums, peak)
+        return Reply._make([fit, *sums.tolist(), peak])
 
 
 def _curvature(gram: Array, member_of: Indices) -> Floats:
-    """Gershgorin's bound within runs. What it misses of a long group, the coordinator's L makes up for."""
+    """Gershgorin's bound within runs. What it misses of a long group, the driver's L makes up for."""
     in_run = np.arange(len(member_of))[:, None] // RUN * RUN + np.arange(RUN)
     same = member_of[np.minimum(in_run, len(member_of) - 1)] == member_of[:, None]
     curvature = np.zeros(member_of.max() + 1)
@@ -79,7 +84,7 @@ def _step(
     theta_change: Array, mix: float, stiffness: float, fit: Array, sums: Floats,
 ) -> float:  # fmt: skip
     theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
-    total, constant = primal.load_theta(panel, theta_change, theta), 0.0
+    total, constant = beta_step.load_theta(panel, theta_change, theta), 0.0
     by_group = np.zeros((4, len(groups.radius)))
     change[:] = 0
     for j in range(len(beta)):
@@ -87,13 +92,13 @@ def _step(
     for cut in range(len(groups.cuts) - 1):
         begin, end = groups.cuts[cut], groups.cuts[cut + 1]
         first, last = np.intp(groups.spans[begin]), np.intp(groups.spans[end])
-        primal.gradient_change(panel, columns, first, theta, total, gradient[first:last])
+        beta_step.gradient_change(panel, columns, first, theta, total, gradient[first:last])
         _add_gap_terms(columns, groups, beta, gradient, begin, end, by_group, sums)
-        primal.halpern(points, first, last, mix)
+        beta_step.halpern(points, first, last, mix)
         _proximal_step(columns, groups, points, begin, end, stiffness, by_group[3])
-        constant += primal.fit_change(panel, columns, beta, first, last, change)
-    sums[primal.MOVE] = primal.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
-    sums[primal.TRAVEL] = primal.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))
+        constant += beta_step.fit_change(panel, columns, beta, first, last, change)
+    sums[beta_step.MOVE] = beta_step.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
+    sums[beta_step.TRAVEL] = beta_step.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))
     fit[:] = constant
     panels.add_vector(panel, change, fit)
     return _finish_gap_terms(groups, by_group, sums)
@@ -118,9 +123,9 @@ def _add_gap_terms(
         by_group[0, g] += size
         by_group[1, g] += excess
         by_group[2, g] += slope
-    sums[primal.PENALTY] += penalty
-    sums[primal.PAIRING] += pairing
-    sums[primal.FREE] += free
+    sums[beta_step.PENALTY] += penalty
+    sums[beta_step.PAIRING] += pairing
+    sums[beta_step.FREE] += free
 
 
 @kernel
@@ -128,7 +133,7 @@ def _finish_gap_terms(groups: Groups, by_group: Floats, sums: Floats) -> float:
     """Add the groups' norms. Returns, to first order, by what factor θ is too large for the worst group."""
     size, excess, slope, shrink = by_group[0], by_group[1], by_group[2], 0.0
     for g in range(len(size)):
-        sums[primal.PENALTY] += groups.radius[g] * np.sqrt(size[g])
+        sums[beta_step.PENALTY] += groups.radius[g] * np.sqrt(size[g])
         if excess[g] > 0:
             shrink = max(shrink, (excess[g] - groups.radius[g] * np.sqrt(excess[g])) / slope[g])
     return 1 / max(1 - shrink, 1e-12)

@@ -1,4 +1,4 @@
-"""A worker's half of the restarted Halpern iteration: the proximal step on its own coefficients.
+"""The β step on a worker's own coefficients: β⁺ = argmin penalty(b) − θᵀXb + (stiffness / 2) ‖b − β‖²_M.
 
 The metric M is block diagonal: the Gram matrices of runs of neighbouring columns, plus a ridge. Three
 points are kept: the Halpern iterate, its anchor, and the result β⁺ of the latest step. Xᵀθ and Mβ are
@@ -9,27 +9,52 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array, Floats
-from ..blocks import panels
-from ..blocks.buffers import aligned
-from ..blocks.jit import kernel
-from .calls import Reply
+from ..._types import Array, Floats, Indices
+from ...blocks import panels
+from ...blocks.buffers import aligned
+from ...blocks.jit import kernel
+from ..tuning import TUNING
 
 RUN = 64
-_RIDGE = 0.05
-_REFLECTION = 0.9
-"""A full reflection damps nothing, so over a long epoch the errors of inexact steps could grow."""
-_MOST_SWEEPS = 100
-_SWEEP_ACCURACY = 1e-3
-"""Sweeps end when the last one moved this share of the step (in squares). Reflection amplifies the error of an
-inexact step, so the share shrinks as the iteration goes on."""
+_REFLECTION, _MOST_SWEEPS = TUNING.reflection, TUNING.most_sweeps
 
 ITERATE, ANCHOR, LATEST = range(3)
 BETA, GRADIENT, METRIC = range(3)
 """The first two axes of `points`. The last two quantities are changes since the exact evaluation."""
 MOVE, TRAVEL, PENALTY, PAIRING, CONJUGATE, FREE = range(6)
-"""The sums that ride along with a step: ‖β⁺ − β‖²_M and ‖β⁺ − anchor‖²_M; then, for the previous β⁺ and
-the θ just received, the penalty, βᵀXᵀθ, the conjugate of the smooth penalties and ‖Xᵀθ‖² of free columns."""
+"""Where kernels add up the fields of `Reply` that have these names."""
+
+
+class Move(NamedTuple):
+    mix: float
+    """How far the iterate follows the latest step, away from the anchor. 0 restarts."""
+    stiffness: float
+
+
+class Reply(NamedTuple):
+    """X(β⁺ − β₀) and the length of the step; then terms of the gap, for the previous β⁺ and the θ just received."""
+
+    fit: Array
+    move: float
+    """‖β⁺ − β‖²_M."""
+    travel: float
+    """‖β⁺ − anchor‖²_M."""
+    penalty: float
+    pairing: float
+    """βᵀXᵀθ."""
+    conjugate: float
+    """Of the smooth penalties."""
+    free: float
+    """‖Xᵀθ‖² of the columns without penalty."""
+    peak: float
+    """The largest |x_jᵀθ| over its bound."""
+
+    def plus(self, other: "Reply") -> "Reply":
+        return Reply(
+            self.fit + other.fit, self.move + other.move, self.travel + other.travel, self.penalty + other.penalty,
+            self.pairing + other.pairing, self.conjugate + other.conjugate, self.free + other.free,
+            max(self.peak, other.peak),
+        )  # fmt: skip
 
 
 class Columns(NamedTuple):
@@ -46,30 +71,39 @@ class Columns(NamedTuple):
     l1_iterated: Floats
     """A little under `l1`, so that θ becomes feasible before it converges."""
 
+    def take(self, at: Indices) -> "Columns":
+        return Columns(*(values[at] for values in self))
 
-class PrimalPart:
+
+class PanelPart:
     """The coefficients of one panel; the share of one thread."""
 
-    def __init__(self, panel: panels.Panel, columns: Columns, row_weights: Floats) -> None:
-        self._panel, self._columns, self._n_rows = panel, columns, len(row_weights)
-        self._vectors = aligned((2, panels.vector_length(panel, self._n_rows)), np.float32)
-        self._gram = run_grams(panel, columns, row_weights)
+    def __init__(self, panel: panels.Panel, columns: Columns, n_rows: int) -> None:
+        self._panel, self._columns, self._n_rows = panel, columns, n_rows
+        self._vectors = aligned((2, panels.vector_length(panel, n_rows)), np.float32)
         self._points = np.zeros((3, 3, len(columns.beta)))
         self._points[:, BETA] = columns.beta
-        self._steps = 0
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
 
-    def step(self, theta_change: Array, mix: float, stiffness: float) -> Reply:
-        """Take θ⁺ − θ₀, move the iterate by `mix` (0 restarts), and return X(β⁺ − β₀)."""
+
+class RunPart(PanelPart):
+    """For columns that are penalized one by one."""
+
+    def __init__(self, panel: panels.Panel, columns: Columns, row_weights: Floats) -> None:
+        super().__init__(panel, columns, len(row_weights))
+        self._gram, self._steps = run_grams(panel, columns, row_weights), 0
+
+    def step(self, theta_change: Array, move: Move) -> Reply:
+        """Take θ − θ₀."""
         fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
-        accuracy = _SWEEP_ACCURACY / (1 + self._steps / 100)
+        accuracy = TUNING.sweep_accuracy / (1 + self._steps / 100)
         self._steps += 1
         peak = _step(
             self._panel, self._columns, self._gram, self._points, self._vectors, self.beta,
-            theta_change, mix, stiffness, accuracy, fit, sums,
+            theta_change, *move, accuracy, fit, sums,
         )  # fmt: skip
-        return Reply(None, fit, sums, peak)
+        return Reply._make([fit, *sums.tolist(), peak])
 
 
 def run_grams(panel: panels.Panel, columns: Columns, row_weights: Floats) -> Array:
@@ -88,7 +122,7 @@ def run_grams(panel: panels.Panel, columns: Columns, row_weights: Floats) -> Arr
             values *= root
         gram[here, : len(values)] = values @ values.T
     diagonal = np.arange(len(scale)), np.arange(len(scale)) % RUN
-    gram[diagonal] += _RIDGE * np.maximum(gram[diagonal], row_weights.sum())
+    gram[diagonal] += TUNING.metric_ridge * np.maximum(gram[diagonal], row_weights.sum())
     return gram
 
 

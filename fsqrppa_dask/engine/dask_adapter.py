@@ -1,0 +1,113 @@
+"""Every use of a part of Dask that is not public. `tests/test_dask_adapter.py` fails, by name, when one has moved.
+
+The public actor interface has no deadlines and no way from one worker to another's actor, and `scale` cannot replace a
+lost job, so these go below it. Coroutines are run with `on_loop`.
+"""
+
+import asyncio
+import pickle
+import uuid
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import cloudpickle
+from distributed import get_worker
+from distributed.actor import ProxyRPC
+from distributed.core import Status
+
+T = TypeVar("T")
+
+
+def on_loop(client: Any, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+
+
+async def list_workers(client: Any) -> dict[str, dict[str, Any]]:
+    """By address: `name`, `nthreads`, `memory_limit`, `status` and `last_seen`."""
+    return dict((await client.scheduler.identity(n_workers=-1))["workers"])
+
+
+async def is_listed(client: Any, address: str) -> bool:
+    return bool(await client.scheduler.ncores(workers=[address]))
+
+
+class Line:
+    """A way to one worker."""
+
+    def __init__(self, rpc: Any) -> None:
+        self._rpc = rpc
+
+    @staticmethod
+    def direct(client: Any, address: str) -> "Line | None":
+        """None if the client was told to go through the scheduler."""
+        return None if client.direct_to_workers is False else Line(client.rpc(address))
+
+    @staticmethod
+    def through_scheduler(client: Any, address: str) -> "Line":
+        return Line(ProxyRPC(client.scheduler, address))
+
+    @staticmethod
+    def from_this_worker(address: str) -> "Line":
+        return Line(get_worker().rpc(address))
+
+    async def ping(self) -> None:
+        await self._rpc.echo(data=None)
+
+    async def run(self, function: Callable[[], T]) -> T:
+        """On the worker's event loop. The function goes by value."""
+        nothing = {"args": pickle.dumps(()), "kwargs": pickle.dumps({})}
+        return (await self._rpc.run(function=cloudpickle.dumps(function), wait=True, **nothing))["result"]
+
+    async def call_actor(self, key: str, method: str, *args: bytes) -> Any:
+        reply = await self._rpc.actor_execute(function=method, actor=key, args=args)
+        if reply["status"] != "OK":
+            raise OSError(repr(reply["exception"]))
+        return reply["result"]
+
+
+def actor_here(key: str) -> Any:
+    """Inside a task: this worker's actor, or None."""
+    return get_worker().state.actors.get(key)
+
+
+def worker_is_open() -> bool:
+    """Inside a task."""
+    return get_worker().status in (Status.running, Status.paused)
+
+
+def job_class() -> type:
+    from dask_jobqueue.slurm import SLURMJob
+
+    class Job(SLURMJob):
+        async def close(self) -> None:
+            """Dask asserts that a closed job says so, which would hide sbatch's own error."""
+            await super().close()
+            self.status = Status.closed
+
+    return Job
+
+
+def submit_jobs(cluster: Any, count: int) -> None:
+    """Scale, and wait for sbatch, so that a job it refuses is an error here.
+
+    Dask's own `scale` reuses the name of a lost job, and then takes its replacement for the lost one.
+    """
+
+    async def scale() -> None:
+        while len(cluster.worker_spec) < count:
+            cluster.worker_spec[f"fsqr-{uuid.uuid4().hex[:8]}"] = cluster.new_spec
+        await cluster
+
+    cluster.sync(scale, callback_timeout=300)
+
+
+def job_ids(cluster: Any) -> dict[str, str]:
+    """By the name that `forget_job` takes."""
+    return {name: str(job.job_id) for name, job in list(cluster.workers.items())}
+
+
+def forget_job(cluster: Any, name: str) -> None:
+    with suppress(KeyError):
+        del cluster.worker_spec[name]

@@ -1,0 +1,124 @@
+"""Start the β step on the workers, run it, and read its coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..._types import Array, Floats, Indices
+from ...blocks import DenseBlock, panels
+from ...engine.columns import OwnColumns
+from ...engine.requests import Continuation, Parts, Site, Start, in_order
+from ...engine.threads import WORTH_A_THREAD
+from ...engine.worker import Worker
+from ..tuning import TUNING
+from .beta_step import RUN, Columns, Move, Reply, RunPart
+from .group_step import GroupPart, GroupTerms
+
+
+class Part(Protocol):
+    beta: Floats
+
+    def step(self, theta_change: Array, move: Move) -> Reply: ...
+
+
+@dataclass(eq=False)
+class StartSteps(Start):
+    """Copy X[rows, columns] into panels, one for each thread that it is worth."""
+
+    mean: Floats
+    table: Columns
+    groups: GroupTerms
+    rows: Indices
+    weights: Floats
+
+    def part(self, positions: Indices) -> "StartSteps":
+        table, groups = self.table.take(positions), self.groups.take(positions)
+        return replace(self, columns=self.columns[positions], mean=self.mean[positions], table=table, groups=groups)
+
+    def run(self, worker: Worker) -> float:
+        worker.iterations.pop(self.handle, None)
+        own, columns, rows, grouped = worker.columns, self.columns, self.rows, self.groups.radius > 0
+        size = own.cost(columns) * len(rows) / (rows[-1] + 1)
+        cost = min(size, TUNING.bytes_an_entry * len(columns) * len(rows))
+        count = int(np.clip(cost / WORTH_A_THREAD, 1, worker.threads.count))
+        jobs = [job for kind in _by_type(own, columns, np.flatnonzero(~grouped)) for job in _split_runs(kind, count)]
+        jobs += _split_groups(np.flatnonzero(grouped), self.groups.group, count)
+
+        def build(job: Indices) -> tuple[Part, Indices]:
+            panel, order = _panel(own, columns[job], self.mean[job], rows)
+            if grouped[(at := job[order])[0]]:
+                return GroupPart(panel, self.table.take(at), self.groups.take(at), self.weights), at
+            return RunPart(panel, self.table.take(at), self.weights), at
+
+        built = worker.threads.map(build, jobs)
+        worker.iterations[self.handle] = Parts([part for part, _ in built], [at for _, at in built], cost)
+        return float(size)
+
+
+@dataclass(eq=False)
+class Step(Continuation[Reply]):
+    """The only request of an iteration: one n-vector each way."""
+
+    theta_change: Array
+    move: Move
+    is_sum = True
+
+    def run(self, site: Site) -> Reply:
+        held: Parts[Part] = site.iterations[self.handle]
+        if len(held.parts) == 1:
+            return held.parts[0].step(self.theta_change, self.move)
+        return self.merge(
+            site.threads.map(lambda part: part.step(self.theta_change, self.move), held.parts, held.cost), ()
+        )
+
+    def merge(self, replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
+        total = replies[0]
+        for reply in replies[1:]:
+            total = total.plus(reply)
+        return total
+
+
+class Coefficients(Continuation[Floats]):
+    def run(self, site: Site) -> Floats:
+        held: Parts[Part] = site.iterations[self.handle]
+        return in_order([part.beta for part in held.parts], held.positions)
+
+    def merge(self, replies: Sequence[Floats], positions: Sequence[Indices]) -> Floats:
+        return in_order(replies, positions)
+
+
+def _panel(own: OwnColumns, columns: Indices, mean: Floats, rows: Indices) -> tuple[panels.Panel, Indices]:
+    """A panel, and the order in which it has `columns`. Those of blocks of several types all become dense."""
+    shares = own.shares(columns, split=False)
+    parts: list[panels.Panel] = []
+    mixed = len({type(share.block) for share in shares}) > 1
+    for block, slots, at in shares:
+        if mixed and not isinstance(block, DenseBlock):
+            dense = DenseBlock(block.values(slots, mean[at], rows))
+            parts.append(dense.panel(np.arange(len(at)), np.zeros(len(at)), np.arange(len(rows))))
+        else:
+            parts.append(block.panel(slots, mean[at], rows))
+    return panels.join(parts), np.concatenate([share.positions for share in shares])
+
+
+def _by_type(own: OwnColumns, columns: Indices, positions: Indices) -> list[Indices]:
+    """`positions` of `columns`, by the type of their block."""
+    kinds: dict[type, list[Indices]] = {}
+    for share in own.shares(columns[positions], split=False):
+        kinds.setdefault(type(share.block), []).append(positions[share.positions])
+    return [np.concatenate(parts) for parts in kinds.values()]
+
+
+def _split_runs(positions: Indices, count: int) -> list[Indices]:
+    """At most `count` parts of whole runs."""
+    size = -(-len(positions) // (count * RUN)) * RUN
+    return [positions[first : first + size] for first in range(0, len(positions), size)]
+
+
+def _split_groups(positions: Indices, group: Indices, count: int) -> list[Indices]:
+    """At most `count` parts of whole groups."""
+    _, member_of, sizes = np.unique(group[positions], return_inverse=True, return_counts=True)
+    part = ((np.cumsum(sizes) - sizes) * count // max(len(positions), 1))[member_of]
+    return [positions[part == number] for number in np.unique(part)]
