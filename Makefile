@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint
 
 demo: .venv/package.stamp
 	$(BIN)/fsqr demo
 
 test: .venv/tools.stamp
 	$(BIN)/pytest -n 2 --dist loadfile
+
+quick: .venv/tools.stamp
+	$(BIN)/pytest -n 2 $(addprefix tests/test_,solver_parts.py models.py assurance.py effects.py release.py tables.py zarr.py)
 
 lint: .venv/tools.stamp
 	$(BIN)/ruff check .

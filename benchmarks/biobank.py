@@ -26,11 +26,11 @@ RUNS = {
 }
 PHASES = {
     "load": "Read",
-    "moments": "Moments",
-    "correlate": "Passes",
-    "products": "Exact products",
-    "start": "Panels",
-    "step": "Iteration",
+    "Measure": "Moments",
+    "Screen": "Passes",
+    "Multiply": "Exact products",
+    "StartSteps": "Panels",
+    "Step": "Iteration",
 }
 
 
@@ -47,7 +47,7 @@ def time_phases():
     def start(*args):
         engine = clocked("load", start_engine, *args)
         run = engine.run
-        engine.run = lambda calls: clocked(calls[0].method, run, calls)
+        engine.run = lambda calls: clocked(type(calls[0]).__name__, run, calls)
         return engine
 
     fitting.start_engine = start
@@ -99,7 +99,7 @@ def main():
         "Nonzeros",
         "Largest gap",
         *PHASES.values(),
-        "Coordinator",
+        "Driver",
     )
     for run in args.runs:  # each in a fresh process, so that peaks of memory are their own
         subprocess.run([sys.executable, __file__, args.store, "--child", run], check=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from numba.core.registry import cpu_target
 
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.formats.plink import open_bed
@@ -25,9 +26,11 @@ def hardware():
         if info.exists()
         else []
     )
+    features = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    vectors = next((name for name, flag in (("AVX-512", "+avx512f"), ("AVX2", "+avx2")) if flag in features), "no AVX2")
     memory = psutil.virtual_memory().total / 2**30
     return (
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {memory:.0f} GiB, "
+        f"{names[0] if names else platform.processor()}, {vectors}, {os.cpu_count()} cores, {memory:.0f} GiB, "
         f"Python {platform.python_version()}"
     )
 

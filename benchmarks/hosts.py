@@ -18,9 +18,13 @@ from common import Table, hardware
 from distributed import Client, LocalCluster
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.calls import Call, Needs
+from fsqrppa_dask.engine.base import Needs
 from fsqrppa_dask.engine.cluster import ClusterEngine
+from fsqrppa_dask.engine.requests import new_handle
 from fsqrppa_dask.simulate import SimulatedGenotypes, biobank
+from fsqrppa_dask.solver.iteration.beta_step import Columns, Move
+from fsqrppa_dask.solver.iteration.group_step import GroupTerms
+from fsqrppa_dask.solver.iteration.requests import StartSteps, Step
 
 WORKERS, SUBNET = 4, "10.213.0"
 
@@ -60,9 +64,10 @@ def bare_rounds(client):
             ClusterEngine(client, lambda _: matrix.pieces(WORKERS, 1), None, Needs.WORKING_SET, None, None) as engine,
         ):
             for n in 2000, 100_000, 500_000:
-                columns = (np.zeros(WORKERS), np.tile([1.0, 0, 0, 0, 0, 0, 0], (WORKERS, 1)), np.zeros((WORKERS, 3)))
-                engine.run([Call("start", np.arange(WORKERS), columns, (0, np.arange(n), np.ones(n)))])
-                step = [Call("step", None, (), (0, np.ones(n, np.float32), 0.0, 1.0))]
+                handle, zero = new_handle(), np.zeros(WORKERS)
+                terms = zero, Columns(zero + 1, *[zero] * 6), GroupTerms(zero.astype(int), zero, zero)
+                engine.run([StartSteps(np.arange(WORKERS), handle, False, *terms, np.arange(n), np.ones(n))])
+                step = [Step(handle, np.ones(n, np.float32), Move(0.0, 1.0))]
                 engine.run(step)
                 before = np.array([driver_bytes() / 1e6, 1e3 * time.perf_counter(), 1e3 * time.process_time()])
                 for _ in range(100):
@@ -78,10 +83,10 @@ def fits(client, store):
         rounds = []
 
         def watched(engine, calls):
-            if calls[0].method == "step" and len(rounds) == cut_at:
+            if isinstance(calls[0], Step) and len(rounds) == cut_at:
                 ip(f"link set port{WORKERS - 1} down")
             size, began, replies = driver_bytes(), time.perf_counter(), run(engine, calls)
-            if calls[0].method == "step":
+            if isinstance(calls[0], Step):
                 rounds.append(((driver_bytes() - size) / 1e3, 1e3 * (time.perf_counter() - began)))
             return replies
 

@@ -223,7 +223,7 @@ def _gather(columns: Array, cols: Indices, mean: Floats, rows: Indices, out: Flo
 
 
 @kernel
-def _quantize(columns: Array, cols: Indices, mean: Floats, rows: Indices, levels: Array, steps: Floats) -> None:
+def _quantize(columns: Array, cols: Indices, mean: Floats, rows: Indices, codes: Array, steps: Floats) -> None:
     values = np.empty((1, len(rows)))
     for j in range(len(cols)):
         _gather(columns, cols[j : j + 1], mean[j : j + 1], rows, values)
@@ -233,7 +233,7 @@ def _quantize(columns: Array, cols: Indices, mean: Floats, rows: Indices, levels
         steps[j] = np.int64(largest).view(np.float64) / 32767
         factor = 1 / steps[j] if largest else 0.0
         for i in range(len(rows)):
-            levels[j, i] = np.int32(np.rint(values[0, i] * factor))
+            codes[j, i] = np.int32(np.rint(values[0, i] * factor))
 
 
 @kernel

@@ -28,7 +28,7 @@ class PackedPanel(NamedTuple):
 class QuantizedPanel(NamedTuple):
     """Dense columns as int16 multiples of a step per column: half the memory traffic of float32."""
 
-    levels: Array
+    codes: Array
     steps: Floats
 
 
@@ -103,10 +103,10 @@ def _dot_quantized(panel: QuantizedPanel, first: int, vector: Array, total: floa
     end = len(out) - 1
     for a in range(0, len(out), 4):
         b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
-        xa = panel.levels[first + a]
-        xb = panel.levels[first + b]
-        xc = panel.levels[first + c]
-        xd = panel.levels[first + d]
+        xa = panel.codes[first + a]
+        xb = panel.codes[first + b]
+        xc = panel.codes[first + c]
+        xd = panel.codes[first + d]
         sa = sb = sc = sd = np.float32(0)
         for i in range(len(vector)):
             sa += np.float32(xa[i]) * vector[i]
@@ -138,7 +138,7 @@ def _accumulate_quantized(panel: QuantizedPanel, cols: Indices, coef: Floats, ou
     end = len(cols) - 1
     for a in range(0, len(cols), 4):
         b, c, d = min(a + 1, end), min(a + 2, end), min(a + 3, end)
-        xa, xb, xc, xd = panel.levels[cols[a]], panel.levels[cols[b]], panel.levels[cols[c]], panel.levels[cols[d]]
+        xa, xb, xc, xd = panel.codes[cols[a]], panel.codes[cols[b]], panel.codes[cols[c]], panel.codes[cols[d]]
         ca, cb = np.float32(coef[a] * panel.steps[cols[a]]), np.float32(coef[b] * panel.steps[cols[b]] * (b > a))
         cc = np.float32(coef[c] * panel.steps[cols[c]] * (c > b))
         cd = np.float32(coef[d] * panel.steps[cols[d]] * (d > c))
@@ -166,9 +166,9 @@ def _expand_packed(panel: PackedPanel, first: int, scale: Floats, out: Array) ->
 
 def _expand_quantized(panel: QuantizedPanel, first: int, scale: Floats, out: Array) -> None:
     for j in range(len(out)):
-        step, levels = np.float32(panel.steps[first + j] * scale[j]), panel.levels[first + j]
-        for i in range(len(levels)):
-            out[j, i] = np.float32(levels[i]) * step
+        step, codes = np.float32(panel.steps[first + j] * scale[j]), panel.codes[first + j]
+        for i in range(len(codes)):
+            out[j, i] = np.float32(codes[i]) * step
 
 
 def _expand_sparse(panel: SparsePanel, first: int, scale: Floats, out: Array) -> None:

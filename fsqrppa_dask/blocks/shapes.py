@@ -48,18 +48,18 @@ def _describe(centred: Floats, means: Floats, weights: Floats, trait: Floats, ou
     for j in range(len(centred)):
         for s in range(len(weights)):
             x, w = centred[j], weights[s]
-            low, high, total, mean, level = np.inf, -np.inf, 1e-300, 0.0, 0.0
+            low, high, total, mean, usual = np.inf, -np.inf, 1e-300, 0.0, 0.0
             for i in range(len(x)):
                 if w[i] > 0 and x[i] != 0:
                     low, high = min(low, x[i]), max(high, x[i])
-                    total, mean, level = total + w[i], mean + w[i] * x[i], level + w[i] * trait[i]
-            low, high, mean, level = min(low, mean / total), max(high, mean / total), mean / total, level / total
+                    total, mean, usual = total + w[i], mean + w[i] * x[i], usual + w[i] * trait[i]
+            low, high, mean, usual = min(low, mean / total), max(high, mean / total), mean / total, usual / total
             per_width, at_ends, midway, product, square = 1 / max(high - low, 1e-300), 0.0, 0.0, 0.0, 1e-300
             for i in range(len(x)):
                 weight, off_centre = w[i] * (x[i] != 0), abs((x[i] - low) * per_width - 0.5)
                 at_ends += weight * (off_centre > 0.4)
                 midway += weight * (off_centre < 0.1)
-                term = weight * (x[i] - mean) * (trait[i] - level)
+                term = weight * (x[i] - mean) * (trait[i] - usual)
                 product, square = product + term, square + term * term
             out[j, s, 0], out[j, s, 1], out[j, s, 2] = low + means[j], high + means[j], mean + means[j]
             out[j, s, 3], out[j, s, 4], out[j, s, 5] = at_ends / total, midway / total, product / np.sqrt(square)

@@ -191,7 +191,7 @@ def predict(args: Namespace) -> None:
     names = [coding.name for coding in fitted.codings]
     if args.covar and not names:
         raise ValueError("The model has no covariates, so --covar has no use. Leave it out.")
-    labelled = [coding.name for coding in fitted.codings if coding.levels is not None]
+    labelled = [coding.name for coding in fitted.codings if coding.categories is not None]
     options = replace(options, categorical=[*options.categorical, *labelled])
     cohort = open_source(
         args.source, options, names, set(column_names(args.covar, options)) - set(names), genotypes=fitted.genotypes

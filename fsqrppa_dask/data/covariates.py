@@ -1,4 +1,4 @@
-"""Covariates as numbers: a category becomes an indicator for each level but its first."""
+"""Covariates as numbers: a categorical one becomes an indicator for each category but its first."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,29 +15,29 @@ class Coding(NamedTuple):
     """How one covariate was encoded for training."""
 
     name: str
-    levels: list[str] | None
+    categories: list[str] | None
     means: list[float]
     """Of its encoded columns. They stand in for a missing value at prediction."""
 
     @property
     def terms(self) -> list[str]:
-        return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
+        return [self.name] if self.categories is None else [f"{self.name}={label}" for label in self.categories[1:]]
 
 
 def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
-    """From rows without missing values. With no intercept, the first category takes its place and keeps every level."""
+    """From rows without missing values. With no intercept, the first categorical one keeps all its categories."""
     codings = []
     for name in frame:
-        levels = None
+        labels = None
         if frame[name].dtype == "category":
-            levels = sorted(map(str, frame[name].unique()))
-            if len(levels) > max(len(frame) / 2, 2):
+            labels = sorted(map(str, frame[name].unique()))
+            if len(labels) > max(len(frame) / 2, 2):
                 raise ValueError(
-                    f"Covariate {name!r} has {len(levels)} levels ({examples(levels)}) in {len(frame)} samples, so it "
+                    f"Covariate {name!r} has {len(labels)} levels ({examples(labels)}) in {len(frame)} samples, so it "
                     "looks like an ID or a number read as text. Drop it or make it numeric."
                 )
-            levels, fit_intercept = levels if fit_intercept else ["", *levels], True
-        coding = Coding(name, levels, [])
+            labels, fit_intercept = labels if fit_intercept else ["", *labels], True
+        coding = Coding(name, labels, [])
         codings.append(coding._replace(means=_encode(frame[name], coding).mean(axis=0).tolist()))
     return codings
 
@@ -54,7 +54,7 @@ def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
 
 
 def _encode(column: pd.Series, coding: Coding) -> Floats:
-    if coding.levels is None:
+    if coding.categories is None:
         if column.dtype == "category":
             try:
                 column = pd.to_numeric(column.astype(object))
@@ -65,13 +65,13 @@ def _encode(column: pd.Series, coding: Coding) -> Floats:
         return np.array(column, dtype=float)[:, None]
     observed = column.notna().to_numpy()
     labels = pd.Index(column[observed].astype(object) if column.dtype == "category" else column[observed].map(_label))
-    codes = pd.Index(coding.levels).get_indexer(labels)
+    codes = pd.Index(coding.categories).get_indexer(labels)
     if (codes < 0).any():
         raise ValueError(
             f"Covariate {coding.name!r} has levels that training did not see: {examples(labels[codes < 0].unique())}. "
-            f"It knows {examples(filter(None, coding.levels), 20)}. Recode them, or mark them as missing."
+            f"It knows {examples(filter(None, coding.categories), 20)}. Recode them, or mark them as missing."
         )
-    indicators = np.zeros((len(column), len(coding.levels)))
+    indicators = np.zeros((len(column), len(coding.categories)))
     indicators[observed, codes] = 1
     return indicators[:, 1:]
 

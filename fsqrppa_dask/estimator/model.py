@@ -225,7 +225,7 @@ class Model:
         plain = {field.name: getattr(self, field.name) for field in fields(self)}
         plain["paths"] = [[fit._asdict() for fit in fits] for fits in self.paths]
         plain["features"] = {name: column.tolist() for name, column in self.features.items()}
-        plain["codings"] = [coding._asdict() for coding in self.codings]
+        plain["codings"] = [{"name": name, "levels": labels, "means": means} for name, labels, means in self.codings]
         return plain
 
     @staticmethod
@@ -239,6 +239,6 @@ class Model:
             "seen": RowSketch(*plain.get("seen", ())),
             "paths": [[Fit.from_plain(fit, plain["tol"]) for fit in fits] for fits in plain["paths"]],
             "features": pd.DataFrame(features),
-            "codings": [Coding(**coding) for coding in plain["codings"]],
+            "codings": [Coding(c["name"], c["levels"], c["means"]) for c in plain["codings"]],
         }
         return Model(**plain | rebuilt)
