@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from .opening.convert import convert, write_store
     from .slurm import slurm_cluster
     from .stats.conformal import ConformalInterval, interval_metrics
+    from .stats.distribution import CalibratedQuantiles
     from .stats.effects import quantile_effects
 
 _HOMES = {
+    "CalibratedQuantiles": "stats.distribution",
     "ConformalInterval": "stats.conformal",
     "DaskFSQR": "estimator",
     "convert": "opening.convert",
@@ -24,8 +26,8 @@ _HOMES = {
     "write_store": "opening.convert",
 }
 __all__ = [
-    "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model", "quantile_effects",
-    "slurm_cluster", "write_store",
+    "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model",
+    "quantile_effects", "slurm_cluster", "write_store",
 ]  # fmt: skip
 
 

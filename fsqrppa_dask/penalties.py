@@ -175,6 +175,11 @@ class Family:
     def is_ridge(self) -> bool:
         return self.l1_ratio == 0 and self.group is None
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether it leaves many more coefficients nonzero than it has degrees of freedom."""
+        return self.is_ridge or self.group is not None
+
     def slope(self, alpha: float, size: Floats) -> Floats:
         """p′(|β|) / α of SCAD or MCP: the weights of the next step of the paper's Algorithm 2."""
         if self.name == "scad":

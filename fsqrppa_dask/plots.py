@@ -14,6 +14,7 @@ from ._runtime import optional
 from .data.cohort import examples
 from .estimator import DaskFSQR
 from .estimator.results import coefficient_rows
+from .loading import AnyModel, scores_of
 from .stats.conformal import ConformalInterval, estimator_of, interval_metrics
 
 __all__ = ["plot_convergence", "plot_coverage", "plot_effects", "plot_genome", "plot_intervals", "plot_path"]
@@ -156,9 +157,9 @@ def plot_coverage(y: ArrayLike, intervals: ArrayLike | Mapping[str, ArrayLike], 
     return ax
 
 
-def plot_genome(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
+def plot_genome(model: AnyModel, ax: Any = None) -> Any:
     """The selected features' coefficients along the genome, or by column number if they have no positions."""
-    fitted, ax = estimator_of(model)._model, _axes(ax)
+    fitted, ax = scores_of(model), _axes(ax)
     places = np.arange(len(fitted.means), dtype=float)
     if on_genome := "position" in fitted.features:
         start, ticks = 0.0, {}
@@ -169,15 +170,15 @@ def plot_genome(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
             ticks[start + length / 2], start = _literal(name), start + length
         every = len(ticks) // 30 + 1
         ax.set_xticks(list(ticks)[::every], list(ticks.values())[::every], fontsize="small")
-    for tau, fit, colour in zip(fitted.taus, fitted.chosen, _colours(len(fitted.taus)), strict=True):
+    for name, weights, colour in zip(fitted.names, fitted.weights.T, _colours(len(fitted.names)), strict=True):
         ax.plot(
-            places[fit.support],
-            fit.coef,
+            places[fitted.support[weights != 0]],
+            weights[weights != 0],
             "o",
             color=colour,
-            markersize=4 if len(fit.coef) < 300 else 2,
+            markersize=4 if np.count_nonzero(weights) < 300 else 2,
             alpha=0.7,
-            label=f"τ = {tau:g}",
+            label=name.replace("tau_", "τ = "),
         )
     ax.axhline(0, color=_GREY, linewidth=0.8)
     ax.set(

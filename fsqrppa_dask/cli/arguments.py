@@ -39,7 +39,7 @@ def _fraction_or_file(text: str) -> float | str:
 
 def build_parser() -> argparse.ArgumentParser:
     description = (
-        "Exact penalized quantile regression for very wide data. The usual order: convert, fit, predict or export."
+        "Exact penalized quantile regression for very wide data. The usual order: convert, fit, evaluate, predict."
     )
     parser = argparse.ArgumentParser(prog="fsqr", description=description, epilog=_EXIT_CODES, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"fsqrppa-dask {__version__}")
@@ -50,12 +50,13 @@ def build_parser() -> argparse.ArgumentParser:
             "make a store from genotype files or tables",
             "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covar.tsv",
         ),
-        (_fit, "fit a store and save the model", "cohort.zarr --tau 0.1,0.5,0.9 --validation 0.2 --out height.fsqr"),
+        (_fit, "fit a store and save the model", "cohort.zarr --distribution --by sex --out height.fsqr"),
         (
             _predict,
             "predict quantiles or intervals for a cohort",
             "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv",
         ),
+        (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
         (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
         (
             _export,
@@ -192,9 +193,33 @@ def _fit(command: Any) -> None:
     command.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _tables(command)
     _lists(command)
-    for add in _model, _choice_of_alpha, _intervals, _solver:
+    for add in _distribution, _model, _choice_of_alpha, _intervals, _solver:
         add(command)
     _cluster(command, slurm=True)
+
+
+def _distribution(command: Any) -> None:
+    group = command.add_argument_group("a predictive distribution (the sharpest intervals)")
+    group.add_argument(
+        "--distribution", action="store_true", help="fit a whole calibrated distribution for each person"
+    )
+    _by(group, "columns within whose subgroups it must hold, such as sex or age")
+    group.add_argument(
+        "--ridge",
+        action=argparse.BooleanOptionalAction,
+        help="whether a ridge joins the lasso (default: if affordable)",
+    )
+
+
+def _by(group: Any, meaning: str) -> None:
+    group.add_argument("--by", type=_list_of(str), action="extend", metavar="A,B", help=meaning)
+
+
+def _levels_of_a_distribution(command: Any, default: str) -> Any:
+    group = command.add_argument_group(f"for a model from fit --distribution (default: {default})")
+    group.add_argument("--tau", type=_list_of(float), action="extend", metavar="T,T", help="quantile levels")
+    group.add_argument("--coverage", type=float, metavar="C", help="the share of people that the interval holds")
+    return group
 
 
 def _model(command: Any) -> None:
@@ -202,6 +227,7 @@ def _model(command: Any) -> None:
     model.add_argument(
         "--tau", type=_list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.5)"
     )
+    model.add_argument("--shared", action="store_true", default=None, help="one set of effects for all the levels")
     model.add_argument(
         "--penalty",
         choices=["lasso", "elasticnet", "scad", "mcp", "group", "sparse-group"],
@@ -284,6 +310,23 @@ def _predict(command: Any) -> None:
         help="least share of the model's features to find (default: 0.5)",
     )
     command.add_argument("--matches", metavar="FILE", help="also write how each feature was matched")
+    _tables(command, response=False)
+    _lists(command)
+    _cluster(command)
+    group = _levels_of_a_distribution(command, "the median and the 80% interval")
+    for side in "above", "below":
+        meaning = f"the probability of lying {side} each value"
+        group.add_argument(f"--{side}", type=_list_of(float), action="extend", metavar="V,V", help=meaning)
+
+
+def _evaluate(command: Any) -> None:
+    command.add_argument("model", metavar="MODEL")
+    command.add_argument("source", nargs="+", metavar="SOURCE", help="a store, or any source that convert reads")
+    command.add_argument("--out", metavar="FILE", help="default: standard output")
+    _by(command, "also report the subgroups of these columns (default: those that a distribution was fitted by)")
+    command.add_argument("--pheno", metavar="FILE", help="traits, joined by sample ID")
+    command.add_argument("--response", metavar="NAME", help="the column to score (default: the one that was fitted)")
+    _levels_of_a_distribution(command, "the 80% interval")
     _tables(command, response=False)
     _lists(command)
     _cluster(command)

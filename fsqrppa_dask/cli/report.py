@@ -12,11 +12,16 @@ import pandas as pd
 
 from .. import plots
 from .._runtime import optional
+from .._types import Floats
 from .._version import __version__
 from ..data.cohort import Cohort
 from ..estimator import DaskFSQR
-from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics, warn_if_seen
-from .summary import level_table, model_facts
+from ..estimator.evaluation import SEEN, Assessment
+from ..loading import AnyModel, scores_of
+from ..stats.conformal import ConformalInterval, estimator_of, interval_metrics
+from ..stats.distribution import CalibratedQuantiles
+from ..stats.distribution.estimator import interval_levels
+from .summary import fit_table, model_facts
 
 _MOST_ROWS = 100
 _STYLE = """
@@ -36,18 +41,17 @@ img { width: 100%; height: auto; margin-top: 1rem }
 """
 
 
-def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> str:
-    """With a `cohort`, also how the model's intervals do on it."""
-    estimator = estimator_of(model)
-    fitted, facts = estimator._model, model_facts(model)
-    features = estimator.selected_features()
+def report_page(model: AnyModel, cohort: Cohort | None) -> str:
+    """With a `cohort`, also how the model does on it."""
+    fitted, facts = scores_of(model), model_facts(model)
+    features = (model if isinstance(model, CalibratedQuantiles) else estimator_of(model)).selected_features()
     features = features.iloc[np.argsort(-np.abs(fitted.weights).max(axis=1, initial=0), kind="stable")]
     title = escape(f"Quantile regression of {facts['Response']}")
     body = [
         f"<h1>{title}</h1>",
-        "" if np.all(estimator.converged_) else '<p class="alert">This fit did not converge: see its duality gaps.</p>',
+        "" if fitted.converged else '<p class="alert">This fit did not converge: see its duality gaps.</p>',
         "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in facts.items()) + "</dl>",
-        _table(level_table(model)),
+        _table(fit_table(model)),
         "<h2>Selected features</h2>",
         _figure(partial(plots.plot_genome, model), "Coefficients of the selected features"),
         f"<p>The {min(len(features), _MOST_ROWS)} largest of {len(features)}. "
@@ -56,10 +60,7 @@ def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> s
         "<h2>Intercept and covariates</h2>",
         _table(fitted.unpenalized_effects()),
         *([] if cohort is None else _intervals(model, cohort)),
-        "<h2>Choice of α</h2>",
-        *(_figure(partial(plots.plot_path, model, tau), f"Coefficient path at level {tau:g}") for tau in fitted.taus),
-        "<h2>Convergence</h2><p>The relative duality gap bounds how far the objective is above its minimum.</p>",
-        _figure(partial(plots.plot_convergence, model), "Duality gap against iterations"),
+        *([] if isinstance(model, CalibratedQuantiles) else _paths(model)),
         f"<p>Made by fsqrppa-dask {__version__}.</p>",
     ]
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -72,20 +73,40 @@ def report_page(model: DaskFSQR | ConformalInterval, cohort: Cohort | None) -> s
     )
 
 
-def _intervals(model: DaskFSQR | ConformalInterval, cohort: Cohort) -> list[str]:
+def _paths(model: DaskFSQR | ConformalInterval) -> list[str]:
+    fitted = estimator_of(model)._model
+    taus = fitted.taus[: 1 if fitted.shared else None]
+    return [
+        "<h2>Choice of α</h2>",
+        *(_figure(partial(plots.plot_path, model, tau), f"Coefficient path at level {tau:g}") for tau in taus),
+        "<h2>Convergence</h2><p>The relative duality gap bounds how far the objective is above its minimum.</p>",
+        _figure(partial(plots.plot_convergence, model), "Duality gap against iterations"),
+    ]
+
+
+def _bounds(model: AnyModel, cohort: Cohort) -> tuple[Assessment, dict[str, Floats], float]:
+    """The model's intervals by name, and their nominal coverage."""
+    if isinstance(model, CalibratedQuantiles):
+        test, taus = Assessment.of(model._model, cohort, None, None, model._resources()), interval_levels(0.8)
+        baseline, bounds = model._model.baseline(test.encoded, taus), model._quantiles(test.scores, test.encoded, taus)
+        return test, {"covariates alone": baseline, "distribution": bounds}, 0.8
     estimator = estimator_of(model)
-    taus = estimator._model.taus
-    if len(taus) < 2:
+    if len(taus := estimator._model.taus) < 2:
         raise ValueError("Intervals need a model with two or more levels. Leave out --test, or fit with --coverage.")
-    y, quantiles = estimator._model.response_in(cohort, None), estimator._as_fitted(cohort, None)
-    seen = warn_if_seen(model, cohort, y, quantiles)
-    named, coverage = {"fitted quantiles": np.sort(quantiles, axis=1)[:, [0, -1]]}, float(np.ptp(taus))
+    test = estimator._assess(cohort, None, None, model._seen if isinstance(model, ConformalInterval) else None)
+    named = {"fitted quantiles": np.sort(test.scores, axis=1)[:, [0, -1]]}
     if isinstance(model, ConformalInterval):
-        named["conformal"], coverage = model._bounds(quantiles), model.coverage
+        return test, named | {"conformal": model._bounds(test.scores)}, model.coverage
+    return test, named, float(np.ptp(taus))
+
+
+def _intervals(model: AnyModel, cohort: Cohort) -> list[str]:
+    test, named, coverage = _bounds(model, cohort)
+    y = test.y
     metrics = pd.DataFrame({name: interval_metrics(y, bounds, coverage) for name, bounds in named.items()}).T
     return [
         "<h2>Prediction intervals</h2>",
-        f'<p class="alert">{escape(seen)}</p>' if seen else "",
+        f'<p class="alert">{escape(SEEN)}</p>' if test.was_seen else "",
         "<p>On the test cohort. These are fair only for people that the fit did not see. "
         "This section shows individuals' values.</p>",
         _table(metrics.astype({"n": int}).reset_index(names="interval")),

@@ -7,25 +7,47 @@ from dask.utils import format_bytes
 
 from ..data.cohort import Cohort, examples
 from ..estimator import DaskFSQR
+from ..loading import AnyModel, scores_of
 from ..stats.conformal import ConformalInterval, estimator_of
+from ..stats.distribution import CalibratedQuantiles
 
 
-def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
-    estimator = estimator_of(model)
-    fitted = estimator._model
-    used = {"fitted": fitted.n_samples, "for calibration": getattr(model, "n_calibration_", 0)}
+def model_facts(model: AnyModel) -> dict[str, str]:
+    fitted = scores_of(model)
+    used = {
+        "fitted": fitted.n_samples,
+        "for calibration": model.n_calibration_ if isinstance(model, ConformalInterval) else 0,
+    }
     used["for validation"] = fitted.n_rows - sum(used.values()) - sum(fitted.dropped.values())
     used |= {f"dropped ({reason})": count for reason, count in fitted.dropped.items()}
-    selection = {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
-    facts = {
+    aside = f"; {len(fitted.set_aside):,} set aside as almost constant" if len(fitted.set_aside) else ""
+    return {
         "Response": fitted.response or "y",
         "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
-        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}"
-        + (f"; {len(fitted.set_aside):,} set aside as almost constant" if len(fitted.set_aside) else ""),
+        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}{aside}",
         "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
+        **(_distribution_facts(model) if isinstance(model, CalibratedQuantiles) else _path_facts(model)),
+    }
+
+
+def _distribution_facts(model: CalibratedQuantiles) -> dict[str, str]:
+    fitted = model._model
+    return {
+        "Distribution": f"calibrated on {fitted.n_calibration:,} samples, left out in {fitted.n_folds} folds",
+        "Holds within": ", ".join(fitted.by) or "the whole cohort",
+    }
+
+
+def _path_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
+    estimator = estimator_of(model)
+    fitted = estimator._model
+    selection = {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
+    facts = {
         "Penalty": f"{estimator.penalty}, refitted without penalty" if estimator.relax else estimator.penalty,
         "Choice of alpha": selection if len(fitted.paths[0]) > 1 else "given",
     }
+    if fitted.shared:
+        facts["Levels"] = "share their effects, and differ in their intercepts"
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (
             f"{100 * model.coverage:g}% conformal; "
@@ -34,7 +56,12 @@ def model_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
     return facts
 
 
-def level_table(model: DaskFSQR | ConformalInterval) -> pd.DataFrame:
+def fit_table(model: AnyModel) -> pd.DataFrame:
+    """A row for each level, or for each penalized fit of a distribution."""
+    if isinstance(model, CalibratedQuantiles):
+        table, formats = model.components_, {"alpha": "{:.4g}", "weight": "{:.2f}", "gap": "{:.1e}"}
+        texts = {name: table[name].map(form.format) for name, form in formats.items()}
+        return table.assign(**texts, converged=table["converged"].map({True: "yes", False: "NO"}))
     fitted = estimator_of(model)._model
     rows = [
         (
@@ -94,3 +121,19 @@ def show(facts: dict[str, Any], table: pd.DataFrame | None = None) -> None:
     if table is not None and len(table):
         text += "\n\n" + table.to_string(index=False)
     print("".join(c if c.isprintable() or c == "\n" else "?" for c in text))  # names must not steer the terminal
+
+
+def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
+    """What `evaluate` gives, with a row for each subgroup and measure."""
+    measures = [name for name in results if f"{name}_se" in results and not name.startswith("baseline_")]
+    rows = [
+        (
+            subgroup,
+            int(row["n"]),
+            name,
+            *(row.get(key) for key in (name, f"{name}_se", f"baseline_{name}", f"baseline_{name}_se")),
+        )
+        for subgroup, row in results.iterrows()
+        for name in measures
+    ]
+    return pd.DataFrame(rows, columns=["subgroup", "n", "measure", "value", "se", "baseline", "baseline_se"])

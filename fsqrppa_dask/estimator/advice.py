@@ -19,16 +19,24 @@ _BY_PREDICTION = "select by prediction: fit(..., validation=0.2) or selection='c
 
 
 def warn_before(task: Task) -> None:
-    cohort, training, settings, _ = task
+    training, settings = task.training, task.settings
     train = training.splits[0]
-    n, counts = effective_size(training.weights[train]), np.unique(training.y[train], return_counts=True)[1]
+    n = effective_size(training.weights[train])
     for tau in settings.taus:
         if (beyond := n * min(tau, 1 - tau)) < min(_FEWEST_BEYOND, n / 4) - 1e-9:
             warn(
                 f"At tau={tau:g}, only about {beyond:.2g} of the {train.sum()} training rows lie beyond the quantile, "
                 "too few to estimate it. Use a level nearer the median, or more samples."
             )
-    entries = int(train.sum()) * cohort.matrix.shape[1]
+    warn_of_ties(task)
+
+
+def warn_of_ties(task: Task) -> None:
+    train = task.training.splits[0]
+    counts, entries = (
+        np.unique(task.training.y[train], return_counts=True)[1],
+        int(train.sum()) * task.cohort.matrix.shape[1],
+    )
     if len(counts) == 2 and train.sum() > 100:
         warn(
             "The response is binary. Its quantiles say little, and its ties can make the fit 30 times slower. "
@@ -44,10 +52,14 @@ def warn_before(task: Task) -> None:
 def warn_after(task: Task, fitted: Fitted) -> None:
     settings = task.settings
     for run in fitted.runs:
-        if shortfall := _shortfall(run, settings):
-            warn(f"The fit at tau={run.name} did not converge to tol={settings.tol:g}: {shortfall}", ConvergenceWarning)
+        warn_of_shortfall(run)
         if settings.selects and task.family.factor.any() and (advice := _selection_advice(run, task)):
             warn(f"At tau={run.name}, {advice}")
+
+
+def warn_of_shortfall(run: Run) -> None:
+    if shortfall := _shortfall(run, run.settings):
+        warn(f"The fit at tau={run.name} did not converge to tol={run.settings.tol:g}: {shortfall}", ConvergenceWarning)
 
 
 def _shortfall(run: Run, settings: Settings) -> str | None:

@@ -1,7 +1,6 @@
 """The estimator."""
 
 import copy
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -12,16 +11,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._runtime import active_client
+from .._runtime import active_client, log
 from .._types import Floats, PathLike
-from ..data.cohort import Cohort
 from ..opening.inputs import as_cohort
 from ..persist.model_file import plain_parameters, restored_parameters, write_model
 from .advice import warn_after, warn_before
+from .evaluation import Assessment
 from .exporting import export_model
 from .fitting import fit_paths
 from .model import Model
 from .results import coefficient_rows, path_dataset
+from .seen import RowSketch
 from .settings import check_settings
 from .task import Resources, Task
 from .training import Given, prepare, sample_weights
@@ -88,6 +88,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Show a progress bar. None shows it on long work in a terminal or notebook.
     random_state
         Seeds the draw of validation rows and folds. The solver itself is deterministic.
+    shared
+        Give all levels one β and one γ, and minimise the mean of their losses (composite quantile regression). Every
+        row then informs every level, which predicts better than tails fitted alone. `tol` binds the selected point.
 
     Attributes
     ----------
@@ -135,6 +138,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
         random_state: int | np.random.RandomState | None = 0,
+        shared: bool = False,
     ) -> None:
         self.tau = tau
         self.alpha = alpha
@@ -160,6 +164,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         self.checkpoint = checkpoint
         self.progress = progress
         self.random_state = random_state
+        self.shared = shared
 
     def fit(
         self,
@@ -199,7 +204,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         warn_before(task)
         fitted = fit_paths(task, self._resources())
         self._adopt(Model.from_fit(task, fitted), several=np.ndim(self.tau) > 0)
-        self.dual_coef_ = self._per_level([run.states[0].theta for run in fitted.runs])
+        self.dual_coef_ = self._per_level([run.states[0].theta for run in fitted.runs for _ in run.chosen.by_level()])
         warn_after(task, fitted)
         return self
 
@@ -225,13 +230,48 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
     def _as_fitted(self, X: Any, covariates: Any, min_overlap: float = 0.5) -> Floats:
         """A column per level, even if they cross."""
-        return self._fitted().predict(self._cohort(X), covariates, min_overlap, self._resources())
+        model = self._fitted()
+        cohort = model.open(X)
+        return model.predict(cohort, model.encode(cohort, covariates), min_overlap, self._resources())
+
+    def evaluate(self, X: Any, y: Any = None, *, covariates: Any = None, by: Any = None) -> Any:
+        """How well the quantiles hold on people that `fit` did not see, beside a model with the covariates alone.
+
+        Parameters
+        ----------
+        X, y, covariates
+            As for `predict` and `fit`. By default y is the column of X that has the name of the fitted trait.
+        by
+            Subgroups: names of covariates or of columns of the store, or a label for each sample.
+
+        Returns
+        -------
+        A Series of `n`, the mean `pinball` loss, the shares `below` the lowest level and `above` the highest, and
+        `gain`, the share of the baseline's loss that the model removes. Several levels add the `coverage` and `width`
+        of the outer two, and each level's own loss and share below. Each has a standard error (`coverage_se`) and the
+        baseline's value (`baseline_coverage`). With `by`, a DataFrame with a row for all and one for each subgroup.
+        """
+        test = self._assess(X, y, covariates)
+        order = np.argsort(self._model.taus)
+        quantiles, baseline = (np.sort(values, axis=1) for values in (test.scores, self._baseline(test)))
+        return test.judge(self._model.taus[order], quantiles, baseline, by)
+
+    def _assess(self, X: Any, y: Any, covariates: Any, calibrated_on: RowSketch | None = None) -> Assessment:
+        return Assessment.of(self._fitted(), X, y, covariates, self._resources(), calibrated_on)
+
+    def _baseline(self, test: Assessment) -> Floats:
+        if (effects := self._model.baseline) is not None:
+            return effects[0] + test.encoded @ effects[1:]
+        log.warning("This model is too old to hold a baseline, so one is fitted to the rows that are evaluated.")
+        nothing = np.zeros((len(test.y), 1))
+        bare = DaskFSQR(self._model.taus.tolist(), alpha=1.0).fit(nothing, test.y, covariates=test.encoded)
+        return bare.predict(nothing, test.encoded)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """D²: the share of the best constant's pinball loss that the model removes, averaged over levels."""
         from sklearn.metrics import d2_pinball_score
 
-        cohort = self._cohort(X)
+        cohort = self._fitted().open(X)
         values, weights = self._model.response_in(cohort, y), sample_weights(cohort, sample_weight)
         known = ~np.isnan(values)
         levels = zip(self._model.taus, self.predict(cohort, covariates).reshape(len(values), -1)[known].T, strict=True)
@@ -241,7 +281,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
     @property
     def path_(self) -> Any:
-        """An `xarray.Dataset` of `objective`, `gap`, `support_size`, `score`, `n_iter` and `stop` along `alpha`."""
+        """A Dataset of `objective`, `gap`, `certified`, `stop`, `support_size`, `score` and `n_iter` along `alpha`."""
         model = self._fitted()
         return path_dataset(model.paths, self._per_level(list(model.taus)), model.selection)
 
@@ -261,7 +301,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
     def match_features(self, X: Any) -> pd.DataFrame:
         """`selected_features`, with the `column` of X that `predict` would use (−1: none) and its `status`."""
-        return self.selected_features().join(self._model.match(self._cohort(X), self._model.support))
+        return self.selected_features().join(self._model.match(self._model.open(X), self._model.support))
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. It holds no pickle and no individual's data, so no `dual_coef_`."""
@@ -287,14 +327,6 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     def _fitted(self) -> Model:
         check_is_fitted(self)
         return self._model
-
-    def _cohort(self, X: Any) -> Cohort:
-        genotypes = self._fitted().genotypes
-        if isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike):
-            from ..opening.sources import open_source
-
-            return open_source(X, aside=[coding.name for coding in self._model.codings], genotypes=genotypes)
-        return as_cohort(X, genotypes)
 
     def _resources(self) -> Resources:
         return Resources(self.client or active_client(), self.n_blocks, self.n_threads, self.progress, self.checkpoint)

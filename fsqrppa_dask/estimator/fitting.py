@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..data.matrix import Piece
 from ..engine import start_engine
 from ..engine.base import Engine, Needs
 from ..engine.memory import gigabytes, limit_to_cache
-from ..losses import CheckLoss, Loss
+from ..losses import CheckLoss, Loss, SharedLoss
 from ..penalties import Family, ScaledFamily
 from ..persist.checkpoint import Checkpoint
 from ..solver.candidates import Candidates, WorkingSetTooLargeError
@@ -38,18 +39,19 @@ class Fitted(NamedTuple):
 
 def fit_paths(task: Task, resources: Resources) -> Fitted:
     settings = task.settings
-    losses = [lambda weights, tau=tau: CheckLoss(tau, weights) for tau in settings.taus.tolist()]
-    with loaded(task, resources, len(losses)) as (runner, samples):
+    losses: list[Callable[[Floats], Loss]] = [partial(CheckLoss, tau) for tau in settings.taus.tolist()]
+    losses = [partial(SharedLoss, settings.taus)] if settings.shared else losses
+    with loaded(task, resources, len(losses), "DaskFSQR") as (runner, samples):
         runs = runner.run(plans(runner.engine, samples, losses, task.family, settings))
         predicted = run_alone(runner.engine, predict_rows(samples[0].design, task.training, runs[0].chosen))
         return Fitted(runs, predicted, runner.engine.n_passes)
 
 
 @contextmanager
-def loaded(task: Task, resources: Resources, n_runs: int) -> Iterator[tuple[Runner, list[Sample]]]:
-    """X on the workers, and a sample for each split. `n_runs` is for the progress bar."""
+def loaded(task: Task, resources: Resources, n_runs: int, kind: str) -> Iterator[tuple[Runner, list[Sample]]]:
+    """X on the workers, and a sample for each split. `n_runs` is for the progress bar, `kind` for a checkpoint."""
     matrix, training, settings = task.cohort.matrix, task.training, task.settings
-    checkpoint = None if resources.checkpoint is None else Checkpoint(resources.checkpoint, identity(task))
+    checkpoint = None if resources.checkpoint is None else Checkpoint(resources.checkpoint, identity(task, kind))
     rows = None if len(training.rows) == matrix.shape[0] else training.rows
     needs = Needs.ALL_COLUMNS if settings.needs_all_columns else Needs.WORKING_SET
     n_fits = n_runs * len(training.splits) * (settings.n_alphas if settings.alphas is None else len(settings.alphas))
@@ -81,11 +83,13 @@ def plans(
     settings: Settings,
 ) -> list[Plan]:  # fmt: skip
     """A plan for each of `losses`, which are made from a sample's weights."""
+    counts_kinks = settings.selects and settings.selection == "hbic" and family.is_dense  # which takes an exact θ
     options = Options(
         solver=settings.solver,
         goal=Goal(settings.tol, settings.max_iter),
         mu=settings.mu,
         relax=settings.relax,
+        descends=settings.shared and settings.solver == "auto" and not counts_kinks,
         block_starts=np.array([piece.start for piece in engine.pieces]),
         column_limit=lambda: engine.column_limit,
         n_problems=len(losses) * max(len(samples) - 1, 1),

@@ -1,244 +1,83 @@
-"""A fitted model: all that prediction needs, and nothing about any individual."""
+"""What `DaskFSQR` fits: a path for each level, whose selected points are its scores."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._runtime import log, warn
-from .._types import Array, Floats, Indices
-from ..data import matching
-from ..data.aligning import as_covariates
-from ..data.cohort import Cohort, examples
-from ..data.covariates import Coding, encode
+from .._types import Floats
 from ..persist.export import level_name
 from ..solver.state import Fit
 from .fitting import Fitted
-from .predicting import centred_product
 from .results import coefficient_rows
-from .seen import RowSketch
-from .task import Resources, Task
-from .training import response
-
-
-def sample_ids(cohort: Cohort, rows: Indices) -> Array | None:
-    return cohort.samples["sample_id"].to_numpy()[rows] if "sample_id" in cohort.samples else None
+from .scores import Scores
+from .task import Task
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Scores):
     taus: Floats
     paths: list[list[Fit]]
     selected: list[int]
     selection: str
     tol: float
-    features: pd.DataFrame
-    means: Floats
-    """Of every feature over the training rows."""
-    genotypes: bool | None
-    """How int8 values were read in training, if X was int8."""
-    codings: list[Coding]
-    response: str | None
-    n_rows: int
-    """Of X, in use or not."""
-    n_samples: int
-    dropped: dict[str, int]
     n_passes: int
-    set_aside: Indices
-    seen: RowSketch
-    """The rows that training and selection used."""
+    baseline: Floats | None = None
+    """The `effects` of a model without features. Format 1 has none."""
+    owner = "DaskFSQR"
 
     @staticmethod
     def from_fit(task: Task, fitted: Fitted) -> "Model":
-        matrix, training, settings = task.cohort.matrix, task.training, task.settings
-        design = fitted.runs[0].paths[0].problem.design
-        return Model(
-            taus=settings.taus,
-            paths=[run.states[0].fits for run in fitted.runs],
-            selected=[run.states[0].selected for run in fitted.runs],
-            selection=settings.selection,
-            tol=settings.tol,
-            features=task.cohort.features,
-            means=design.mean,
-            genotypes=matrix.genotypes if matrix.dtype == np.int8 else None,
-            codings=training.codings,
-            response=training.response,
-            n_rows=matrix.shape[0],
-            n_samples=int(training.splits[0].sum()),
-            dropped=training.dropped,
-            n_passes=fitted.n_passes,
-            set_aside=design.set_aside,
-            seen=RowSketch.of(sample_ids(task.cohort, training.rows), training.y, fitted.predicted),
-        )
+        runs, settings = fitted.runs, task.settings
+        own = {
+            "taus": settings.taus,
+            "paths": _by_level([run.states[0].fits for run in runs]),
+            "selected": [run.states[0].selected for run in runs for _ in run.chosen.by_level()],
+            "selection": settings.selection,
+            "tol": settings.tol,
+            "n_passes": fitted.n_passes,
+            "baseline": _effects([fit for run in runs for fit in run.paths[0].baseline.by_level()]),
+        }
+        return _with_scores(Scores.fields_of_fit(task, runs[0].paths[0].problem.design, fitted.predicted) | own)
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any]) -> "Model":
+        paths = _by_level([[Fit.from_plain(fit, plain["tol"]) for fit in fits] for fits in plain["paths"]])
+        return _with_scores(Scores.fields_of_plain(plain | {"paths": paths}))
+
+    def to_plain(self) -> dict[str, Any]:
+        paths = self.paths[:1] if self.shared else self.paths
+        derived = Scores.__annotations__
+        plain = {name: value for name, value in super().to_plain().items() if name not in derived}
+        return plain | {"paths": [[fit._asdict() for fit in fits] for fits in paths]}
+
+    @property
+    def shared(self) -> bool:
+        return self.paths[0][0].intercepts is not None
 
     @property
     def chosen(self) -> list[Fit]:
         return [fits[i] for fits, i in zip(self.paths, self.selected, strict=True)]
 
-    @property
-    def levels(self) -> list[str]:
-        return [level_name(tau) for tau in self.taus]
 
-    @property
-    def terms(self) -> list[str]:
-        return [term for coding in self.codings for term in coding.terms]
+def _with_scores(fields: dict[str, Any]) -> Model:
+    """Add the fields that follow from the paths, which a file therefore does not hold."""
+    chosen = [fits[i] for fits, i in zip(fields["paths"], fields["selected"], strict=True)]
+    support = np.unique(np.concatenate([fit.support for fit in chosen]))
+    return Model(
+        **fields,
+        names=[level_name(tau) for tau in fields["taus"]],
+        support=support,
+        weights=coefficient_rows(chosen, len(fields["means"]))[:, support].toarray().T,
+        effects=_effects(chosen),
+        converged=all(fit.gap <= fields["tol"] for fit in chosen),
+    )
 
-    @cached_property
-    def support(self) -> Indices:
-        """The features that any level uses."""
-        return np.unique(np.concatenate([fit.support for fit in self.chosen]))
 
-    @cached_property
-    def weights(self) -> Floats:
-        """Their coefficients, with a column per level."""
-        return coefficient_rows(self.chosen, len(self.means))[:, self.support].toarray().T
+def _effects(fits: list[Fit]) -> Floats:
+    return np.column_stack([[fit.intercept, *fit.covariate_coef] for fit in fits])
 
-    def selected_features(self) -> pd.DataFrame:
-        known = self.features if len(self.features.columns) else pd.DataFrame({"feature_id": range(len(self.means))})
-        weights = dict(zip(self.levels, self.weights.T, strict=True))
-        return known.iloc[self.support].assign(mean=self.means[self.support], **weights).rename_axis(None)
 
-    def unpenalized_effects(self) -> pd.DataFrame:
-        effects = np.array([[fit.intercept, *fit.covariate_coef] for fit in self.chosen])
-        return pd.DataFrame({"term": ["intercept", *self.terms], **dict(zip(self.levels, effects, strict=True))})
-
-    def response_in(self, cohort: Cohort, y: Any) -> Floats:
-        """`y`, or by default the trait that was fitted, which need not be the store's own."""
-        if y is None and self.response in cohort.phenotypes:
-            y = self.response
-        elif y is None and cohort.response not in (None, self.response or "y"):
-            fitted = f"{self.response!r}, which X lacks" if self.response else "values without a name"
-            warn(f"The model was fitted to {fitted}; X's own response {cohort.response!r} is used. Pass y to choose.")
-        return response(cohort, y)
-
-    def covariates_in(self, cohort: Cohort) -> list[str]:
-        """The names of the training covariates, which the cohort must have."""
-        names = [coding.name for coding in self.codings]
-        if absent := [name for name in names if name not in cohort.phenotypes]:
-            raise ValueError(
-                f"The model was fitted with the covariates {examples(absent, 20)}, which {cohort.origin or 'X'} lacks. "
-                "Pass them as covariates (--covar of predict or convert)."
-            )
-        return names
-
-    def has_seen(self, cohort: Cohort, rows: RowSketch) -> bool:
-        """Whether many of these rows of the cohort were fitted. Where sketches cannot tell, the shape of X must."""
-        if (overlaps := self.seen.overlaps(rows)) is not None:
-            return overlaps
-        same_shape = cohort.matrix.shape == (self.n_rows, len(self.means))
-        return same_shape and matching.by_position(self.features, cohort.features)
-
-    def sketch(self, cohort: Cohort, y: Floats, predicted: Floats | None) -> RowSketch:
-        """Of the rows where `y` is known. `predicted` is what `predict` gave."""
-        rows = np.flatnonzero(~np.isnan(y))
-        return RowSketch.of(sample_ids(cohort, rows), y[rows], None if predicted is None else predicted[rows, 0])
-
-    def match(self, cohort: Cohort, features: Indices) -> pd.DataFrame:
-        """The `column` of the cohort for each of our `features`, and the `status` of the match."""
-        if not matching.by_position(self.features, cohort.features):
-            return matching.match_features(self.features, features, cohort.features)
-        if cohort.matrix.shape[1] != len(self.means):
-            raise ValueError(
-                f"X has {cohort.matrix.shape[1]} features, "
-                f"but DaskFSQR is expecting {len(self.means)} features as input. "
-                "Without feature IDs on both sides they go by position."
-            )
-        return pd.DataFrame({"column": features, "status": matching.SAME}, index=features)
-
-    def predict(self, cohort: Cohort, covariates: Any, min_overlap: float, resources: Resources) -> Floats:
-        """A column per level. A feature that is not found stands at its training mean."""
-        matches, means = self.match(cohort, self.support), self.means[self.support]
-        self._review(matches, min_overlap)
-        self._review_coding(cohort, matches["column"].to_numpy())
-        effects = self.unpenalized_effects()[self.levels].to_numpy()
-        prediction = effects[0] + means @ self.weights + self._covariates(cohort, covariates) @ effects[1:]
-        columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
-        means = np.where(flipped, 2 - means, means)
-        weights = np.where(flipped[:, None], -self.weights, self.weights)
-        found = columns >= 0
-        return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
-
-    def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
-        """Report the features that are flipped or lost, and refuse too few."""
-        if not 0 <= min_overlap <= 1:
-            raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
-        if (matches["status"] == matching.SAME).all():
-            return
-        ids, lost = self.features["feature_id"], matches[matches["column"] < 0]
-        if len(flipped := matches.index[matches["status"] == matching.FLIPPED]):
-            log.info(
-                "%d of the model's %d variants have their alleles swapped in X, and are flipped.",
-                len(flipped),
-                len(matches),
-            )
-            if count := matching.is_palindromic(self.features.iloc[flipped]).sum():
-                log.warning(
-                    "%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.",
-                    count,
-                )
-        if len(lost):
-            reasons = "; ".join(
-                f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status")
-            )
-            message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
-            if (lost["status"] == matching.OTHER_STRAND).any():
-                message += " Put both cohorts on one strand, for example with plink --flip."
-            if len(matches) - len(lost) < min_overlap * len(matches):
-                raise ValueError(
-                    f"Too little overlap. {message} Check the IDs and the genome build, "
-                    f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
-                )
-            warn(f"{message} They stand at their training means; match_features (--matches) lists them.")
-
-    def _review_coding(self, cohort: Cohort, columns: Indices) -> None:
-        """Say what cannot be checked about a file, and look for genotypes whose −1 would count as a number."""
-        if cohort.origin is not None and "feature_id" in self.features and "feature_id" not in cohort.features:
-            log.warning("%s has no feature IDs, so its columns must be in the order of training.", cohort.origin)
-        elif "feature_id" in cohort.features and ("allele" in self.features) != ("allele" in cohort.features):
-            log.warning("Only one of the model and X names its alleles. Both must count the same ones.")
-        if self.genotypes and not cohort.matrix.genotypes and (columns >= 0).any():
-            first = int(columns[columns >= 0][0])
-            values = cohort.matrix.read(first, min(first + 64, cohort.matrix.shape[1]))
-            if isinstance(values, np.ndarray) and (values == -1).any():
-                warn("The model was fitted to genotypes, and X holds -1, which is missing only in int8. Use NaN or NA.")
-
-    def _covariates(self, cohort: Cohort, covariates: Any) -> Floats:
-        """The training covariates for new samples: by name, or by position if one side has no names."""
-        names = [coding.name for coding in self.codings]
-        if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
-            covariates = covariates[names]
-        frame = as_covariates(cohort, self.covariates_in(cohort) if covariates is None else covariates)
-        if set(names) != set(frame):
-            unnamed = [f"covariate_{i}" for i in range(len(names))]
-            if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
-                raise ValueError(
-                    f"The model was fitted with the covariates [{examples(names, 20)}], "
-                    f"but was given [{examples(frame, 20)}]."
-                )
-            frame.columns = pd.Index(names)
-        return encode(frame, self.codings)
-
-    def to_plain(self) -> dict[str, Any]:
-        """As JSON values and numeric arrays."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
-        plain["paths"] = [[fit._asdict() for fit in fits] for fits in self.paths]
-        plain["features"] = {name: column.tolist() for name, column in self.features.items()}
-        plain["codings"] = [{"name": name, "levels": labels, "means": means} for name, labels, means in self.codings]
-        return plain
-
-    @staticmethod
-    def from_plain(plain: dict[str, Any]) -> "Model":
-        features = {
-            name: pd.Series(values, dtype=np.int64 if name == "position" else object)
-            for name, values in plain["features"].items()
-        }
-        rebuilt: dict[str, Any] = {
-            "set_aside": plain.get("set_aside", np.empty(0, np.intp)),
-            "seen": RowSketch(*plain.get("seen", ())),
-            "paths": [[Fit.from_plain(fit, plain["tol"]) for fit in fits] for fits in plain["paths"]],
-            "features": pd.DataFrame(features),
-            "codings": [Coding(c["name"], c["levels"], c["means"]) for c in plain["codings"]],
-        }
-        return Model(**plain | rebuilt)
+def _by_level(paths: list[list[Fit]]) -> list[list[Fit]]:
+    """A shared path becomes one for each level."""
+    return [list(fits) for path in paths for fits in zip(*(fit.by_level() for fit in path), strict=True)]

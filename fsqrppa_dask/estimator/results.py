@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..solver.state import Fit
+from ..solver.termination import Stop
 
 
 def coefficient_rows(fits: Sequence[Fit], n_features: int) -> sp.csr_array:
@@ -24,6 +25,7 @@ def path_dataset(paths: Sequence[Sequence[Fit]], taus: Any, selection: str) -> A
         columns = {name: [getattr(fit, name) for fit in fits] for name in ("objective", "gap", "score", "n_iter")}
         columns["stop"] = [str(fit.stop) for fit in fits]
         columns["support_size"] = [len(fit.support) for fit in fits]
+        columns["certified"] = [fit.stop is Stop.CONVERGED for fit in fits]
         variables = {name: ("alpha", values) for name, values in columns.items()}
         datasets.append(xr.Dataset(variables, {"alpha": [fit.alpha for fit in fits]}, {"selection": selection}))
     if np.ndim(taus) == 0:

@@ -14,12 +14,13 @@ from ..solver.scheduling import Steps
 from .task import Task
 
 
-def identity(task: Task) -> dict[str, Any]:
+def identity(task: Task, kind: str) -> dict[str, Any]:
     """By the names that the user knows."""
     cohort, training, settings, family = task
     named = vars(settings) | {"penalty_factor": family.factor, "groups": family.group}
     del named["max_iter"]  # raising it is the remedy for a fit that did not converge
     return {
+        "kind of model": kind,
         "X (its shape)": list(cohort.matrix.shape),
         "tau": named.pop("taus"),
         "alpha": named.pop("alphas"),

@@ -12,7 +12,7 @@ from ..persist.checkpoint import Checkpoint
 from ..solver import state as path_state
 from ..solver.candidates import Candidates
 from ..solver.grid import GRID_FLOOR, automatic_grid
-from ..solver.path import Path, begin, follow
+from ..solver.path import Path, begin, certify_selected, follow
 from ..solver.problem import Options, Problem
 from ..solver.scheduling import Steps, run_together
 from ..solver.selection import Criterion, CrossValidation, Hbic, HeldOutLoss, KnownScores
@@ -39,7 +39,8 @@ class Run:
 
     @property
     def name(self) -> str:
-        return ", ".join(f"{tau:g}" for tau in self.paths[0].problem.loss.taus)
+        taus = self.paths[0].problem.loss.taus
+        return f"{taus[0]:g}" if len(taus) == 1 else f"{taus.min():g} to {taus.max():g}"
 
     @property
     def chosen(self) -> Fit:
@@ -73,8 +74,12 @@ class Runner:
                 for k, fold in enumerate(validation.folds, 1)
             ]
         )
-        self._together([self._follow(run, 0, *self._choice(run, validations.get(i))) for i, run in enumerate(runs)])
+        self._together([self._finish(run, *self._choice(run, validations.get(i))) for i, run in enumerate(runs)])
         return runs
+
+    def _finish(self, run: Run, grid: Floats, criterion: Criterion) -> Steps[None]:
+        yield from self._follow(run, 0, grid, criterion)
+        yield from certify_selected(run.paths[0], run.states[0], criterion)
 
     def _begin(self, plans: Sequence[Plan]) -> list[Run]:
         jobs = [(*pair, plan.options) for plan in plans for pair in zip(plan.problems, plan.candidates, strict=True)]
@@ -88,6 +93,8 @@ class Runner:
             if plain is not None:
                 state = yield from path_state.from_plain(plain, problem, state, *options.goal)
                 self._bar.update(len(state.fits))
+            if state.retry is not None:
+                self._saved.clear()  # later plans depend on what is about to change
             return path, state
 
         begun = iter(run_together(self.engine, [start(*job, plain) for job, plain in zip(jobs, saved, strict=False)]))
@@ -109,8 +116,7 @@ class Runner:
             return grid[: len(scores)], KnownScores(dict(zip(grid, scores, strict=False)))
         if settings.selection == "validation":
             return grid, HeldOutLoss(path.problem, self._held_out[0])
-        family = path.candidates.family.family
-        return grid, Hbic(path.problem, family.is_ridge or family.group is not None, settings.relax)
+        return grid, Hbic(path.problem, path.candidates.family.family.is_dense, settings.relax)
 
     def _follow(self, run: Run, split: int, grid: Floats, criterion: Criterion) -> Steps[None]:
         report: Callable[[Fit], None] = partial(self._report, run.name)

@@ -27,6 +27,8 @@ class Settings:
     """The parameters that decide the result."""
 
     taus: Floats
+    shared: bool
+    """False for a single level, which has nothing to share."""
     alphas: Floats | None
     """Decreasing; None for the automatic grid."""
     n_alphas: int
@@ -77,8 +79,12 @@ def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool
         _non_negative(list(factors.values()) if isinstance(factors, Mapping) else factors, "penalty_factor")
     _check_groups(params)
     _warn_unused(params, selection)
+    taus = check_taus(params["tau"])
+    if shared := bool(params["shared"]) and len(taus) > 1:
+        _check_shared(params)
     return Settings(
-        taus=check_taus(params["tau"]),
+        taus=taus,
+        shared=shared,
         alphas=None if params["alpha"] is None else np.unique(_non_negative(params["alpha"], "alpha"))[::-1],
         n_alphas=int(params["n_alphas"]),
         penalty=penalty,
@@ -106,7 +112,7 @@ def _check_each(params: dict[str, Any]) -> None:
 
     for name, choices in ("penalty", PENALTIES), ("selection", SELECTIONS), ("solver", SOLVERS):
         require(name, lambda value: isinstance(value, str) and value in choices, f"one of {choices}")  # noqa: B023
-    for name in "standardize", "fit_intercept", "relax":
+    for name in "standardize", "fit_intercept", "relax", "shared":
         require(name, lambda value: isinstance(value, bool | np.bool_), "True or False")
     for name in "n_alphas", "max_iter", "lla_steps":
         require(name, is_count, "a positive integer")
@@ -178,6 +184,13 @@ def _selection(params: dict[str, Any], has_validation: bool, has_folds: bool) ->
     return selection
 
 
+def _check_shared(params: dict[str, Any]) -> None:
+    if not params["fit_intercept"]:
+        raise ValueError("With shared=True the levels differ only in their intercepts, so it needs fit_intercept=True.")
+    if params["solver"] == "ppa-plain":
+        raise ValueError("solver='ppa-plain' is the paper's algorithm, which fits each level alone. Use solver='auto'.")
+
+
 def _check_groups(params: dict[str, Any]) -> None:
     if (params["groups"] is None) == ("group" in params["penalty"]):
         raise ValueError(
@@ -198,6 +211,7 @@ def _warn_unused(params: dict[str, Any], selection: str) -> None:
         ("a", None, concave, "penalty='scad' or 'mcp'"),
         ("lla_steps", 1, concave, "penalty='scad' or 'mcp'"),
         ("mu", None, params["solver"] == "ppa-plain", "solver='ppa-plain'"),
+        ("shared", False, np.size(params["tau"]) > 1, "several levels in tau"),
         ("n_alphas", 50, params["alpha"] is None, "alpha=None"),
     ):
         if not used and params[name] != default:

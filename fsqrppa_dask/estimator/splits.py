@@ -13,7 +13,7 @@ from ..data.aligning import as_labels, as_mask
 from ..data.cohort import Cohort
 from .settings import is_number
 
-USUAL_FOLDS, _MOST_GIVEN_FOLDS = 5, 20
+USUAL_FOLDS, MOST_GIVEN_FOLDS = 5, 20
 
 
 def units_of(cohort: Cohort, rows: Indices, labels: Any) -> Indices | None:
@@ -67,7 +67,7 @@ def draw(n_rows: int, wanted: int, units: Indices | None, random_state: Any) -> 
 
 def deal_folds(n_rows: int, units: Indices | None, count: int | None, random_state: Any) -> Indices:
     """A fold for each row, as even as the units allow. Without a `count`, a few units are themselves the folds."""
-    if units is not None and count is None and 1 <= units.max() < _MOST_GIVEN_FOLDS:
+    if units is not None and count is None and 1 <= units.max() < MOST_GIVEN_FOLDS:
         return units
     kind, units = ("samples", np.arange(n_rows)) if units is None else ("distinct labels", units)
     sizes, count = np.bincount(units), count or USUAL_FOLDS

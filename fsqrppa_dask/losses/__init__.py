@@ -2,5 +2,6 @@
 
 from .base import Box, Loss
 from .check import CheckLoss
+from .shared import SharedLoss
 
-__all__ = ["Box", "CheckLoss", "Loss"]
+__all__ = ["Box", "CheckLoss", "Loss", "SharedLoss"]

@@ -34,6 +34,11 @@ class Loss(ABC):
     optimism: float
     """Akaike's correction under normal noise: n times what a degree of freedom adds to the log loss of new rows."""
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has so many small kinks that the fit changes gradually with α."""
+        return len(self.taus) >= 9
+
     @abstractmethod
     def on(self, rows: Indices) -> Self:
         """The loss of some rows alone."""

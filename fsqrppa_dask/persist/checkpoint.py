@@ -16,6 +16,8 @@ from ..disk.atomic import check_writable
 from .archive import UnreadableError, read_archive, write_archive
 
 FORMAT_VERSION = 2
+_SINCE_FORMAT_2 = {"kind of model": "DaskFSQR", "shared": False}
+"""Parts of the identity that format 1 lacks, with the values that they had then."""
 _LEAST_INTERVAL = 0.5
 _WORK_PER_SAVE = 30
 """Saving takes at most about one part in this many of a fit's time."""
@@ -49,7 +51,7 @@ class Checkpoint:
         self.version: int | None = self._saved.get("format_version")
         self._summary: Floats | None = None
         self._due = 0.0
-        for name, then in self._saved.get("identity", {}).items():
+        for name, then in ({**_SINCE_FORMAT_2, **self._saved["identity"]} if self._saved else {}).items():
             if (now := self._identity.get(name)) != then:
                 self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
 

@@ -95,7 +95,8 @@ def write_pgs(
     }  # fmt: skip
     header = ["###PGS CATALOG SCORING FILE", "#format_version=2.0", "##POLYGENIC SCORE (PGS) INFORMATION"]
     header += [f"#{key}={' '.join(str(value).split())}" for key, value in about.items()]
-    header += [f"##Conditional quantile at {level}: add the intercept {intercept!r} and any covariate effects"]
+    what = f"Conditional quantile at {level}" if level.startswith("tau_") else f"The {level} of a distribution"
+    header += [f"##{what}: add the intercept {intercept!r} and any covariate effects"]
     columns = {
         "rsID": ids,
         "chr_name": variants["chromosome"],

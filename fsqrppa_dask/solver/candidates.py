@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._types import Indices
+from .._types import Floats, Indices
 from ..penalties import ScaledFamily, Strength, find
 from .design import Design
 from .problem import Options, Point, Problem
@@ -70,10 +70,10 @@ class Candidates:
 
     def note_violators(
         self, problem: Problem, leads: Leads, found: Shortlist, strength: Strength, point: Point, drift: float
-    ) -> bool:
+    ) -> Floats:
         """If columns beyond the point's candidates violate their bounds, note them, and those near enough to follow.
 
-        Copies of other columns count only if nothing else does.
+        Copies of other columns count only if nothing else does. Returns the slack of those that count.
         """
         listed, size = found
         slack, eligible = self.family.on(listed, strength).slack(size), self.eligible[listed]
@@ -82,9 +82,10 @@ class Candidates:
         if (outside & eligible).any():
             leads.missed.append(listed[nearest(np.where(outside & eligible, slack, np.inf), 0, most)])
             leads.near.append(listed[nearest(np.where(eligible, slack, np.inf), drift, most)])
-        elif outside.any():
+            return slack[outside & eligible]
+        if outside.any():
             leads.missed.append(listed[nearest(np.where(outside, slack, np.inf), 0, most)])
-        return bool(outside.any())
+        return slack[outside]
 
     def shortlist_length(self, held: int) -> int:
         """More than could become candidates beside `held` columns, so that `choose` sees when there are too many."""

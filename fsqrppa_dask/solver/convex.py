@@ -4,6 +4,7 @@ Each *round* picks a working set of rows and columns, improves the point on it (
 the distributed iteration) and evaluates the result exactly on all rows and all candidates.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,8 @@ from .scheduling import Steps, compute
 from .termination import Goal, has_outlived, has_stalled
 from .tuning import TUNING
 from .working_set import WorkingSet
+
+Solver = Callable[[Problem, Options, Learnt, Penalty, Attempt, Goal, bool], Steps[None]]
 
 
 def solve_convex(

@@ -1,7 +1,8 @@
 """The warm-started path of one problem, certified over all features.
 
 Several α are solved on the candidates, and one pass over X then checks them all (as in snpnet's BASIL). An α that
-fails is solved again, from where it was, with the columns it missed.
+fails is solved again, from where it was, with the columns it missed. A path that descends only comes near each
+optimum, and `certify_selected` finishes the one that matters.
 """
 
 from collections.abc import Callable
@@ -14,17 +15,18 @@ from .._types import Floats, Indices
 from ..engine.requests import Finish
 from ..penalties import Penalty, Strength
 from .candidates import Candidates, Leads
-from .certificate import certify, judge, move_to
+from .certificate import certify, evaluate, judge, move_to
 from .convex import solve_convex
 from .grid import Landmarks, find_landmarks, intermediate_alphas
+from .iteration.descent import descend, is_worth_taking
 from .problem import Attempt, Learnt, Options, Point, Problem, Work
 from .scheduling import Steps, ask
-from .screening import Finding, Query, Shortlist, screen
+from .screening import Finding, Query, Shortlist, known_finding, screen
 from .selection import Criterion
-from .state import Fit, PathState, Trial
-from .termination import Goal, best
+from .state import Fit, PathState, Trial, in_users_units
+from .termination import Goal, Stop, best
 from .tuning import TUNING
-from .unpenalized import null_fit, refit
+from .unpenalized import null_fits, refit
 
 
 class Path(NamedTuple):
@@ -34,15 +36,17 @@ class Path(NamedTuple):
     candidates: Candidates
     options: Options
     marks: Landmarks
+    baseline: Fit
+    """Of the intercept and the covariates alone."""
 
 
 def begin(problem: Problem, candidates: Candidates, options: Options) -> Steps[tuple[Path, PathState]]:
     """Fit the unpenalized columns, and see from there where the path must run."""
     family = candidates.family.family
-    point = yield from null_fit(problem, options, np.flatnonzero(candidates.eligible & (family.factor == 0)))
+    bare, point = yield from null_fits(problem, options, np.flatnonzero(candidates.eligible & (family.factor == 0)))
     marks, shortlist = yield from find_landmarks(problem, candidates, point)
-    stages = range(family.lla_steps + 1)
-    return Path(problem, candidates, options, marks), PathState(
+    stages, baseline = range(family.lla_steps + 1), in_users_units(problem, bare, problem.loss.value(bare.residual))
+    return Path(problem, candidates, options, marks, baseline), PathState(
         [point for _ in stages], [Learnt() for _ in stages], Leads(shortlist)
     )
 
@@ -56,7 +60,25 @@ def follow(
         scores = [fit.score for fit in state.fits] + [trial.score for trial in unrecorded if trial.recorded]
         return stop_early and bool(scores) and criterion.has_turned(scores, alphas[: len(scores)] < path.marks.pivotal)
 
-    queue = state.queue = _plan(path, state, alphas) if state.queue is None else state.queue
+    state.queue = _plan(path, state, alphas) if state.queue is None else state.queue
+    if not any(trial.replaces is not None for trial in state.queue):
+        yield from _work_through(path, state, state.queue, criterion, has_turned, report)
+    yield from ask(Finish(path.problem.handle))
+
+
+def certify_selected(path: Path, state: PathState, criterion: Criterion) -> Steps[None]:
+    """Solve the selected point exactly. That changes its score a little, so another may take its place."""
+    while state.queue or state.fits[state.selected].stop is Stop.APPROXIMATE:
+        state.queue = state.queue or [(yield from _reopen(path, state, state.selected))]
+        yield from _work_through(path, state, state.queue, criterion, lambda _: False, lambda _: None)
+        yield from ask(Finish(path.problem.handle))
+
+
+def _work_through(
+    path: Path, state: PathState, queue: list[Trial], criterion: Criterion, has_turned: Callable[[list[Trial]], bool],
+    report: Callable[[Fit], None],
+) -> Steps[None]:  # fmt: skip
+    """Solve a window of the queue, check it with one pass, record what has passed, and so on."""
     width = TUNING.first_window
     while not has_turned([]) and queue:
         count, columns = _next_candidates(path, state, queue[:width])
@@ -74,7 +96,20 @@ def follow(
             if trial.recorded:
                 report(_record(path, state, trial))
     queue.clear()
-    yield from ask(Finish(path.problem.handle))
+
+
+def _reopen(path: Path, state: PathState, place: int) -> Steps[Trial]:
+    """A trial that starts from an approximate fit, with a pass for the columns that are near their bounds there."""
+    problem, fit = path.problem, state.fits[place]
+    work = Work(fit.n_iter, [(int(count), gap) for count, gap in fit.history])
+    beta, gamma = problem.sample.solver_scale(fit.support, fit.coef, fit.covariate_coef)
+    attempt = Attempt((yield from evaluate(problem, fit.support, beta, gamma, state.last[0].theta)), work)
+    penalty = path.candidates.family.on(fit.support, Strength(fit.alpha))
+    yield from descend(problem, path.options, state.learnt[0], penalty, attempt, path.options.goal, True)
+    query = Query(attempt.point.theta, Strength(fit.alpha), path.candidates.shortlist_length(len(fit.support)), True)
+    (finding,) = yield from screen(problem, path.candidates.terms, fit.support, [query])
+    state.last, state.leads, state.latest_refit = [attempt.point for _ in state.last], Leads(finding.shortlist), None
+    return Trial(fit.alpha, True, work, [Attempt(point, work) for point in state.last], place)
 
 
 def _plan(path: Path, state: PathState, alphas: Floats) -> list[Trial]:
@@ -94,6 +129,10 @@ def _next_candidates(path: Path, state: PathState, trials: list[Trial]) -> tuple
     chosen = path.candidates.choose(path.problem, state.leads, alphas, in_use, state.learnt[0].drift)
     state.leads = Leads(state.leads.shortlist)
     return chosen
+
+
+def _descends(path: Path, trial: Trial) -> bool:
+    return path.options.descends and trial.replaces is None
 
 
 def _n_stages(trial: Trial) -> int:
@@ -117,16 +156,17 @@ def _solve(
 ) -> Steps[None]:
     """Solve every stage on the candidates, from the trial's own last attempt or else from the α before it."""
     problem, options, resumed, previous = path.problem, path.options, bool(trial.stages), None
+    solve = descend if _descends(path, trial) else solve_convex
     stages = trial.stages = trial.stages or [Attempt(point, trial.work) for point in neighbours]
     for number, stage in enumerate(stages[: _n_stages(trial)]):
         penalty = path.candidates.family.on(columns, _strength(path, trial, number))
         if previous is not None and (not len(stage.point.support) or np.array_equal(penalty.l1, previous.l1)):
             stage.point = stages[number - 1].point
         stage.point, previous = (yield from move_to(problem, stage.point, columns)), penalty
-        yield from solve_convex(problem, options, state.learnt[number], penalty, stage, _goal(path, trial), resumed)
+        yield from solve(problem, options, state.learnt[number], penalty, stage, _goal(path, trial), resumed)
     if trial.recorded and options.relax:
         if state.latest_refit is None or not np.array_equal(state.latest_refit.candidates, stages[-1].point.support):
-            state.latest_refit = yield from refit(problem, options, stages[-1].point, trial.work)
+            state.latest_refit = yield from refit(problem, options, stages[-1].point, trial.work, solve)
         trial.refit = state.latest_refit
     if trial.recorded:
         trial.score = criterion.score(trial.alpha, trial.refit or stages[-1].point)
@@ -143,7 +183,13 @@ def _check(path: Path, state: PathState, trials: list[Trial], columns: Indices, 
         length = path.candidates.shortlist_length(int(np.count_nonzero(point.in_use)))
         return Query(point.theta, _strength(path, trials[i], stage), length, i == len(trials) - 1, spread)
 
-    replies = yield from screen(path.problem, path.candidates.terms, columns, [query(*key) for key in asked])
+    if path.candidates.takes_all:
+        replies = [
+            known_finding(path.problem, path.candidates.family, trials[i].points[stage], query(i, stage))
+            for i, stage in asked
+        ]
+    else:
+        replies = yield from screen(path.problem, path.candidates.terms, columns, [query(*key) for key in asked])
     findings = [[reply for key, reply in zip(asked, replies, strict=True) if key[0] == i] for i in range(len(trials))]
     failed = [
         own for trial, own in zip(trials, findings, strict=True) if not _passes(path, state, trial, own, criterion)
@@ -162,7 +208,8 @@ def _passes(path: Path, state: PathState, trial: Trial, findings: list[Finding],
         certificate = certify(problem, point, finding.excess, value)
         if not goal.is_met(certificate.gap):
             worst = max(certificate.gap, worst)
-            missed |= candidates.note_violators(problem, state.leads, finding.shortlist, strength, point, drift)
+            slack = candidates.note_violators(problem, state.leads, finding.shortlist, strength, point, drift)
+            missed |= is_worth_taking(problem, slack, goal) if _descends(path, trial) else len(slack) > 0
     if missed and trial.work.iterations < goal.max_iter:
         return False
     trial.certificate = certificate._replace(gap=max(certificate.gap, worst))
@@ -172,29 +219,26 @@ def _passes(path: Path, state: PathState, trial: Trial, findings: list[Finding],
 
 
 def _record(path: Path, state: PathState, trial: Trial) -> Fit:
-    point, sample, certificate = trial.points[-1], path.problem.sample, trial.certificate
+    point, problem, certificate, work = trial.points[-1], path.problem, trial.certificate, trial.work
     assert certificate is not None
     gap = certificate.gap
     if trial.refit is not None:
-        point, certificate = trial.refit, judge(path.problem, trial.refit, Penalty.none(len(trial.refit.candidates)))
+        point, certificate = trial.refit, judge(problem, trial.refit, Penalty.none(len(trial.refit.candidates)))
         gap = float(np.maximum(gap, certificate.gap))
-    intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
-    fit = Fit(
+    stop = path.options.goal.reason(gap, work.iterations)
+    fit = in_users_units(problem, point, certificate.objective)._replace(
         alpha=trial.alpha,
-        support=point.support,
-        coef=coef,
-        intercept=intercept,
-        covariate_coef=covariate_coef,
-        objective=certificate.objective * sample.y_scale / sample.n,
         gap=gap,
         score=trial.score,
-        n_iter=trial.work.iterations,
-        history=np.array(trial.work.history).reshape(-1, 2),
-        stop=path.options.goal.reason(gap, trial.work.iterations),
+        n_iter=work.iterations,
+        history=np.array(work.history).reshape(-1, 2),
+        stop=Stop.APPROXIMATE if _descends(path, trial) and stop is not Stop.MAX_ITER else stop,
         outlook=trial.outlook,
     )
-    state.fits.append(fit)
+    place = len(state.fits) if trial.replaces is None else trial.replaces
+    state.fits[place : place + 1] = [fit]
     state.selected = best([fit.score for fit in state.fits])
-    if state.selected == len(state.fits) - 1:
-        state.theta = certificate.factor * point.theta[sample.train]
+    solved = [i for i, fit in enumerate(state.fits) if fit.stop is not Stop.APPROXIMATE]
+    if solved and solved[best([state.fits[i].score for i in solved])] == place:
+        state.theta = certificate.factor * point.theta[problem.sample.train]
     return fit

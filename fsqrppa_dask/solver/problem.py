@@ -22,6 +22,8 @@ class Options:
     goal: Goal
     mu: float | None
     relax: bool
+    descends: bool
+    """Whether the path is followed by descent, and only its selected point certified."""
     block_starts: Indices
     column_limit: Callable[[], int]
     """How many columns the workers can have at hand just now."""
@@ -53,6 +55,14 @@ class Sample:
         unpenalized = self.covariates.to_original @ gamma * self.y_scale
         centring = (design.mean[support] * (design.shift[support] == 0)) @ coef
         return float(self.y_centre + unpenalized[0] - centring), unpenalized[1:], coef
+
+    def solver_scale(self, support: Indices, coef: Floats, covariate_coef: Floats) -> tuple[Floats, Floats]:
+        """β and γ again, for a loss that finds its own intercept."""
+        gamma = np.zeros(len(self.basis))
+        mixing = self.covariates.to_original[1:, 1:]
+        norms = np.linalg.norm(mixing, axis=1) + 1e-300
+        gamma[1:] = np.linalg.lstsq(mixing / norms[:, None], covariate_coef / norms / self.y_scale)[0]
+        return coef / (self.design.scale[support] * self.y_scale), gamma
 
 
 def effective_size(weights: Floats) -> float:
@@ -165,3 +175,5 @@ class Learnt:
     """The root mean square change of the fit in the last solve."""
     slow: bool = False
     """Whether the iteration has proved slow on these data."""
+    stretch: float = 1.0
+    """c of the descent."""

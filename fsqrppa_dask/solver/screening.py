@@ -11,9 +11,10 @@ from .._types import Floats, Indices, Mask
 from ..blocks import Block
 from ..engine.requests import ColumnRequest, Handle
 from ..engine.worker import Worker
-from ..penalties import Excess, Penalty, Strength, find
+from ..penalties import Excess, Penalty, ScaledFamily, Strength, find
+from .certificate import excess_of
 from .polygenic import stretch_sums
-from .problem import Problem
+from .problem import Point, Problem
 from .scheduling import SharedPass, Steps
 from .working_set import nearest
 
@@ -85,6 +86,13 @@ class Screening(SharedPass):
 
 def screen(problem: Problem, terms: Terms, candidates: Indices, queries: Sequence[Query]) -> Steps[list[Finding]]:
     return (yield Screening(problem.handle, terms, candidates, problem.rounding, queries))
+
+
+def known_finding(problem: Problem, family: ScaledFamily, point: Point, query: Query) -> Finding:
+    """Where every usable feature is a candidate, the point itself holds all that a pass would find."""
+    penalty, columns = family.on(point.candidates, query.strength), point.candidates
+    sums = stretch_sums(columns, len(problem.design.mean), point.gradient, penalty.slack(point.gradient))
+    return Finding(excess_of(problem, penalty, point.gradient), Shortlist(), sums)
 
 
 class _Known(NamedTuple):

@@ -88,7 +88,7 @@ class HeldOutLoss(Criterion):
         return problem.loss.held_out(point.residual, self._rows, self._weights) * problem.sample.y_scale
 
     def has_turned(self, scores: Sequence[float], noisy: Mask) -> bool:
-        return loss_has_turned(scores, noisy, effective_size(self._weights))
+        return loss_has_turned(scores, noisy, effective_size(self._weights), self._problem.loss.is_smooth)
 
 
 class CrossValidation:
@@ -98,6 +98,7 @@ class CrossValidation:
         self._shares, self._noisy = held_out_weights.sum(axis=1) / held_out_weights.sum(), noisy
         self.latest: list[Sequence[float]] = [[] for _ in problems]
         self.folds = [_Fold(self, k, problem, held_out_weights[k]) for k, problem in enumerate(problems)]
+        self._smooth = problems[0].loss.is_smooth
         self._n_rows = effective_size(held_out_weights.sum(axis=0))
 
     def pooled(self, losses: Sequence[Sequence[float]], stop_early: bool) -> tuple[list[float], bool]:
@@ -105,7 +106,7 @@ class CrossValidation:
         length = min(map(len, losses))
         pooled = (self._shares @ [fold[:length] for fold in losses]).tolist()
         for end in range(1, length + 1 if stop_early else 0):
-            if loss_has_turned(pooled[:end], self._noisy, self._n_rows):
+            if loss_has_turned(pooled[:end], self._noisy, self._n_rows, self._smooth):
                 return pooled[:end], True
         return pooled, False
 

@@ -78,8 +78,8 @@ def solve(
     return Solution(beta, state.theta, rows, columns, pivots, status)
 
 
-def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
-    """Plain quantile regression on the rows of a matrix, from the least-squares fit."""
+def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float | Floats) -> Floats:
+    """Plain quantile regression on the rows of a matrix, from the least-squares fit. `tau` may differ by sample."""
     (m, n), none = orthonormal.shape, np.empty(0, np.intp)
     start = orthonormal @ y
     residual: Floats = y - orthonormal.T @ start
@@ -89,7 +89,7 @@ def solve_unpenalized(orthonormal: Floats, y: Floats, tau: float) -> Floats:
     solution = solve(program, np.zeros(m), residual / unit, jitter, none, none, max_pivots=1000 * (m + 10))
     if solution.status != OPTIMAL:
         raise RuntimeError(
-            f"The simplex did not reach the optimum at tau={tau:g}. The features may be nearly collinear; use fewer."
+            f"The simplex did not reach the optimum at tau={np.mean(tau):g}. Use fewer, less collinear features."
         )
     return start + solution.beta * unit * np.sqrt(n)
 

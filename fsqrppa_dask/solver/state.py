@@ -32,6 +32,11 @@ class Fit(NamedTuple):
     """Rows of iterations so far and the gap then, over the candidates."""
     stop: Stop
     outlook: Outlook | None = None
+    intercepts: Floats | None = None
+    """If several levels share the fit, the intercept of each."""
+
+    def by_level(self) -> list["Fit"]:
+        return [self] if self.intercepts is None else [self._replace(intercept=b) for b in self.intercepts.tolist()]
 
     @staticmethod
     def from_plain(plain: dict[str, Any], tol: float) -> "Fit":
@@ -52,6 +57,8 @@ class Trial:
     """Shared with the intermediate values that lead to it."""
     stages: list[Attempt] = field(default_factory=list)
     """One for each convex problem: the first fit, and every reweighting."""
+    replaces: int | None = None
+    """The place in the path of the approximate fit that this one certifies."""
     refit: Point | None = None
     score: float = np.nan
     outlook: Outlook | None = None
@@ -84,7 +91,8 @@ def to_plain(state: PathState, max_iter: int) -> dict[str, Any]:
     """It may be taken whenever the path waits for an answer."""
 
     def pending(trial: Trial) -> list[Any]:
-        return [trial.alpha, trial.recorded, trial.work.iterations, [_essentials(point) for point in trial.points]]
+        points = [_essentials(point) for point in trial.points]
+        return [trial.alpha, trial.recorded, trial.work.iterations, points, trial.replaces]
 
     return {
         "fits": [fit._asdict() for fit in state.fits],
@@ -111,16 +119,16 @@ def from_plain(
     queue: list[Trial] | None = None
     if saved["queue"] is not None:
         queue, work = [], Work()
-        for alpha, recorded, iterations, points in reversed(saved["queue"]):
+        for alpha, recorded, iterations, points, *replaces in reversed(saved["queue"]):
             work = Work(iterations) if recorded else work
-            queue.insert(0, _trial(alpha, recorded, work, (yield from _points(problem, points))))
+            queue.insert(0, _trial(alpha, recorded, work, (yield from _points(problem, points)), *replaces))
     selected = saved.get("selected", best([fit.score for fit in fits]) if fits else 0)
     learnt = [Learnt(**values) for values in saved["habits"]]
     return PathState(last, learnt, Leads(_shortlist(saved)), fits, selected, saved["theta"], queue)
 
 
-def _trial(alpha: float, recorded: bool, work: Work, points: list[Point]) -> Trial:
-    return Trial(alpha, recorded, work, [Attempt(point, work) for point in points])
+def _trial(alpha: float, recorded: bool, work: Work, points: list[Point], replaces: int | None = None) -> Trial:
+    return Trial(alpha, recorded, work, [Attempt(point, work) for point in points], replaces)
 
 
 def _shortlist(saved: dict[str, Any]) -> Shortlist:
@@ -142,3 +150,14 @@ def _points(problem: Problem, saved: list[list[Array]]) -> Steps[list[Point]]:
     for columns, beta, gamma, theta, *vertex in saved:
         points.append(replace((yield from evaluate(problem, columns, beta, gamma, theta)), vertex=Vertex(*vertex)))
     return points
+
+
+def in_users_units(problem: Problem, point: Point, objective: float) -> Fit:
+    """`objective` is in the solver's units. What the path knows of the point is left blank."""
+    sample, offsets = problem.sample, problem.loss.offsets(point.residual)
+    intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
+    intercepts = intercept + offsets * sample.y_scale
+    return Fit(
+        np.nan, point.support, coef, float(intercepts[0]), covariate_coef, objective * sample.y_scale / sample.n,
+        np.nan, np.nan, 0, np.empty((0, 2)), Stop.CONVERGED, None, intercepts if len(offsets) > 1 else None,
+    )  # fmt: skip

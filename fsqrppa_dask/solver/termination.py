@@ -16,6 +16,8 @@ class Stop(StrEnum):
     MAX_ITER = "max_iter"
     ROUNDING = "rounding"
     """The gap met `tol` over the candidates, and no other column is at fault, yet over all features it does not."""
+    APPROXIMATE = "approximate"
+    """A point of a shared path that was not selected, and therefore not certified."""
 
 
 class Goal(NamedTuple):
@@ -62,8 +64,11 @@ def hbic_has_turned(scores: Sequence[float], noisy: Mask, price: float) -> bool:
     return scores[-1] == np.inf or (_points_past_best(scores, noisy) >= 3 and scores[-1] > min(scores) + 10 * price)
 
 
-def loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: float) -> bool:
-    """Rising, and either seven points past the best, or four and worse by half the loss's relative sampling error."""
-    past = _points_past_best(losses, noisy)
-    rising = past >= 4 and losses[-1] > losses[-2] > losses[-3]
-    return rising and (past >= 7 or losses[-1] > min(losses) * (1 + 0.5 / np.sqrt(n_rows)))
+def loss_has_turned(losses: Sequence[float], noisy: Mask, n_rows: float, smooth: bool = False) -> bool:
+    """Rising, and either seven points past the best, or four and worse by half the loss's relative sampling error.
+
+    The curve of a `smooth` loss has no bumps, so five points do, or two and a fifth of that error.
+    """
+    (least, enough, share), past = (2, 5, 0.2) if smooth else (4, 7, 0.5), _points_past_best(losses, noisy)
+    rising = past >= least and losses[-1] > losses[-2] > losses[-3]
+    return rising and (past >= enough or losses[-1] > min(losses) * (1 + share / np.sqrt(n_rows)))

@@ -79,6 +79,16 @@ class Tuning:
     reflection: float = 0.9
     """A full reflection damps nothing, so over a long epoch the errors of inexact steps could grow."""
 
+    # Descent
+    smoothing: float = 0.3
+    """μ, in deviations of the residuals. It bounds the curvature where many tie, and hardly moves the optimum."""
+    descent_gain: float = 2e-2
+    """Descent ends when a step gains this share of `tol`. All later steps together gain some tens of times more."""
+    descent_miss: float = 0.3
+    """Columns that are left out may be worth this share of `tol`."""
+    descent_steps: int = 200
+    """A bound for ill-conditioned data, on which further steps no longer change a score."""
+
     # The β step. These are compiled in: after a change, delete the `__pycache__` folders.
     metric_ridge: float = 0.05
     """Keeps the Gram matrices well conditioned, so that few sweeps solve them."""
@@ -87,6 +97,10 @@ class Tuning:
     sweep_accuracy: float = 1e-3
     """Sweeps end when the last one moved this share of the step (in squares). Reflection amplifies the error of an
     inexact step, so the share shrinks as the iteration goes on."""
+    strong_ridge: float = 0.02
+    """Per row. From here on a ridge conditions the problem better than the Gram matrices do, at less cost."""
+    power_steps: int = 3
+    """For that ridge's metric. What they miss of the top eigenvalue, the learnt step size makes up for."""
     bytes_an_entry: float = 0.5
     """A step reads its panel from cache. Per entry that takes at most as long as so many bytes of a pass."""
 

@@ -61,6 +61,8 @@ class WorkingSet:
         return unsettled(loss.box, loss.radius, point.residual, point.theta)
 
     def _choose_columns(self, point: Point, penalty: Penalty, margin: float) -> Indices:
+        if penalty.l2.any() and not penalty.l1.any():  # a ridge uses every column
+            return np.arange(len(point.beta))
         chosen, size = point.in_use.copy(), len(point.support)
         if self.only_grows:
             chosen[self.columns] = True

@@ -24,7 +24,7 @@ from ..opening.inputs import as_cohort
 from ..persist.model_file import write_model
 
 
-def _tail(coverage: float) -> Fraction:
+def tail_of(coverage: float) -> Fraction:
     """The share that may fall on each side, free of binary rounding: 0.8 gives exactly 1/10."""
     if not is_number(coverage) or not 0 < coverage < 1:
         raise ValueError(f"coverage must be strictly between 0 and 1, not {coverage!r}. An 80% interval is 0.8.")
@@ -33,7 +33,7 @@ def _tail(coverage: float) -> Fraction:
 
 def conformal_rank(n_rows: int, coverage: float) -> int:
     """⌈(n + 1)(1 − tail)⌉: a new score exceeds the one of this rank with probability at most `tail`."""
-    tail = _tail(coverage)
+    tail = tail_of(coverage)
     if (rank := math.ceil((n_rows + 1) * (1 - tail))) > n_rows:
         raise ValueError(
             f"Coverage {coverage:g} needs at least {math.ceil(1 / tail) - 1} calibration rows, and there are {n_rows}. "
@@ -54,7 +54,7 @@ def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float) -> pd.
     Gives `coverage`, the shares `below` and `above`, the mean `width`, the pinball losses of the bounds at the levels
     that a central interval of nominal `coverage` has (`pinball_lower`, `pinball_upper`), and `n`.
     """
-    values, bounds, tail = np.asarray(y, float), np.asarray(intervals, float), float(_tail(coverage))
+    values, bounds, tail = np.asarray(y, float), np.asarray(intervals, float), float(tail_of(coverage))
     if values.ndim != 1 or bounds.shape != (len(values), 2) or np.isnan(values).all():
         raise ValueError(
             "Give n values, some of them known, and (n, 2) intervals; "
@@ -79,21 +79,12 @@ def interval_metrics(y: ArrayLike, intervals: ArrayLike, coverage: float) -> pd.
 
 
 def estimator_of(model: "DaskFSQR | ConformalInterval") -> DaskFSQR:
+    if not isinstance(model, DaskFSQR | ConformalInterval):
+        raise TypeError(
+            f"This needs a DaskFSQR or a ConformalInterval, which has a path, not a {type(model).__name__}."
+        )
     check_is_fitted(model)
     return model.estimator_ if isinstance(model, ConformalInterval) else model
-
-
-def warn_if_seen(model: "DaskFSQR | ConformalInterval", cohort: Cohort, y: Floats, quantiles: Floats) -> str | None:
-    """Warn if rows that are being scored were fitted or calibrated on, and return that message."""
-    fitted = estimator_of(model)._model
-    rows = fitted.sketch(cohort, y, quantiles)
-    if not fitted.has_seen(cohort, rows) and not (isinstance(model, ConformalInterval) and model._seen.overlaps(rows)):
-        return None
-    warn(
-        message := "Many of these rows were used in training, selection or calibration, so the results look better "
-        "than they will for new people. Evaluate on other samples (--keep or --remove)."
-    )
-    return message
 
 
 class ConformalInterval(BaseEstimator):
@@ -174,16 +165,14 @@ class ConformalInterval(BaseEstimator):
         check_is_fitted(self)
         return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
 
-    def evaluate(self, X: Any, y: Any = None, *, covariates: Any = None, calibrated: bool = True) -> pd.Series:
-        """`interval_metrics` on X, which should be people that `fit` did not see."""
+    def evaluate(
+        self, X: Any, y: Any = None, *, covariates: Any = None, calibrated: bool = True, by: Any = None
+    ) -> Any:
+        """`interval_metrics` on X, which should be people that `fit` did not see, and what `DaskFSQR.evaluate` adds."""
         check_is_fitted(self)
-        cohort = self.estimator_._cohort(X)
-        values, quantiles = (
-            self.estimator_._model.response_in(cohort, y),
-            self.estimator_._as_fitted(cohort, covariates),
-        )
-        warn_if_seen(self, cohort, values, quantiles)
-        return interval_metrics(values, self._bounds(quantiles, calibrated), self._coverage)
+        test, tail = self.estimator_._assess(X, y, covariates, self._seen), float(tail_of(self._coverage))
+        baseline = self._bounds(self.estimator_._baseline(test), calibrated=False)
+        return test.judge(np.array([tail, 1 - tail]), self._bounds(test.scores, calibrated), baseline, by)
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. A mask of calibration rows is saved as the fraction that it took."""
@@ -213,7 +202,7 @@ class ConformalInterval(BaseEstimator):
         return np.sort(bounds + self.corrections_, axis=1) if calibrated else bounds
 
     def _with_levels(self) -> DaskFSQR:
-        tail = _tail(self.coverage)
+        tail = tail_of(self.coverage)
         if not isinstance(self.estimator, DaskFSQR):
             raise TypeError(f"estimator must be a DaskFSQR, not {self.estimator!r}.")
         taus = check_taus(self.estimator.tau)

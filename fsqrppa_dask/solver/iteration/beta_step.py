@@ -29,6 +29,8 @@ class Move(NamedTuple):
     mix: float
     """How far the iterate follows the latest step, away from the anchor. 0 restarts."""
     stiffness: float
+    descends: bool = False
+    """Then the anchor is the step before the latest, `mix` the momentum, and θ belongs to the iterate."""
 
 
 class Reply(NamedTuple):
@@ -129,7 +131,7 @@ def run_grams(panel: panels.Panel, columns: Columns, row_weights: Floats) -> Arr
 @kernel
 def _step(
     panel: panels.Panel, columns: Columns, gram: Array, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, accuracy: float, fit: Array, sums: Floats,
+    theta_change: Array, mix: float, stiffness: float, descends: bool, accuracy: float, fit: Array, sums: Floats,
 ) -> float:  # fmt: skip
     theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
     total, constant, peak = load_theta(panel, theta_change, theta), 0.0, 0.0
@@ -139,8 +141,9 @@ def _step(
         gradient_change(panel, columns, first, theta, total, gradient[first:last])
         for j in range(first, last):
             judged[j] = beta[j]
-            peak = max(peak, _add_gap_terms(columns, j, beta[j], columns.gradient[j] + gradient[j], sums))
-        halpern(points, first, last, mix)
+        if not descends:
+            peak = max(peak, add_gap_terms(columns, points, first, last, sums))
+        move_iterate(points, first, last, mix, descends)
         _proximal_step(columns, gram, points, first, last, stiffness, accuracy)
         sums[MOVE] += distance(points, np.intp(ITERATE), first, last)
         sums[TRAVEL] += distance(points, np.intp(ANCHOR), first, last)
@@ -183,18 +186,38 @@ def fit_change(panel: panels.Panel, columns: Columns, beta: Floats, first: int, 
 
 
 @kernel
-def _add_gap_terms(columns: Columns, j: int, beta: float, gradient: float, sums: Floats) -> float:
-    """Add column j's terms of the duality gap; return |x_jᵀθ| over its bound, if it has one."""
-    l1, l2 = columns.l1[j], columns.l2[j]
-    sums[PENALTY] += l1 * abs(beta) + l2 * beta * beta / 2
-    if l2 == 0 and columns.l1_iterated[j] == 0:
-        sums[FREE] += gradient * gradient
-        return 0.0
-    sums[PAIRING] += beta * gradient
-    if l2 == 0:
-        return abs(gradient) / l1
-    sums[CONJUGATE] += max(abs(gradient) - l1, 0.0) ** 2 / (2 * l2)
-    return 0.0
+def add_gap_terms(columns: Columns, points: Floats, first: int, last: int, sums: Floats) -> float:
+    """Add some columns' terms of the duality gap; return the largest |x_jᵀθ| over its bound, where there is one."""
+    penalty = pairing = conjugate = free = peak = 0.0
+    for j in range(np.uintp(first), np.uintp(last)):
+        l1, l2, beta = columns.l1[j], columns.l2[j], points[LATEST, BETA, j]
+        gradient = columns.gradient[j] + points[LATEST, GRADIENT, j]
+        penalty += l1 * abs(beta) + l2 * beta * beta / 2
+        if l2 > 0:
+            pairing += beta * gradient
+            conjugate += max(abs(gradient) - l1, 0.0) ** 2 / (2 * l2)
+        elif columns.l1_iterated[j] > 0:
+            pairing += beta * gradient
+            peak = max(peak, abs(gradient) / l1)
+        else:
+            free += gradient * gradient
+    sums[PENALTY] += penalty
+    sums[PAIRING] += pairing
+    sums[CONJUGATE] += conjugate
+    sums[FREE] += free
+    return peak
+
+
+@kernel
+def move_iterate(points: Floats, first: int, last: int, mix: float, descends: bool) -> None:
+    if not descends:
+        halpern(points, first, last, mix)
+        return
+    for quantity in range(3):
+        iterate, anchor = points[ITERATE, quantity, first:last], points[ANCHOR, quantity, first:last]
+        latest, momentum = points[LATEST, quantity, first:last], 0.0 if quantity == GRADIENT else mix
+        for i in range(len(iterate)):
+            iterate[i], anchor[i] = latest[i] + momentum * (latest[i] - anchor[i]), latest[i]
 
 
 @kernel
@@ -217,15 +240,16 @@ def _proximal_step(
     beta, metric = points[LATEST, BETA], points[LATEST, METRIC, first:last]
     for _ in range(_MOST_SWEEPS):
         swept = 0.0
-        for j in range(first, last):
-            curvature = stiffness * gram[j, j - first]
+        for j in range(np.uintp(first), np.uintp(last)):
+            k = j - np.uintp(first)
+            curvature = stiffness * gram[j, k]
             pull = columns.gradient[j] + points[ITERATE, GRADIENT, j] + curvature * beta[j]
-            pull -= stiffness * (metric[j - first] - points[ITERATE, METRIC, j])
+            pull -= stiffness * (metric[k] - points[ITERATE, METRIC, j])
             excess = abs(pull) - columns.l1_iterated[j]
             new = np.copysign(excess, pull) / (curvature + columns.l2[j]) if excess > 0 else 0.0
             if new != beta[j]:
                 change, beta[j] = new - beta[j], new
-                swept += gram[j, j - first] * change * change
+                swept += gram[j, k] * change * change
                 for i in range(len(metric)):
                     metric[i] += gram[j, i] * change
         if swept <= accuracy * distance(points, np.intp(ITERATE), first, last):

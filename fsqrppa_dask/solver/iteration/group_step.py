@@ -81,7 +81,7 @@ def _spans(member_of: Indices) -> tuple[Array, Array, Indices]:
 @kernel
 def _step(
     panel: panels.Panel, columns: Columns, groups: Groups, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, fit: Array, sums: Floats,
+    theta_change: Array, mix: float, stiffness: float, descends: bool, fit: Array, sums: Floats,
 ) -> float:  # fmt: skip
     theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
     total, constant = beta_step.load_theta(panel, theta_change, theta), 0.0
@@ -94,7 +94,7 @@ def _step(
         first, last = np.intp(groups.spans[begin]), np.intp(groups.spans[end])
         beta_step.gradient_change(panel, columns, first, theta, total, gradient[first:last])
         _add_gap_terms(columns, groups, beta, gradient, begin, end, by_group, sums)
-        beta_step.halpern(points, first, last, mix)
+        beta_step.move_iterate(points, first, last, mix, descends)
         _proximal_step(columns, groups, points, begin, end, stiffness, by_group[3])
         constant += beta_step.fit_change(panel, columns, beta, first, last, change)
     sums[beta_step.MOVE] = beta_step.distance(points, np.intp(ITERATE), np.intp(0), len(beta))

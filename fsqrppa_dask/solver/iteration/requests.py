@@ -15,6 +15,7 @@ from ...engine.worker import Worker
 from ..tuning import TUNING
 from .beta_step import RUN, Columns, Move, Reply, RunPart
 from .group_step import GroupPart, GroupTerms
+from .ridge_step import RidgePart
 
 
 class Part(Protocol):
@@ -43,14 +44,16 @@ class StartSteps(Start):
         size = own.cost(columns) * len(rows) / (rows[-1] + 1)
         cost = min(size, TUNING.bytes_an_entry * len(columns) * len(rows))
         count = int(np.clip(cost / WORTH_A_THREAD, 1, worker.threads.count))
-        jobs = [job for kind in _by_type(own, columns, np.flatnonzero(~grouped)) for job in _split_runs(kind, count)]
+        ridged = (self.table.l1 == 0) & (self.table.l2 >= TUNING.strong_ridge * self.weights.sum())
+        kinds = [kind for mask in (ridged, ~ridged & ~grouped) for kind in _by_type(own, columns, np.flatnonzero(mask))]
+        jobs = [job for kind in kinds for job in _split_runs(kind, count)]
         jobs += _split_groups(np.flatnonzero(grouped), self.groups.group, count)
 
         def build(job: Indices) -> tuple[Part, Indices]:
             panel, order = _panel(own, columns[job], self.mean[job], rows)
             if grouped[(at := job[order])[0]]:
                 return GroupPart(panel, self.table.take(at), self.groups.take(at), self.weights), at
-            return RunPart(panel, self.table.take(at), self.weights), at
+            return (RidgePart if ridged[at[0]] else RunPart)(panel, self.table.take(at), self.weights), at
 
         built = worker.threads.map(build, jobs)
         worker.iterations[self.handle] = Parts([part for part, _ in built], [at for _, at in built], cost)

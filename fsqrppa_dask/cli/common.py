@@ -1,0 +1,52 @@
+"""What several commands do with their options."""
+
+import os
+import sys
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+
+from ..data.cohort import Cohort
+from ..disk.atomic import check_writable
+from ..estimator import DaskFSQR
+from ..loading import AnyModel
+from ..stats.conformal import estimator_of
+from ..stats.distribution import CalibratedQuantiles
+from ..tables.cells import TableOptions
+from ..tables.filters import Filters, apply_filters
+from ..tables.output import table_text, write_text
+
+
+def applied(model: AnyModel) -> DaskFSQR | CalibratedQuantiles:
+    """The part of a model that has its features."""
+    return model if isinstance(model, CalibratedQuantiles) else estimator_of(model)
+
+
+def pick(args: Namespace, kind: type) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name, None) for field in fields(kind)}
+
+
+def filtered(cohort: Cohort, args: Namespace, options: TableOptions) -> Cohort:
+    return apply_filters(cohort, Filters(**pick(args, Filters)), options, progress(args))
+
+
+def progress(args: Namespace) -> bool | None:
+    return False if args.quiet else None
+
+
+def check_outputs(outputs: list[str | None], inputs: list[Any]) -> None:
+    for output in filter(None, outputs):
+        check_writable(output)
+        if os.path.exists(output) and any(
+            isinstance(path, str) and os.path.exists(path) and os.path.samefile(output, path) for path in inputs
+        ):
+            raise ValueError(f"{output} is also an input. Write to another file.")
+
+
+def write_table(frame: pd.DataFrame, path: str | None) -> None:
+    if path in (None, "-"):
+        sys.stdout.write(table_text(frame))
+    else:
+        write_text(path, table_text(frame, "," if path.lower().endswith((".csv", ".csv.gz")) else "\t"))
