@@ -3,6 +3,7 @@
 It reads the path of an .npz file from each line of its input, and replaces the file with the bounds of the test rows.
 """
 
+import subprocess
 import sys
 import warnings
 
@@ -59,6 +60,16 @@ def errors(path, y, trains):
     return ((y[trains[0]] - out_of_fold(path, trains)) ** 2).mean(axis=1)
 
 
+def fit_calpred(y, context):
+    """`calpred.fit` of version 0.1.1 runs an R script that its wheel lacks, so this asks statmod for the same fit."""
+    program = "d <- as.matrix(read.table('stdin')); x <- d[, -1]; f <- statmod::remlscore(d[, 1], x, x, maxit = 100)"
+    table = pd.DataFrame(np.column_stack([y, np.ones(len(y)), context])).to_csv(sep=" ", header=False, index=False)
+    command = ["Rscript", "-e", f"{program}; cat(f$beta, f$gamma)"]
+    printed = subprocess.run(command, input=table, capture_output=True, text=True, check=True).stdout
+    mean, variance = (pd.Series(part, ["const", *context]) for part in np.array(printed.split(), float).reshape(2, -1))
+    return calpred.method.CalPredFit(mean, None, variance, None)
+
+
 def intervals(X, y, C, test):
     """The covariates C are projected out of y and of X, which is standardized."""
     train, Z = ~test, X.astype(np.float32)
@@ -78,7 +89,7 @@ def intervals(X, y, C, test):
         pd.DataFrame(C[rows, 1:]).add_prefix("c").assign(score=score + 1e-6 * np.sin(np.arange(len(score))))
         for rows, score in ((train, held), (test, new))
     )  # the wiggle keeps the score of an empty lasso from being collinear
-    mean, sd = calpred.predict(new_context, new_context, calpred.fit(y[train], held_context, held_context))
+    mean, sd = calpred.predict(new_context, new_context, fit_calpred(y[train], held_context))
     bounds["CalPred"] = np.asarray(mean)[:, None] + np.asarray(sd)[:, None] * ndtri(LEVELS)
     conformal = SplitConformalRegressor(LinearRegression().fit([[0], [1]], [0, 1]), confidence_level=0.8, prefit=True)
     bounds["MAPIE"] = conformal.conformalize(held[:, None], y[train]).predict_interval(new[:, None])[1][:, :, 0]

@@ -9,7 +9,7 @@ import tempfile
 import numpy as np
 import xarray as xr
 
-from fsqrppa_dask import ConformalInterval, DaskFSQR, convert, interval_metrics
+from fsqrppa_dask import CalibratedQuantiles, convert
 
 if len(sys.argv) < 4:
     sys.exit(__doc__)
@@ -18,7 +18,7 @@ with tempfile.TemporaryDirectory() as folder:
     store = convert(bed, f"{folder}/cohort.zarr", pheno=traits, response=response, covariates=covariates)
     y = xr.open_zarr(store)["phenotypes"].sel(phenotype=response).to_numpy()
     test = np.random.default_rng(0).random(len(y)) < 0.2
-    interval = ConformalInterval(DaskFSQR(selection="cv"), coverage=0.8).fit(store, np.where(test, np.nan, y))
-    bounds = interval.predict_interval(store)
+    model = CalibratedQuantiles().fit(store, np.where(test, np.nan, y))
+    results = model.evaluate(store, np.where(test, y, np.nan), coverage=0.8)
 
-print(interval_metrics(y[test], bounds[test], 0.8).round(3))
+print(results[["coverage", "width", "baseline_width", "gain", "n"]].round(3))

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import deviations, genotypes, highs, objective, pinball, regression
 
 from fsqrppa_dask import ConformalInterval, DaskFSQR, load_model, quantile_effects, write_store
+from fsqrppa_dask.solver import path
 
 
 def said_during(call):
@@ -226,3 +227,45 @@ def test_ties_are_announced_before_x_is_read(shape, levels, message, rng, monkey
     monkeypatch.setattr("fsqrppa_dask.estimator.dask_fsqr.fit_paths", lambda *_: pytest.fail("it was fitted"))
     with pytest.raises(UserWarning, match=f"{message}.*slower"):
         DaskFSQR().fit(np.zeros(shape, np.int8), rng.integers(0, levels, shape[0]))
+
+
+def neglect(monkeypatch, condition):
+    """Solve to a gap of only 0.5 wherever `condition(problem, penalty, attempt)` holds."""
+    solve = path.solve_convex
+
+    def neglecting(problem, options, learnt, penalty, attempt, goal, resumed):
+        goal = goal._replace(tol=0.5) if condition(problem, penalty, attempt) else goal
+        return solve(problem, options, learnt, penalty, attempt, goal, resumed)
+
+    monkeypatch.setattr(path, "solve_convex", neglecting)
+
+
+def test_a_fold_that_misses_tol_warns(rng, monkeypatch):
+    neglect(monkeypatch, lambda problem, *_: problem.sample.n < 120)
+    with pytest.warns(ConvergenceWarning, match="the path has a duality gap"):
+        assert DaskFSQR(alpha=0.05, solver="ppa", n_folds=2).fit(*regression(rng)).converged_
+
+
+@pytest.mark.parametrize("params", [{"relax": True}, {"penalty": "mcp"}])
+def test_the_gap_covers_every_fit_behind_the_model(params, rng, monkeypatch):
+    """The lasso before a refit or a reweighting is neglected."""
+    neglect(monkeypatch, lambda _, penalty, attempt: penalty.l1.any() and not attempt.work.history)
+    with pytest.warns(ConvergenceWarning):
+        assert not DaskFSQR(alpha=0.2, solver="ppa", **params).fit(*regression(rng)).converged_
+
+
+def test_the_dual_vector_of_an_unfinished_fit_is_feasible_for_all_features(rng):
+    X, y = regression(rng, 60, 2000)
+    with pytest.warns(ConvergenceWarning):
+        model = DaskFSQR(alpha=0.01, max_iter=30).fit(X, y)
+    assert (np.abs(model.dual_coef_ @ X) <= 60 * 0.01 * X.std(axis=0) + 1e-9).all()
+    assert model.dual_gap_ == pytest.approx(objective(model, X, y) / (y @ model.dual_coef_ / 60) - 1)
+
+
+def test_hbic_prices_a_ridge_by_the_rows_that_it_fits_exactly(rng):
+    X, y = regression(rng, 100, 40)
+    model = DaskFSQR(alpha=1.0, penalty="elasticnet", l1_ratio=0, tol=1e-10).fit(X, y)
+    size = np.count_nonzero(np.abs(y - model.predict(X)) < 1e-6) - 1
+    assert size < 30
+    expected = np.log(100 * pinball(y - model.predict(X), 0.5)) + size * np.log(np.log(100)) * np.log(40) / 100
+    assert model.path_.score.item() == pytest.approx(expected)

@@ -33,7 +33,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_readme():
-    assert python("-c", "\n".join(blocks("README.md", "python"))).split()[:3] == ["[0", "1", "2]"]
+    assert python("-c", "\n".join(blocks("README.md", "python"))).splitlines()[-1].startswith("[0 1 2]")
 
 
 def test_the_tutorial():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fsqrppa_dask
-from fsqrppa_dask import ConformalInterval, DaskFSQR, load_model, plots
+from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, load_model, plots
 from fsqrppa_dask.cli.arguments import build_parser
 from fsqrppa_dask.persist import checkpoint, model_file, store
 
@@ -21,7 +21,7 @@ def public_interface():
     """A line for each public callable and each command."""
     things = {name: getattr(fsqrppa_dask, name) for name in fsqrppa_dask.__all__ if name != "__version__"}
     things |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
-    for kind in DaskFSQR, ConformalInterval:
+    for kind in DaskFSQR, ConformalInterval, CalibratedQuantiles:
         own = {name: member for name, member in vars(kind).items() if inspect.isfunction(member)}
         things |= {f"{kind.__name__}.{name}": member for name, member in own.items() if not name.startswith("_")}
     for name, thing in sorted(things.items()):
@@ -72,6 +72,13 @@ def test_models_predict_as_they_did(folder):
     np.testing.assert_allclose(model.predict(folder / "store.zarr"), expected(folder)["predictions"])
     np.testing.assert_array_equal(model.path_.objective, expected(folder)["objective"])
     np.testing.assert_allclose(interval.predict_interval(folder / "store.zarr"), expected(folder)["intervals"])
+
+
+def test_shared_models_and_distributions_predict_as_they_did():
+    folder, then = FIXTURES / "v2", expected(FIXTURES / "v2")
+    shared, distribution = load_model(folder / "shared.fsqr"), load_model(folder / "distribution.fsqr")
+    np.testing.assert_allclose(shared.predict(folder / "store.zarr"), then["shared"])
+    np.testing.assert_allclose(distribution.predict_interval(folder / "store.zarr"), then["distribution"])
 
 
 @VERSIONS

@@ -10,7 +10,7 @@ from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.data.matrix import InMemory
 from fsqrppa_dask.engine.base import Needs
 from fsqrppa_dask.engine.local import LocalEngine
-from fsqrppa_dask.losses import CheckLoss
+from fsqrppa_dask.losses import CheckLoss, SharedLoss
 from fsqrppa_dask.penalties import Excess, Family, GroupPenalty, Penalty, ScaledFamily, Strength
 from fsqrppa_dask.solver import simplex, termination
 from fsqrppa_dask.solver.candidates import Candidates
@@ -161,3 +161,12 @@ def test_folds_count_by_their_weight():
     with tiny() as (_, problem, _, _):
         validation = CrossValidation([problem] * 2, np.array([[1.0, 0, 0, 0], [0, 1, 1, 1]]), np.ones(3, bool))
     assert validation.pooled([[4, 8, 1], [0, 4]], stop_early=True) == ([1, 5], False)
+
+
+def test_the_shared_dual_set_bounds_what_evaluation_returns(rng):
+    """Making θ orthogonal to a covariate pushes it out of the set, so it must be drawn back."""
+    with tiny(rng.normal(size=(40, 2)), rng.normal(size=40)) as (engine, problem, _, _):
+        problem = Problem(problem.sample, SharedLoss(np.array([0.3, 0.6]), problem.sample.weights))
+        point = run_alone(engine, evaluate(problem, BOTH, np.zeros(2), np.zeros(1), 50 * problem.sample.y, BOTH))
+    np.testing.assert_allclose(point.gradient, 0, atol=1e-9)
+    assert problem.loss.gauge(point.theta) == pytest.approx(1)

@@ -29,6 +29,11 @@ class Leads:
     """And those that are likely to follow them."""
 
 
+def _most_noted(support: int) -> int:
+    """Of the columns that a solve missed, and again of those near them."""
+    return max(TUNING.fewest_candidates, 3 * support)
+
+
 class Candidates:
     """The rules for one design and family, which all levels share."""
 
@@ -78,7 +83,7 @@ class Candidates:
         listed, size = found
         slack, eligible = self.family.on(listed, strength).slack(size), self.eligible[listed]
         outside = (slack < -problem.rounding) & ~find(listed, point.candidates)[1]
-        most = max(TUNING.fewest_candidates, 3 * len(point.support))
+        most = _most_noted(len(point.support))
         if (outside & eligible).any():
             leads.missed.append(listed[nearest(np.where(outside & eligible, slack, np.inf), 0, most)])
             leads.near.append(listed[nearest(np.where(eligible, slack, np.inf), drift, most)])
@@ -89,7 +94,7 @@ class Candidates:
 
     def shortlist_length(self, held: int) -> int:
         """More than could become candidates beside `held` columns, so that `choose` sees when there are too many."""
-        return 0 if self.takes_all else held + 5 * self._usual_room(held) // 4
+        return 0 if self.takes_all else held + _most_noted(held) + 5 * self._usual_room(held) // 4
 
     def _usual_room(self, held: int) -> int:
         idle = min(len(self.eligible) // TUNING.candidate_share, TUNING.most_idle_candidates)

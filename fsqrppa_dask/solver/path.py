@@ -179,9 +179,9 @@ def _check(path: Path, state: PathState, trials: list[Trial], columns: Indices, 
     asked = [(i, stage) for stage in range(len(state.last)) for i, t in enumerate(trials) if stage < _n_stages(t)]
 
     def query(i: int, stage: int) -> Query:
-        point, spread = trials[i].stages[stage].point, criterion.has_outlook and trials[i].recorded and stage == 0
+        point, last = trials[i].stages[stage].point, i == len(trials) - 1
         length = path.candidates.shortlist_length(int(np.count_nonzero(point.in_use)))
-        return Query(point.theta, _strength(path, trials[i], stage), length, i == len(trials) - 1, spread)
+        return Query(point.theta, _strength(path, trials[i], stage), length, last, last and criterion.has_outlook)
 
     if path.candidates.takes_all:
         replies = [

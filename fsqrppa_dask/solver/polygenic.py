@@ -25,8 +25,8 @@ class Outlook(NamedTuple):
     """The log loss of the plain convex fit."""
     final: float
     """That of the model made from it, by reweighting or a refit."""
-    diffuse: float
-    """The gain from the features that are not in it."""
+    diffuse: float | None
+    """The gain from the features that are not in it. Only the last point of each pass has it."""
 
 
 def stretch_sums(columns: Indices, n_features: int, gradient: Floats, slack: Floats) -> Floats:
@@ -57,5 +57,7 @@ def looks_polygenic(outlooks: list[Outlook], selected: int, price: float) -> boo
     """Whether larger models promise clearly more than the selected one. `price` is the gain of a unit of χ²."""
     reached = min(outlooks[selected].convex, outlooks[selected].final)
     gained, shown = outlooks[0].convex - reached, reached - min(outlook.convex for outlook in outlooks[selected:])
-    promised = max(shown, 0) + outlooks[-1].diffuse
+    promised = (
+        max(shown, 0) + [0.0, *(outlook.diffuse for outlook in outlooks[selected:] if outlook.diffuse is not None)][-1]
+    )
     return promised > _CLEAR * price and promised > _SHARE * gained

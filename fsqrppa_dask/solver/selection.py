@@ -53,10 +53,10 @@ class Hbic(Criterion):
             size = self._size(point, count_rows)
             return self._log_loss(point) + price * size / max(self._n - 2 * size, 1)
 
-        diffuse = diffuse_worth(sums, float(np.linalg.norm(first.theta))) * price / self._n
-        return Outlook(
-            on_new_rows(first, self._count_rows), on_new_rows(last, self._count_rows and not self._refits), diffuse
-        )
+        diffuse = diffuse_worth(sums, float(np.linalg.norm(first.theta))) * price / self._n if len(sums) else None
+        convex = on_new_rows(first, self._count_rows)
+        final = convex if last is first else on_new_rows(last, self._count_rows and not self._refits)
+        return Outlook(convex, final, diffuse)
 
     def _size(self, point: Point, count_rows: bool) -> int:
         size = int(np.count_nonzero(point.beta))

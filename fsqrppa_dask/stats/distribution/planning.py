@@ -17,8 +17,8 @@ from ...estimator.training import Given, prepare, response, sample_weights, usab
 from .crossfit import LOCATION_LEVELS
 
 _FEWEST_ROWS = 20
-_SMALL_COHORT, _MANY_FOLDS = 2000, 10
-"""A small cohort gets more folds, so that their fits are nearly as good as the one that they calibrate."""
+_SMALL_COHORT, _SMALL_WORK, _MANY_FOLDS = 2000, 1e8, 10
+"""Few rows, or few entries of X, get more folds. Their fits are then nearly as good as the one that they calibrate."""
 _LARGE_WORK, _ENOUGH_HELD_OUT = 2e9, 5000
 """Beyond so many entries of X, only as many folds are fitted as hold out that many rows."""
 _N_ALPHAS = 25
@@ -45,10 +45,13 @@ def plan_task(estimator: DaskFSQR, cohort: Cohort, given: Given, by: list[str], 
             f"A distribution cannot be calibrated on {len(rows)} samples. It needs at least {_FEWEST_ROWS}."
         )
     units, chosen = units_of(cohort, rows, given.folds), settings.n_folds is not None
+    entries = len(rows) * cohort.matrix.shape[1]
     if not chosen and (units is None or units.max() >= MOST_GIVEN_FOLDS):
-        settings = replace(settings, n_folds=_MANY_FOLDS if len(rows) < _SMALL_COHORT else USUAL_FOLDS)
+        settings = replace(
+            settings, n_folds=_MANY_FOLDS if len(rows) < _SMALL_COHORT or entries < _SMALL_WORK else USUAL_FOLDS
+        )
     training = prepare(cohort, given._replace(covariates=frame), settings, random_state)
-    if not chosen and len(rows) * cohort.matrix.shape[1] > _LARGE_WORK:
+    if not chosen and entries > _LARGE_WORK:
         held_out = np.cumsum((~training.splits).sum(axis=1))
         training = replace(training, splits=training.splits[: np.searchsorted(held_out, _ENOUGH_HELD_OUT) + 1])
     return Task(cohort, training, settings, settings.family(cohort))
