@@ -16,10 +16,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ._runtime import log
-from ._types import PathLike
 from .data.matrix import Matrix
 from .engine import dask_adapter, memory
-from .persist.store import open_zarr
+from .opening.inputs import as_cohort
 
 _IDLE_WORKER = 400e6
 """Bytes that a worker process uses before it holds any data."""
@@ -59,7 +58,7 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
 
 @contextmanager
 def slurm_cluster(
-    store: PathLike,
+    store: Any,
     *,
     workers: int | None = None,
     cores: int | None = None,
@@ -68,7 +67,7 @@ def slurm_cluster(
     tls: bool = True,
     **options: Any,
 ) -> Iterator[Any]:
-    """Submit worker jobs for `store` and yield their Client. Jobs that are lost are replaced; all end on leaving.
+    """Submit worker jobs for any X of `fit`, and yield their Client. Lost jobs are replaced; all end on leaving.
 
     Parameters
     ----------
@@ -95,7 +94,7 @@ def slurm_cluster(
         )
     site = {name.replace("-", "_"): value for name, value in dask.config.get("jobqueue.slurm").items() if value}
     cores, memory = cores or site.get("cores", 8), memory or site.get("memory")
-    size = size_jobs(open_zarr(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
+    size = size_jobs(as_cohort(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
     log.info("Submitting %d jobs of %d cores and %.3g GiB.", size.workers, cores, size.memory / 2**30)
     with ExitStack() as stack:
         if tls and "security" not in options:

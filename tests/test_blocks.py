@@ -45,9 +45,10 @@ def kind(request):
     return request.param
 
 
-def test_moments(kind, n, rng):
+@pytest.mark.parametrize("equal", [False, True])
+def test_moments(equal, kind, n, rng):
     block, values = build(kind, n, rng)
-    weights = rng.random(n) * (np.arange(n) % 3 > 0)
+    weights = (0.7 if equal else rng.random(n)) * (np.arange(n) % 3 > 0)
     filled = impute(values, weights)
     mean, variance = block.moments(weights)
     np.testing.assert_allclose(mean, np.average(filled, axis=0, weights=weights), atol=1e-13)

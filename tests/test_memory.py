@@ -72,7 +72,7 @@ def test_a_store_three_times_the_workers_memory(large):
 
 def test_the_jobs_limit_is_checked_before_loading(large, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
-    monkeypatch.setattr("fsqrppa_dask.formats.zarr_arrays.StoreMatrix.read", lambda *_: pytest.fail("X was read"))
+    monkeypatch.setattr("fsqrppa_dask.formats.zarr_arrays.StoreMatrix.block", lambda *_: pytest.fail("X was read"))
     with pytest.raises(MemoryError, match=r"0.105 GB is too small.*streaming it needs [\d.]+ GB"):
         DaskFSQR().fit(large)
 

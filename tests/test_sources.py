@@ -1,6 +1,7 @@
 """Every source of `convert`, where possible as plink2 and bio2zarr write it."""
 
 import gzip
+import os
 import shutil
 import subprocess
 import sys
@@ -11,8 +12,10 @@ import pytest
 import xarray as xr
 from support import genotypes, write_bed
 
-from fsqrppa_dask import DaskFSQR, convert
+from fsqrppa_dask import DaskFSQR, convert, load_model
+from fsqrppa_dask.cli.main import main
 from fsqrppa_dask.formats import text_matrix
+from fsqrppa_dask.opening.inputs import as_cohort
 from fsqrppa_dask.persist.store import open_zarr
 
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
@@ -77,6 +80,13 @@ VCF = """##fileformat=VCFv4.2
 VCF_COUNTS = [[0, 1, 0, 2], [1, 0, 0, 1], [2, np.nan, np.nan, 0]]
 
 
+def assert_fits_directly(source):
+    with pytest.warns(UserWarning, match="several ALT alleles"):
+        model = DaskFSQR(alpha=0.01).fit(source, [1.0, 5, 2])
+    np.testing.assert_allclose(model.coef_, DaskFSQR(alpha=0.01).fit(np.array(VCF_COUNTS), [1.0, 5, 2]).coef_)
+    assert model.coef_.any()
+
+
 def test_vcf_zarr_that_bio2zarr_wrote(tmp_path):
     (tmp_path / "g.vcf").write_text(VCF)
     with pytest.raises(ValueError, match="vcf2zarr convert"):
@@ -88,6 +98,7 @@ def test_vcf_zarr_that_bio2zarr_wrote(tmp_path):
     with pytest.warns(UserWarning, match="1 variants with several ALT"):
         store = convert(tmp_path / "g.vcz", tmp_path / "x.zarr")
     np.testing.assert_array_equal(values(store), VCF_COUNTS)
+    assert_fits_directly(tmp_path / "g.vcz")
     assert open_zarr(store).features.iloc[3].tolist() == ["rs4", "1", 40, "C", "T"]
     assert open_zarr(store).samples["sample_id"].tolist() == ["007", "b", "c"]
 
@@ -98,6 +109,7 @@ def test_the_same_vcf_through_pgen(tmp_path):
     plink2("--vcf", tmp_path / "g.vcf", "--vcf-half-call", "m", "--make-pgen", "--out", tmp_path / "g")
     with pytest.warns(UserWarning, match="several ALT"):
         np.testing.assert_array_equal(values(convert(tmp_path / "g.pgen", tmp_path / "x.zarr")), VCF_COUNTS)
+    assert_fits_directly(tmp_path / "g.pgen")
 
 
 def test_one_fileset_per_chromosome_on_a_cluster(rng, tmp_path, client):
@@ -277,3 +289,41 @@ def test_variants_of_unknown_position_are_kept(rng, tmp_path):
     calls, X, _ = genotypes(rng, 20, 4)
     bed = write_bed(tmp_path / "g", calls, variants=[(1, f"rs{j}", -9, "A", "G") for j in range(4)])
     np.testing.assert_array_equal(values(convert(bed, tmp_path / "x.zarr")), X)
+
+
+@pytest.mark.parametrize("n", [201, 256])
+def test_a_bed_is_fitted_as_its_store_is(n, rng, tmp_path, client):
+    calls, X, y = genotypes(rng, n, 90)
+    y[5] = np.nan
+    variants = [(1 + j // 40, f"rs{j}", j + 1, "A", "G") for j in range(90)]
+    whole = write_bed(tmp_path / "all", calls, y, variants=variants)
+    for k in range(3):
+        write_bed(tmp_path / f"chr{k + 1}", calls[:, 40 * k :][:, :40], y, variants=variants[40 * k :][:40])
+    expected = DaskFSQR(alpha=0.03).fit(convert(whole, tmp_path / "x.zarr"))
+    for source, where in (whole, None), (tmp_path / "all", client), (tmp_path / "chr*.bed", client):
+        model = DaskFSQR(alpha=0.03, client=where, n_blocks=4).fit(source)
+        pd.testing.assert_frame_equal(model.selected_features(), expected.selected_features(), check_dtype=False)
+        np.testing.assert_allclose(model.predict(source), expected.predict(X))
+    (tmp_path / "people").write_text("\n".join(f"s{i}" for i in range(0, n, 3)))
+    (tmp_path / "variants").write_text("rs3\nrs41")
+    lists = ["--remove", tmp_path / "people", "--exclude", tmp_path / "variants"]
+    command = ["fit", *sorted(tmp_path.glob("chr?.bed")), *lists, "--alpha", "0.03", "--out", tmp_path / "m"]
+    assert main(list(map(str, command))) == 0
+    rows = np.arange(n) % 3 > 0
+    expected = DaskFSQR(alpha=0.03).fit(np.delete(X[rows], [3, 41], axis=1), y[rows])
+    np.testing.assert_allclose(load_model(tmp_path / "m").coef_, expected.coef_, atol=1e-9)
+
+
+def test_a_bed_that_changes_under_a_fit_is_refused(rng, tmp_path):
+    calls, _, y = genotypes(rng)
+    cohort = as_cohort(bed := write_bed(tmp_path / "g", calls, y))
+    write_bed(tmp_path / "g", calls[::-1], y)
+    os.utime(bed, (0, 0))
+    with pytest.raises(OSError, match="has changed since it was opened"):
+        DaskFSQR().fit(cohort)
+
+
+def test_a_table_must_be_converted_before_a_fit(tmp_path):
+    (tmp_path / "x.csv").write_text("y,a\n1,2\n3,5\n")
+    with pytest.raises(ValueError, match="not a Zarr store.*convert"):
+        DaskFSQR().fit(tmp_path / "x.csv", [1, 3])

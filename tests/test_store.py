@@ -11,7 +11,10 @@ import zarr
 from support import assert_optimal, genotypes, regression, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert, write_store
+from fsqrppa_dask.blocks import make_block
 from fsqrppa_dask.data import parallel
+from fsqrppa_dask.formats.bit_planes import genotypes_of
+from fsqrppa_dask.opening.inputs import as_cohort
 from fsqrppa_dask.persist import writer
 from fsqrppa_dask.simulate import biobank
 
@@ -102,3 +105,22 @@ def test_a_truncated_bed(rng, tmp_path):
     with pytest.raises(ValueError, match="has 4493 bytes, but 200 samples and 90 variants need 4503"):
         convert(bed, tmp_path / "g.zarr")
     assert not list(tmp_path.glob("*.zarr*"))
+
+
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (40, 8), (257, 64), (1001, 301), (1002, 300), (4099, 97), (4096, 64)])
+def test_blocks_from_bit_planes_are_what_zarr_decodes(n, p, rng, tmp_path):
+    """The shapes end Blosc's last block at, and off, a multiple of eight, and columns at every place in a byte."""
+    calls = rng.choice(np.array([2, 0, 1, -1], np.int8), (n, p), p=[0.2, 0.5, 0.25, 0.05])
+    calls[0, 0] = 2
+    matrix = as_cohort(write_store(tmp_path / "x.zarr", calls, n_blocks=1)).matrix
+    if n > 1000:
+        assert genotypes_of(matrix._frame(f"{tmp_path}/x.zarr/X/c/0/0"), n, p) is not None
+    for start in 0, p // 2:
+        block, expected = matrix.block(start, p, None), make_block(calls[:, start:], genotypes=True)
+        np.testing.assert_array_equal(block._columns, expected._columns)
+    for value, row in (3, 0), (-2, n - 1), (4, n // 2):
+        changed = calls.copy()
+        changed[row, -1] = value
+        zarr.open_array(tmp_path / "x.zarr/X", mode="r+")[:] = changed
+        with pytest.raises(ValueError, match="holds other values"):
+            matrix.block(0, p, None)

@@ -29,6 +29,13 @@ class GenotypeBlock(ColumnBlock):
         return cls(columns, len(calls)) if packed.pack_calls(np.ascontiguousarray(calls.T), columns) else None
 
     @classmethod
+    def from_bed(cls, codes: Array, n_rows: int) -> "GenotypeBlock":
+        """From the rows of a PLINK 1 .bed file."""
+        columns = packed.allocate(n_rows, len(codes))
+        packed.recode_bed(codes, n_rows, columns)
+        return cls(columns, n_rows)
+
+    @classmethod
     def from_numbers(cls, values: Array) -> "GenotypeBlock | None":
         """Pack a matrix of floats if it holds only 0, 1, 2 and NaN."""
         corner = values[:8, :8]
@@ -43,8 +50,12 @@ class GenotypeBlock(ColumnBlock):
         return self.n_cols * self._columns.shape[1]
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        cols, lanes = np.arange(self.n_cols), _in_lanes(weights)
-        w0, w1, w2 = (self._dot(cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3))
+        cols, rows = np.arange(self.n_cols), np.flatnonzero(weights)
+        if len(rows) and (weights[rows] == weights[rows[0]]).all():
+            w0, w1, w2 = packed.count_codes(self._words[: self.n_cols], rows) * weights[rows[0]]
+        else:
+            lanes = _in_lanes(weights)
+            w0, w1, w2 = (self._dot(cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3))
         observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
         return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
 

@@ -14,6 +14,7 @@ from .jit import kernel
 from .simd import (
     WIDTH,
     add,
+    count_bits,
     extract_fields,
     load,
     load_table,
@@ -74,6 +75,40 @@ def pack_calls(calls: Array, out: Array) -> bool:
         if seen > 3:
             return False
     return True
+
+
+@kernel
+def recode_bed(codes: Array, n_rows: int, out: Array) -> None:
+    """In a .bed the fields 0, 1, 2 and 3 stand for 2 copies, a missing call, 1 copy and none."""
+    for j in range(len(codes)):
+        source, target = codes[j], out[j]
+        for i in range(len(source)):
+            target[i] = (source[i] ^ 0xAA) ^ (source[i] >> 1 & 0x55)
+        pad(target, n_rows)
+
+
+@kernel
+def pad(column: Array, n_rows: int) -> None:
+    """Fill all that follows the last row with missing calls."""
+    if n_rows % 4:
+        column[n_rows // 4] |= 0xFF << 2 * (n_rows % 4) & 0xFF
+    column[-(-n_rows // 4) :] = 0xFF
+
+
+@kernel
+def count_codes(words: Array, rows: Indices) -> Array:
+    """For 0, 1 and 2 copies, how many of `rows` each column has them in."""
+    masks, one = np.zeros(words.shape[1], np.uint64), np.uint64(1)
+    for i in rows:
+        masks[i >> 5] |= one << np.uint64(2 * (i & 31))
+    counts = np.empty((3, len(words)))
+    for j in range(len(words)):
+        column, low, high, both = words[j], 0, 0, 0
+        for w in range(len(masks)):
+            first, second = column[w] & masks[w], column[w] >> one & masks[w]
+            low, high, both = low + count_bits(first), high + count_bits(second), both + count_bits(first & second)
+        counts[0, j], counts[1, j], counts[2, j] = len(rows) - low - high + both, low - both, high - both
+    return counts
 
 
 @kernel

@@ -111,6 +111,18 @@ def load_table(_: Any, array: Any, offset: Any) -> Any:
     return register(array, offset), emit
 
 
+def _lookup_by_halves(builder: Any, values: Any, codes: Any) -> Any:
+    """AVX2 permutes only 32-bit lanes by a register, so code c fetches the halves 2c and 2c + 1 of four doubles.
+
+    The permute reads three bits of an index, so the higher fields need no masking.
+    """
+    halves, floats = ir.VectorType(_I32, 8), ir.VectorType(ir.FloatType(), 8)
+    words = builder.bitcast(codes, halves)
+    doubled = builder.shl(builder.shuffle_vector(words, words, halves([0, 0, 2, 2, 4, 4, 6, 6])), halves([1] * 8))
+    arguments = [builder.bitcast(values, floats), builder.or_(doubled, halves([0, 1] * 4))]
+    return builder.bitcast(_call(builder, "llvm.x86.avx2.permps", floats, arguments), values.type)
+
+
 @intrinsic
 def lookup(_: Any, table: Any, words: Any) -> Any:
     """In each lane, the entry of `table` that the lowest two bits of `words` pick."""
@@ -119,6 +131,8 @@ def lookup(_: Any, table: Any, words: Any) -> Any:
         values, codes = args
         if name := _PERMUTE.get(table.dtype.bitwidth):
             return _call(builder, name, values.type, args)
+        if "+avx2" in _FEATURES:
+            return _lookup_by_halves(builder, values, codes)
         pattern = ir.VectorType(_I32, table.lanes)
         entry = [builder.shuffle_vector(values, values, pattern([i] * table.lanes)) for i in range(4)]
         low, high = (
@@ -158,6 +172,11 @@ def total(_: Any, a: Any) -> Any:
         return _call(builder, name, lane, [lane(0.0), args[0]], fastmath=("reassoc",))
 
     return a.dtype(a), emit
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @intrinsic

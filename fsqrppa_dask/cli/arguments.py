@@ -50,7 +50,11 @@ def build_parser() -> argparse.ArgumentParser:
             "make a store from genotype files or tables",
             "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covar.tsv",
         ),
-        (_fit, "fit a store and save the model", "cohort.zarr --distribution --by sex --out height.fsqr"),
+        (
+            _fit,
+            "fit a store or genotype files, and save the model",
+            "cohort.zarr --distribution --by sex --out height.fsqr",
+        ),
         (
             _predict,
             "predict quantiles or intervals for a cohort",
@@ -189,7 +193,7 @@ def _convert(command: Any) -> None:
 
 
 def _fit(command: Any) -> None:
-    command.add_argument("store", metavar="STORE")
+    command.add_argument("store", nargs="+", metavar="STORE", help="a store, or .bed, .pgen or VCF Zarr files")
     command.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _tables(command)
     _lists(command)

@@ -53,7 +53,7 @@ def _interrupts_held() -> Iterator[None]:
 
 
 @contextmanager
-def chosen_cluster(args: Namespace, store: str | None = None) -> Iterator[None]:
+def chosen_cluster(args: Namespace, store: Any = None) -> Iterator[None]:
     """Make active the cluster that the options ask for, if any."""
     import dask
     from dask.utils import parse_bytes

@@ -8,6 +8,7 @@ from ..disk.atomic import check_vacant
 from ..disk.locations import locate
 from ..loading import load_model, scores_of
 from ..opening import convert as converting
+from ..opening.sources import BY_COLUMNS, open_by_columns
 from ..persist.store import open_zarr
 from ..simulate import biobank
 from ..stats.conformal import ConformalInterval
@@ -62,15 +63,16 @@ def simulate(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    if os.path.isfile(args.path) and not zipfile.is_zipfile(args.path):
+    is_model = os.path.isfile(args.path) and not args.path.lower().endswith(BY_COLUMNS)
+    if is_model and not zipfile.is_zipfile(args.path):
         raise ValueError(
             f"{args.path} is not a model or a store, or is damaged. fsqr convert makes a store of a source."
         )
-    if os.path.isfile(args.path):
+    if is_model:
         model = load_model(args.path)
         show(model_facts(model), fit_table(model))
     else:
-        cohort = open_zarr(args.path)
+        cohort = open_by_columns(args.path)
         show(store_facts(cohort), column_table(cohort))
 
 
@@ -112,7 +114,7 @@ def report(args: Namespace) -> None:
     check_outputs([args.out], [args.model, *lists])
     if args.test is None and any(lists):
         raise ValueError("--keep, --remove, --extract and --exclude apply to the cohort of --test. Give that too.")
-    cohort = None if args.test is None else filtered(open_zarr(args.test), args, TableOptions())
+    cohort = None if args.test is None else filtered(open_by_columns(args.test), args, TableOptions())
     write_text(args.out, report_page(load_model(args.model), cohort))
 
 

@@ -17,7 +17,7 @@ from ..estimator import DaskFSQR
 from ..estimator.settings import check_settings
 from ..estimator.training import response, sample_weights, usable_rows
 from ..loading import AnyModel
-from ..persist.store import open_zarr
+from ..opening.sources import open_by_columns
 from ..stats.conformal import ConformalInterval
 from ..stats.distribution import CalibratedQuantiles
 from ..stats.distribution.planning import by_names, check_lender, with_subgroups
@@ -34,14 +34,14 @@ NOT_CONVERGED = 3
 
 def fit(args: Namespace) -> int:
     tables = [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration]
-    check_outputs([args.out], [*tables, *pick(args, Filters).values()])
+    check_outputs([args.out], [*args.store, *tables, *pick(args, Filters).values()])
     options = TableOptions(**pick(args, TableOptions))
     cohort = _training_cohort(args, options)
     model = _unfitted(args, cohort, options)
     _check_columns(cohort, args)
     held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
     began = time.perf_counter()
-    with chosen_cluster(args, args.store), warnings.catch_warnings(record=True) as raised:
+    with chosen_cluster(args, cohort), warnings.catch_warnings(record=True) as raised:
         try:
             model.fit(cohort, sample_weight=args.sample_weight, folds=args.folds, **held)
             model.save(args.out)
@@ -53,7 +53,9 @@ def fit(args: Namespace) -> int:
 
 
 def _training_cohort(args: Namespace, options: TableOptions) -> Cohort:
-    cohort = with_tables(open_zarr(args.store), args.pheno, args.covar, args.response, options, args.covariates)
+    cohort = with_tables(
+        open_by_columns(args.store, None, options), args.pheno, args.covar, args.response, options, args.covariates
+    )
     if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
         raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
     if args.covariates is None:

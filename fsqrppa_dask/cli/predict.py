@@ -91,9 +91,9 @@ def _cohort(model: AnyModel, args: Namespace) -> Cohort:
     cohort = open_source(args.source, options, aside, shared, genotypes=fitted.genotypes)
     if args.covar and not {*names, *labels} & set(given := read_columns(cohort, args.covar, options, "COVAR")[0]):
         raise ValueError(f"{args.covar} has {examples(given)}, and none of the model's covariates ({examples(names)}).")
-    cohort = with_tables(cohort, pheno, args.covar, trait, options)
-    fitted.covariates_in(cohort)  # fails now, with the remedy, if any is lacking
-    return filtered(cohort, args, options)
+    if not args.covar and not pheno:
+        fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
+    return filtered(with_tables(cohort, pheno, args.covar, trait, options), args, options)
 
 
 def _levels(model: DaskFSQR | ConformalInterval, cohort: Cohort, args: Namespace) -> dict[str, Floats]:

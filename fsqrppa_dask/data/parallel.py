@@ -1,11 +1,13 @@
 """Run a function over the pieces of a matrix, on the active Dask client or on threads."""
 
+import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from .._runtime import active_client, log, progress_bar, seconds, threads_within, usable_cores, usable_memory
-from .matrix import Piece
+from .matrix import Matrix, Piece
 
 T = TypeVar("T")
 
@@ -36,7 +38,16 @@ def _on_threads(function: Callable[[Piece], T], pieces: Sequence[Piece]) -> Iter
 
 
 def _on_cluster(client: Any, function: Callable[[Piece], T], pieces: Sequence[Piece]) -> Iterator[T]:
-    futures = [client.submit(function, piece.portable(), pure=False) for piece in pieces]
+    """The matrix may hold an index of every row, so it goes to each worker once, and not with every task."""
+    import dask
+    from dask.utils import funcname
+
+    matrix = dask.delayed(pieces[0].matrix, traverse=False)
+    name, task = f"{funcname(function)}-{uuid.uuid4().hex}", dask.delayed(_on_range)
+    tasks = [task(function, matrix, piece.start, piece.stop, dask_key_name=(name, piece.start)) for piece in pieces]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        futures = client.compute(tasks, optimize_graph=False)
     try:
         for future in futures:
             yield _result(client, future)
@@ -44,6 +55,10 @@ def _on_cluster(client: Any, function: Callable[[Piece], T], pieces: Sequence[Pi
         raise FileNotFoundError(f"A worker cannot see a path, which must be the same on every node: {error}") from error
     finally:
         client.cancel(futures)
+
+
+def _on_range(function: Callable[[Piece], T], matrix: Matrix, start: int, stop: int) -> T:
+    return function(Piece(matrix, start, stop))
 
 
 def _result(client: Any, future: Any) -> Any:

@@ -1,12 +1,13 @@
 """Matrices made of others: some rows and columns of one, or several side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from .._types import Array, Indices
+from ..blocks import Block, ColumnBlock
 from .cohort import Cohort, examples, match_ids
 from .matrix import Matrix
 
@@ -20,12 +21,26 @@ class Subset(Matrix):
         self.dtype, self.genotypes, self.on_disk = whole.dtype, whole.genotypes, whole.on_disk
 
     def read(self, start: int, stop: int) -> Array:
-        columns, parts = self._columns[start:stop], []
-        for near in np.split(columns, np.flatnonzero(np.diff(columns // self._whole.width(1))) + 1):
+        parts = []
+        for near in self._neighbours(start, stop):
             values = self._whole.read(int(near[0]), int(near[-1]) + 1)[:, near - near[0]]
             values = (values if isinstance(values, np.ndarray) else values.toarray()).T
             parts.append(values if self._rows is None else values[:, self._rows])
         return np.concatenate(parts).T
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        """Genotypes stay packed throughout, if the rows keep their order."""
+        own = self._rows
+        if not self.genotypes or (own is not None and (np.diff(own) <= 0).any()):
+            return super().block(start, stop, rows)
+        rows = rows if own is None else own if rows is None else own[rows]
+        nears = self._neighbours(start, stop)
+        return _joined(self._whole.block(int(c[0]), int(c[-1]) + 1, rows).take(c - c[0]) for c in nears)
+
+    def _neighbours(self, start: int, stop: int) -> list[Indices]:
+        """Our columns, by the block of the whole matrix that they lie in."""
+        columns = self._columns[start:stop]
+        return np.split(columns, np.flatnonzero(np.diff(columns // self._whole.width(1))) + 1)
 
     def narrowed(self, start: int, stop: int) -> tuple[Matrix, int]:
         return Subset(self._whole, self._rows, self._columns[start:stop]), start
@@ -40,11 +55,29 @@ class SideBySide(Matrix):
 
     def read(self, start: int, stop: int) -> Array:
         blocks = []
-        for part, first in zip(self._parts, self._starts, strict=False):
-            if first < stop and start < first + part.shape[1]:
-                values = part.read(int(max(start - first, 0)), int(min(stop - first, part.shape[1]))).T
-                blocks.append(values if self.genotypes else as_numbers(values, part.genotypes).astype(self.dtype))
+        for part, first, last in self._ranges(start, stop):
+            values = part.read(first, last).T
+            blocks.append(values if self.genotypes else as_numbers(values, part.genotypes).astype(self.dtype))
         return np.concatenate(blocks).T
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        if not self.genotypes:
+            return super().block(start, stop, rows)
+        return _joined(part.block(first, last, rows) for part, first, last in self._ranges(start, stop))
+
+    def _ranges(self, start: int, stop: int) -> Iterator[tuple[Matrix, int, int]]:
+        for part, first in zip(self._parts, self._starts.tolist(), strict=False):
+            if first < stop and start < first + part.shape[1]:
+                yield part, max(start - first, 0), min(stop - first, part.shape[1])
+
+
+def _joined(blocks: Iterable[Block]) -> Block:
+    first, *others = blocks
+    for other in others:
+        assert isinstance(first, ColumnBlock)
+        assert isinstance(other, ColumnBlock)
+        first.extend(other)
+    return first
 
 
 def as_numbers(values: Array, genotypes: bool) -> Array:

@@ -181,7 +181,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X
-            A Zarr path or URL, or a NumPy, pandas, SciPy sparse, Dask, xarray or Zarr matrix.
+            A Zarr path or URL; .bed, .pgen or VCF Zarr files; or a NumPy, pandas, SciPy sparse, Dask or xarray matrix.
         y
             Values, a Series indexed by sample ID, the name of a column of the store, or None for the store's
             response. Rows where it is NaN are dropped.

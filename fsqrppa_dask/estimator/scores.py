@@ -1,6 +1,5 @@
 """Linear scores of features and covariates: all that applying them to a cohort needs, and nothing per individual."""
 
-import os
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -13,7 +12,7 @@ from ..data import matching
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode
-from ..opening.inputs import as_cohort
+from ..opening.inputs import as_cohort, names_files
 from ..solver.design import Design
 from .predicting import centred_product
 from .seen import RowSketch
@@ -102,7 +101,7 @@ class Scores(Origin):
 
     def open(self, X: Any) -> Cohort:
         """X, read as in training."""
-        if isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike):
+        if names_files(X):
             from ..opening.sources import open_source
 
             return open_source(X, aside=[coding.name for coding in self.codings], genotypes=self.genotypes)

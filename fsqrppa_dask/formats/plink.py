@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import log, optional, warn
-from .._types import Array
+from .._types import Array, Indices
+from ..blocks import GenotypeBlock
 from ..data.cohort import FEATURE_FIELDS, Cohort
 from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
@@ -24,6 +26,12 @@ _PGEN_MISSING = -9
 _SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
 
 
+def _version(descriptor: int) -> tuple[int, int]:
+    """What every node sees change when a file is written again."""
+    status = os.fstat(descriptor)
+    return status.st_size, status.st_mtime_ns
+
+
 class BedMatrix(Matrix):
     genotypes = on_disk = True
     dtype = np.dtype(np.int8)
@@ -31,7 +39,7 @@ class BedMatrix(Matrix):
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
         self._path, self.shape, self._stride = path, (n_samples, n_variants), -(-n_samples // 4)
         with path.open("rb") as file:
-            header = file.read(3)
+            header, self._version = file.read(3), _version(file.fileno())
         if len(header) == 3 and header[:2] != _MAGIC:
             raise ValueError(f"{path} is not a PLINK 1 .bed file: it does not begin with the bytes 6c 1b.")
         if len(header) == 3 and header[2] != 1:
@@ -44,8 +52,19 @@ class BedMatrix(Matrix):
             )
 
     def read(self, start: int, stop: int) -> Array:
-        codes = np.fromfile(self._path, np.uint8, (stop - start) * self._stride, offset=3 + start * self._stride)
-        return _FOUR_CALLS[codes].view(np.int8).reshape(stop - start, -1)[:, : self.shape[0]].T
+        return _FOUR_CALLS[self._codes(start, stop)].view(np.int8)[:, : self.shape[0]].T
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> GenotypeBlock:
+        """The file already has two bits to a call, so they are only recoded."""
+        block = GenotypeBlock.from_bed(self._codes(start, stop), self.shape[0])
+        return block if rows is None else block.take_rows(rows)
+
+    def _codes(self, start: int, stop: int) -> Array:
+        with self._path.open("rb") as file:
+            codes = np.fromfile(file, np.uint8, (stop - start) * self._stride, offset=3 + start * self._stride)
+            if _version(file.fileno()) != self._version:
+                raise OSError(f"{self._path} has changed since it was opened. Leave it as it is, and start again.")
+        return codes.reshape(stop - start, self._stride)
 
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
@@ -127,6 +146,10 @@ class PgenMatrix(Matrix):
             log.info("Reading %s through, to see whether it holds dosages.", self._path)
         return bool(others) and any(map_pieces(_has_fractions, others, "scanning", progress=False))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_allele_offsets"}
+
+    @cached_property
     def _allele_offsets(self) -> Array | None:
         if not len(self._multiallelic):
             return None
@@ -138,7 +161,7 @@ class PgenMatrix(Matrix):
         (n, p), pgenlib = self.shape, optional("pgenlib", "pgen")
         out = np.empty((stop - start, n), self.dtype)
         try:
-            with pgenlib.PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets()) as reader:
+            with pgenlib.PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets) as reader:
                 (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
         except RuntimeError as error:
             raise ValueError(

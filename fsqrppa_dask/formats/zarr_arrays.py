@@ -12,10 +12,12 @@ import numpy as np
 import zarr
 from numcodecs import blosc
 
-from .._types import Array
+from .._types import Array, Indices
+from ..blocks import Block
 from ..data.cohort import has_features_first
 from ..data.matrix import Matrix, whole_chunks
 from ..disk.locations import filesystem_of, for_zarr, holds_zarr, is_url
+from .bit_planes import genotypes_of
 
 FORMAT = "fsqrppa-dask store"
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]
@@ -99,16 +101,31 @@ class StoreMatrix(_ZarrMatrix):
                 return self._decode(location)[start - chunks[0] * width :][: stop - start].T
             return np.asarray(self._array.with_config({"order": "F"})[:, start:stop])
 
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        n, width = self._array.chunks
+        if self.genotypes and self._plain and start // width == (stop - 1) // width:
+            with checked(self._array, str(self._url), (0, start // width)) as location:
+                whole = genotypes_of(self._frame(location), n, width)
+            if whole is not None:
+                block = whole if stop - start == width else whole.take(np.arange(start, stop) % width)
+                return block if rows is None else block.take_rows(rows)
+        return super().block(start, stop, rows)
+
     def _decode(self, location: str) -> Array:
         """One chunk, a row per column. Zarr would copy it twice more, on one thread that all readers share."""
-        (filesystem, path), out = filesystem_of(location), np.empty(self._array.chunks[::-1], self.dtype)
+        out = np.empty(self._array.chunks[::-1], self.dtype)
+        blosc.decompress(self._frame(location), out)
+        return out
+
+    def _frame(self, location: str) -> Array:
+        """The compressed bytes of a chunk, checked."""
+        (filesystem, path), (n, width) = filesystem_of(location), self._array.chunks
         stored = np.frombuffer(filesystem.cat_file(path), np.uint8) if is_url(location) else np.fromfile(path, np.uint8)
         if len(stored) < 20 or google_crc32c.value(stored[:-4]) != int.from_bytes(stored[-4:].data, "little"):
             raise ValueError("its checksum does not match")
-        if int.from_bytes(stored[4:8].data, "little") != out.nbytes:
+        if int.from_bytes(stored[4:8].data, "little") != n * width * self.dtype.itemsize:
             raise ValueError("it has the size of another array's chunk")
-        blosc.decompress(stored[:-4], out)
-        return out
+        return stored[:-4]
 
     def width(self, n_threads: int) -> int:
         return int(self._array.chunks[1])

@@ -12,14 +12,18 @@ from ..data.cohort import Cohort, examples, has_features_first, id_frame
 from ..data.matrix import DaskMatrix, InMemory, Matrix
 
 
+def names_files(X: Any) -> bool:
+    return isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike)
+
+
 def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
     """`genotypes` says whether int8 values are calls with −1 for missing; None looks at the values."""
     if isinstance(X, Cohort):
         return X
-    if isinstance(X, str | os.PathLike):
-        from ..persist.store import open_zarr
+    if names_files(X):
+        from .sources import open_by_columns
 
-        return open_zarr(X, genotypes)
+        return open_by_columns(X, genotypes)
     if is_instance(X, "xarray", "Dataset") or is_instance(X, "xarray", "DataArray"):
         return _from_xarray(X, genotypes)
     if is_instance(X, "dask.dataframe", "DataFrame"):

@@ -20,6 +20,7 @@ from ..persist.store import open_zarr
 from ..tables.cells import TableOptions
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
+BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".npy")
 _VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
 _ROUTES = {
     _VCF_SUFFIXES: "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
@@ -43,11 +44,30 @@ def open_source(
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
     `as_cohort`.
     """
+    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in _paths(source)])
+
+
+def open_by_columns(
+    source: PathLike | Sequence[PathLike],
+    genotypes: bool | None = None,
+    options: TableOptions = TableOptions(),  # noqa: B008
+) -> Cohort:
+    """A source that can be fitted as it is. A table cannot, since nothing says which of its columns are features."""
+    for path in _paths(source):
+        if os.path.isfile(path) and not path.lower().endswith(sum(_ROUTES, BY_COLUMNS)):
+            raise ValueError(
+                f"{path} is not a Zarr store, nor a .bed, .pgen or .npy file. "
+                "Make a store with convert() (fsqr convert) or write_store()."
+            )
+    return open_source(source, options, genotypes=genotypes)
+
+
+def _paths(source: PathLike | Sequence[PathLike]) -> list[str]:
     given = [source] if isinstance(source, str | os.PathLike) else source
     paths = dict.fromkeys(_main_file(path) for pattern in given for path in _expand(locate(pattern)))
     if not paths:
         raise ValueError("source is empty. Give the path of a file.")
-    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in paths])
+    return list(paths)
 
 
 def _expand(path: str) -> list[str]:
@@ -78,7 +98,7 @@ def _open_one(
     genotypes: bool | None,
 ) -> Cohort:
     if not is_url(path) and not os.path.exists(path):
-        raise FileNotFoundError(f"{path} does not exist. Check the path.")
+        raise FileNotFoundError(f"{path} does not exist. Check the path; convert() (fsqr convert) makes a store.")
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)

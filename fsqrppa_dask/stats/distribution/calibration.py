@@ -72,6 +72,8 @@ class Calibration(NamedTuple):
         for k, tau in enumerate(LEVELS):
             coordinates = solve_unpenalized(rows, z * weights, np.clip(tau + (tau - 0.5) * leverage, 1e-6, 1 - 1e-6))
             table[k, order[:rank]] = solve_triangular(triangle[:rank, :rank], coordinates)
+        if len(np.unique(z)) > 0.99 * len(z):  # then levels that rest on the same rows must not make an atom
+            table[:, 0] += 1e-6 * np.median(np.abs(z)) * ndtri(LEVELS)
         return Calibration(terms, table, root)
 
     @staticmethod

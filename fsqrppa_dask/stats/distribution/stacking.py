@@ -14,7 +14,7 @@ from ..._types import Floats, Mask
 
 CENTRE = 1.5
 """The spread of an average person. Around it, `scale` is nearly exponential for small effects and linear for large."""
-_SLOPE_PRIOR, _SHARE_PRIOR = 0.15, 0.35
+_SLOPE_PRIOR, _SHARE_PRIOR = 0.15, 0.7
 """Deviations of the location scores' summed weight from 1, and of each one's weight from an equal share."""
 _MINOR_SHARE, _LOCATION_EVIDENCE = 0.2, 2.0
 """A further location score with less than that share must raise the log likelihood by this much."""
