@@ -9,9 +9,10 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from common import Table, hardware, peak_memory
 
-from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, write_store
 from fsqrppa_dask.cli.clusters import local_cluster
 from fsqrppa_dask.estimator import fitting
 from fsqrppa_dask.simulate import biobank
@@ -23,6 +24,7 @@ RUNS = {
     "workers": "Path, 2 worker processes",
     "one": "Path, 1 thread",
     "dense": f"α = {DENSE_ALPHA}, 2 threads",
+    "distribution": "CalibratedQuantiles, 2 threads",
 }
 PHASES = {
     "load": "Read",
@@ -54,6 +56,19 @@ def time_phases():
     return seconds
 
 
+def measure_distribution(store):
+    """On the training rows alone, with the others to test."""
+    CalibratedQuantiles(ridge=False).fit(biobank(3000, 3000).cohort)  # loads the compiled code
+    y, test = xr.open_zarr(store)["phenotypes"].sel(phenotype="trait").values, np.arange(TRAIN + VALIDATION) >= TRAIN
+    seconds, began = time_phases(), time.perf_counter()
+    with peak_memory() as peak:
+        model = CalibratedQuantiles(DaskFSQR(n_threads=2)).fit(store, np.where(test, np.nan, y))
+    total, phases = time.perf_counter() - began, [seconds[name] for name in PHASES]
+    cells = [RUNS["distribution"], f"{total:.0f}", f"{peak[0] / 1e9:.1f}", "", "", "", len(model.selected_features())]
+    Table.row(None, *cells, f"{model.dual_gap_:.1e}", *(f"{s:.1f}" for s in [*phases, total - sum(phases)]))
+    print(model.components_, model.evaluate(store, np.where(test, y, np.nan))[["coverage", "gain"]], file=sys.stderr)
+
+
 def measure(store, run):
     model = DaskFSQR(
         TAU, alpha=DENSE_ALPHA if run == "dense" else None, n_threads={"workers": None, "one": 1}.get(run, 2)
@@ -83,7 +98,7 @@ def main():
     parser.add_argument("--child", choices=RUNS, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.child:
-        return measure(args.store, args.child)
+        return measure_distribution(args.store) if args.child == "distribution" else measure(args.store, args.child)
     print(hardware())
     if not args.store.exists():
         began = time.perf_counter()

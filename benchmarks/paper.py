@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from common import Table
 
-from fsqrppa_dask import ConformalInterval, DaskFSQR, convert, interval_metrics
+from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, convert, interval_metrics
 from fsqrppa_dask.persist.store import open_zarr
 from fsqrppa_dask.simulate import dense_design, sparse_design
 
@@ -103,6 +103,21 @@ def coverage(args):
             )
 
 
+def distribution(args):
+    """The same study for `CalibratedQuantiles`, which uses all n rows as it likes."""
+    table = Table("Setting", "Replicates", "Coverage (se)", "Below", "Above", "Width / that of the conformal lasso")
+    for name in args.sizes or SIZES:
+        (n, p), replicates = SIZES[name], args.replicates or {"small": 30, "wide": 5, "tall": 3, "dense": 3}[name]
+        rows = []
+        for seed in range(replicates):
+            X, y, *_ = (dense_design if name == "dense" else sparse_design)(n + n // 2, p, seed)
+            conformal = ConformalInterval(DaskFSQR()).fit(X[:n], y[:n], validation=0.2 if name == "dense" else None)
+            rows.append(CalibratedQuantiles().fit(X[:n], y[:n]).evaluate(X[n:], y[n:]))
+            rows[-1]["ratio"] = rows[-1]["width"] / conformal.evaluate(X[n:], y[n:])["width"]
+        title = f"{'Dense' if name == 'dense' else 'Sparse'} {n:,} × {p:,}"
+        table.row(title, replicates, *summarised(rows, ["coverage", "below", "above", "ratio"]))
+
+
 def real(args):
     """In each random split a fifth test, and a fifth of the rest calibrate. α comes from 5-fold CV."""
     replicates = args.replicates or 20
@@ -152,7 +167,7 @@ def real(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["sparse", "coverage", "real"])
+    parser.add_argument("study", choices=["sparse", "coverage", "distribution", "real"])
     parser.add_argument("--sizes", nargs="+", choices=SIZES)
     parser.add_argument("--replicates", type=int)
     parser.add_argument(
@@ -161,4 +176,4 @@ if __name__ == "__main__":
         help="for real: the folder of mouse_hs1940.*, mice_pheno.csv, wheat_X.csv and wheat_pheno.csv",
     )
     arguments = parser.parse_args()
-    {"sparse": sparse, "coverage": coverage, "real": real}[arguments.study](arguments)
+    {"sparse": sparse, "coverage": coverage, "distribution": distribution, "real": real}[arguments.study](arguments)

@@ -96,6 +96,9 @@ def rivals(name, X, y, male, test, args):
         if "done\n" not in peer_process(args.peers).stdout:
             sys.exit("The rivals failed.")
         bounds = dict(np.load(file.name))
+    if name in SIMULATED[:3]:  # adelie does not give back the memory of a large fit
+        peer_process(args.peers).communicate()
+        peer_process.cache_clear()
     if name == "sparse":
         bounds["separate"] = (
             DaskFSQR([0.1, 0.9], selection="cv", n_threads=args.threads).fit(X[~test], y[~test]).predict(X[test])

@@ -246,10 +246,15 @@ def test_a_fold_that_misses_tol_warns(rng, monkeypatch):
         assert DaskFSQR(alpha=0.05, solver="ppa", n_folds=2).fit(*regression(rng)).converged_
 
 
-@pytest.mark.parametrize("params", [{"relax": True}, {"penalty": "mcp"}])
-def test_the_gap_covers_every_fit_behind_the_model(params, rng, monkeypatch):
-    """The lasso before a refit or a reweighting is neglected."""
-    neglect(monkeypatch, lambda _, penalty, attempt: penalty.l1.any() and not attempt.work.history)
+@pytest.mark.parametrize(
+    ("params", "neglected"), [({"relax": True}, "lasso"), ({"relax": True}, "refit"), ({"penalty": "mcp"}, "lasso")]
+)
+def test_the_gap_covers_every_fit_behind_the_model(params, neglected, rng, monkeypatch):
+    conditions = {
+        "lasso": lambda _, penalty, attempt: penalty.l1.any() and not attempt.work.history,
+        "refit": lambda _, penalty, attempt: not penalty.l1.any(),
+    }
+    neglect(monkeypatch, conditions[neglected])
     with pytest.warns(ConvergenceWarning):
         assert not DaskFSQR(alpha=0.2, solver="ppa", **params).fit(*regression(rng)).converged_
 

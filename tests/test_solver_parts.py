@@ -75,6 +75,13 @@ def test_the_certificate_of_the_empty_model():
     assert certify(problem, point, Excess(stray=True), 0.0).gap > 1e6
 
 
+def test_a_huge_residual_does_not_dilute_the_gap():
+    """θ has the wrong sign in two rows, which costs 2. With the outlier capped at 30, the dual value is 14.5."""
+    with tiny(y=np.array([1e9, 1, -1, -1])) as (engine, problem, _, _):
+        point = run_alone(engine, evaluate(problem, BOTH, np.zeros(2), np.zeros(1), np.array([1.0, -1, 1, -1])))
+    assert judge(problem, point, lasso(2)).gap == pytest.approx(2 / 14.5)
+
+
 def test_evaluation_makes_theta_feasible():
     with tiny() as (engine, problem, _, _):
         theta = np.array([9, 0.4, 0.1, -0.3])
@@ -170,3 +177,10 @@ def test_the_shared_dual_set_bounds_what_evaluation_returns(rng):
         point = run_alone(engine, evaluate(problem, BOTH, np.zeros(2), np.zeros(1), 50 * problem.sample.y, BOTH))
     np.testing.assert_allclose(point.gradient, 0, atol=1e-9)
     assert problem.loss.gauge(point.theta) == pytest.approx(1)
+
+
+def test_only_true_copies_of_a_column_are_marked(rng):
+    values = rng.normal(size=(20, 3000))
+    values[:, 7], values[:, 9], values[:, 11] = values[:, 2], 5 - 3 * values[:, 2], values[:, 2] + 1e-6 * values[:, 3]
+    with tiny(values, rng.normal(size=20)) as (_, problem, _, _):
+        assert np.flatnonzero(problem.design.is_copy).tolist() == [7, 9]
