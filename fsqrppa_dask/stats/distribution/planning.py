@@ -38,6 +38,8 @@ def by_names(by: Any) -> list[str]:
 
 
 def plan_task(estimator: DaskFSQR, cohort: Cohort, given: Given, by: list[str], random_state: Any) -> Task:
+    if estimator.random_state not in (0, random_state):
+        warn("The estimator's random_state has no effect: that of CalibratedQuantiles draws the folds.")
     settings, frame = check_lender(estimator), with_subgroups(cohort, as_covariates(cohort, given.covariates), by)
     rows, _ = usable_rows(response(cohort, given.y), frame, sample_weights(cohort, given.sample_weight))
     if len(rows) < _FEWEST_ROWS:
