@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from itertools import islice
 from pathlib import Path
 
 WORKER = """
@@ -59,6 +60,7 @@ def main():
     parser.add_argument("python", help="the interpreter of an environment that has the other version")
     parser.add_argument("--mouse", help="mouse_hs1940.bed")
     parser.add_argument("--biobank", type=Path, help="the store that biobank.py writes")
+    parser.add_argument("--first", type=int, help="run only so many workloads")
     args = parser.parse_args()
     print(hardware())
     table = Table("Workload", "Other (s)", "This (s)", "Other / this", "Relative difference of the objectives")
@@ -73,7 +75,7 @@ def main():
             print(json.dumps(job), file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        for title, data, params, arguments, repeats in workloads(folder, args):
+        for title, data, params, arguments, repeats in islice(workloads(folder, args), args.first):
             warm_up = int(repeats > 2)  # loads compiled code; the longer workloads come after others of their kind
             runs = [[fit(p, data, params, arguments) for p in (other, this)] for _ in range(warm_up + repeats)]
             then, now = (statistics.median(run[i][0] for run in runs[warm_up:]) for i in range(2))

@@ -39,8 +39,8 @@ class Penalty:
     def none(size: int) -> "Penalty":
         return Penalty(np.zeros(size), np.zeros(size))
 
-    def take(self, index: Indices) -> Self:
-        return replace(self, l1=self.l1[index], l2=self.l2[index])
+    def take(self, index: Indices) -> "Penalty":
+        return Penalty(self.l1[index], self.l2[index])
 
     @property
     def is_linear(self) -> bool:
@@ -73,12 +73,18 @@ class Penalty:
             return Excess()
         factors, smooth = self.factors(gradient, over), self.l2[over] > 0
         stray = (factors == 0) & ~smooth
+        if not smooth.any() and not stray.any():
+            return Excess(float(factors.min()), np.inf)
         beyond = np.abs(gradient[over[smooth]]) - self.l1[over[smooth]]
         conjugate = float(np.sum(beyond**2 / self.l2[over[smooth]]) / 2) if (smooth | stray).all() else np.inf
         return Excess(float(factors[~stray].min(initial=1.0)), conjugate, bool(stray.any()))
 
-    def times(self, alpha: float) -> Self:
-        return replace(self, l1=alpha * self.l1, l2=alpha * self.l2)
+    def times(self, alpha: float) -> "Penalty":
+        return Penalty(alpha * self.l1, self.l2 if self._has_no_ridge else alpha * self.l2)
+
+    @cached_property
+    def _has_no_ridge(self) -> bool:
+        return not self.l2.any()
 
     def tightened(self, margin: float) -> Self:
         """The penalty whose solution satisfies this one's dual constraints with `margin` to spare."""
@@ -100,9 +106,9 @@ class GroupPenalty(Penalty):
     group: Indices
     radius: Floats
 
-    def take(self, index: Indices) -> Self:
+    def take(self, index: Indices) -> "GroupPenalty":
         used, group = np.unique(np.append(self.group[index], 0), return_inverse=True)
-        return replace(super().take(index), group=group[:-1], radius=self.radius[used])
+        return GroupPenalty(self.l1[index], self.l2[index], group[:-1], self.radius[used])
 
     @property
     def is_linear(self) -> bool:
@@ -141,8 +147,8 @@ class GroupPenalty(Penalty):
     def tightened(self, margin: float) -> Self:
         return replace(super().tightened(margin), radius=np.maximum(self.radius - margin * self._root_size, 0))
 
-    def times(self, alpha: float) -> Self:
-        return replace(super().times(alpha), radius=alpha * self.radius)
+    def times(self, alpha: float) -> "GroupPenalty":
+        return GroupPenalty(alpha * self.l1, self.l2, self.group, alpha * self.radius)
 
     def exposure(self, beta: Floats) -> float:
         return super().exposure(beta) + float((self._root_size * (self.radius > 0)) @ np.sqrt(self._sums(beta**2)))

@@ -46,8 +46,15 @@ class CheckLoss(Loss):
 
 def unsettled(box: Box, radius: float, residual: Floats, theta: Floats) -> Mask:
     """Rows whose θ is not at the end of the box that the sign of their residual calls for."""
-    width = box.upper - box.lower
-    return np.abs(theta - box.lower - width * (residual > 0)) > 1e-3 * radius * width
+    return _unsettled(box.lower, box.upper, 1e-3 * radius, residual, theta)
+
+
+@kernel
+def _unsettled(lower: Floats, upper: Floats, share: float, residual: Floats, theta: Floats) -> Mask:
+    out = np.empty(len(theta), np.bool_)
+    for i in range(len(theta)):
+        out[i] = abs(theta[i] - (upper[i] if residual[i] > 0 else lower[i])) > share * (upper[i] - lower[i])
+    return out
 
 
 @kernel

@@ -79,11 +79,11 @@ def _make_feasible(problem: Problem, theta: Floats, free: Indices) -> Steps[Floa
     loss = problem.loss
     for floor in (0.0, 1e-4, 1e-2, 1.0) if len(free) < 50 else (1e-2, 1.0):
         theta = loss.project(theta)
-        moved, done = yield from _orthogonalise(
-            problem, theta, loss.room(theta) + floor * loss.radius * loss.weights, free
-        )
-        if moved is theta and done:
+        products = yield from _unpenalized_products(problem, theta, free)
+        if np.abs(products).max(initial=0) <= problem.rounding / 10:
             return theta
+        room = loss.room(theta) + floor * loss.radius * loss.weights
+        moved, done = yield from _orthogonalise(problem, theta, products, room, free)
         if floor or done:
             gauge = loss.gauge(moved)
             theta = moved if gauge < 2 or floor == 1 else theta
@@ -92,19 +92,22 @@ def _make_feasible(problem: Problem, theta: Floats, free: Indices) -> Steps[Floa
     return loss.project(theta / gauge)
 
 
-def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices) -> Steps[tuple[Floats, bool]]:
-    """θ − diag(room) A v with Aᵀ of it zero, for A = [Q, X[:, free]]; and whether that was reached.
+def _unpenalized_products(problem: Problem, vector: Floats, free: Indices) -> Steps[Floats]:
+    """Aᵀ vector, for A = [Q, X[:, free]]."""
+    products = problem.sample.basis @ vector
+    if not len(free):
+        return products
+    return np.concatenate([products, (yield from problem.design.products(free, None, vector)).gradient])
+
+
+def _orthogonalise(
+    problem: Problem, theta: Floats, residual: Floats, room: Floats, free: Indices
+) -> Steps[tuple[Floats, bool]]:
+    """θ − diag(room) A v with Aᵀ of it zero, given the `residual` Aᵀθ; and whether that was reached.
 
     By conjugate gradients, reorthogonalised, so no column has to leave its worker.
     """
     basis, design = problem.sample.basis, problem.design
-
-    def transposed(vector: Floats) -> Steps[Floats]:
-        return np.concatenate([basis @ vector, (yield from design.products(free, None, vector)).gradient])
-
-    residual = yield from transposed(theta)
-    if np.abs(residual).max(initial=0) <= problem.rounding / 10:
-        return theta, True
     direction, size, seen = residual, float(residual @ residual), np.empty((0, len(residual)))
     for _ in range(len(residual)):
         if np.abs(residual).max() <= problem.rounding / 10:
@@ -116,8 +119,8 @@ def _orthogonalise(problem: Problem, theta: Floats, room: Floats, free: Indices)
         step = size / curvature
         theta = theta - step * room * fit
         seen = np.vstack([seen, residual / np.sqrt(size)])
-        residual = residual - step * (yield from transposed(room * fit))
+        residual = residual - step * (yield from _unpenalized_products(problem, room * fit, free))
         residual -= (seen @ residual) @ seen
         previous, size = size, float(residual @ residual)
         direction = residual + size / previous * direction
-    return theta, bool(np.abs((yield from transposed(theta))).max() <= problem.rounding)
+    return theta, bool(np.abs((yield from _unpenalized_products(problem, theta, free))).max() <= problem.rounding)

@@ -42,7 +42,7 @@ class Multiply(ColumnRequest[Product]):
         return Product(fit, np.zeros(len(at)) if self.theta is None else block.dot(slots, mean, self.theta))
 
     def merge(self, replies: Sequence[Product], positions: Sequence[Indices]) -> Product:
-        fit = sum((reply.fit for reply in replies[1:] if np.ndim(reply.fit)), replies[0].fit)
+        fit = sum((reply.fit for reply in replies[1:] if not isinstance(reply.fit, float)), replies[0].fit)
         return Product(fit, in_order([reply.gradient for reply in replies], positions))
 
 

@@ -204,7 +204,7 @@ def _passes(path: Path, state: PathState, trial: Trial, findings: list[Finding],
     problem, candidates, goal, missed, worst = path.problem, path.candidates, _goal(path, trial), False, 0.0
     for stage, (point, finding) in enumerate(zip(trial.points, findings, strict=False)):
         strength, drift = _strength(path, trial, stage), state.learnt[stage].drift
-        value = candidates.family.on(point.candidates, strength).value(point.beta)
+        value = candidates.family.on(point.support, strength).value(point.beta[point.beta != 0])
         certificate = certify(problem, point, finding.excess, value)
         if not goal.is_met(certificate.gap):
             worst = max(certificate.gap, worst)

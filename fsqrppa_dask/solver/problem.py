@@ -67,7 +67,7 @@ class Sample:
 
 def effective_size(weights: Floats) -> float:
     """Kish's: as many equally weighted rows give a mean of the same precision. It is continuous in the weights."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 class Problem:

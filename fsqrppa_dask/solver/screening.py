@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -142,12 +143,9 @@ class Screen(ColumnRequest[list[list[Finding]]]):
     def _gradients(self, worker: Worker, batch: list[Screening]) -> list[list[Floats]]:
         """Neighbouring θ differ in few rows, so X is multiplied with their differences, from the last one known."""
         starts: list[_Known] = [worker.cache.get(path.handle) or _Known(np.zeros(1), np.zeros(1)) for path in batch]
-        changes = [
-            np.diff(np.broadcast_arrays(start.theta, *(query.theta for query in path.queries)), axis=0)
-            for path, start in zip(batch, starts, strict=True)
-        ]
-        vectors = np.concatenate([rows[rows.any(axis=1)] for rows in changes])
-        counts = [np.count_nonzero(rows.any(axis=1)) for rows in changes]
+        changes = [_changes(start.theta, path.queries) for path, start in zip(batch, starts, strict=True)]
+        vectors = np.array([change for own in changes for change in own if change is not None])
+        counts = [sum(change is not None for change in own) for own in changes]
         products = np.empty((len(vectors), len(self.columns)))
 
         def multiply(block: Block, at: Indices) -> None:
@@ -165,7 +163,8 @@ class Screen(ColumnRequest[list[list[Finding]]]):
         slack = penalty.slack(gradient)
         over, shortlist = np.flatnonzero(slack < -path.rounding), Shortlist()
         if query.length and (query.always_list or not find(columns[over], path.candidates)[1].all()):
-            order = np.where(terms.eligible, slack, np.where(slack < -path.rounding, -path.rounding, np.inf))
+            order = np.where(terms.eligible, slack, np.inf)
+            order[over] = np.minimum(order[over], -path.rounding)  # copies that violate come after the others that do
             listed = np.zeros(len(columns), bool)
             length = min(query.length, max(2 * query.length * len(columns) // self.n_features, 256))
             listed[nearest(order, np.inf, length)] = True
@@ -175,12 +174,20 @@ class Screen(ColumnRequest[list[list[Finding]]]):
         return Finding(penalty.excess(gradient, over), shortlist, sums)
 
 
-def _accumulate(path: Screening, start: _Known, changes: Floats, products: Iterator[Floats]) -> Iterator[Floats]:
+def _changes(theta: Floats, queries: Sequence[Query]) -> list[Floats | None]:
+    """From each θ to the next; None where it is the same."""
+    differences = (after - before for before, after in pairwise([theta, *(query.theta for query in queries)]))
+    return [change if change.any() else None for change in differences]
+
+
+def _accumulate(
+    path: Screening, start: _Known, changes: list[Floats | None], products: Iterator[Floats]
+) -> Iterator[Floats]:
     """Xᵀθ for each query, from the centred `products` with those `changes` of θ that are not zero."""
     terms, gradient = path.terms, np.broadcast_to(start.gradient, len(path.terms.mean))
     shifted = terms.shift.any()
     for change in changes:
-        if change.any():
+        if change is not None:
             product = next(products)
             product *= terms.scale
             product += gradient + terms.shift * change.sum() if shifted else gradient

@@ -15,8 +15,8 @@ from .tuning import TUNING
 
 def nearest(slack: Floats, margin: float, most: int) -> Indices:
     """The columns with less slack than `margin`; at most the `most` with least."""
-    near = np.flatnonzero(slack < margin)
-    return near if len(near) <= most else near[np.argpartition(slack[near], most)[:most]]
+    is_near = slack < margin
+    return np.flatnonzero(is_near) if np.count_nonzero(is_near) <= most else np.argpartition(slack, most)[:most]
 
 
 class WorkingSet:
