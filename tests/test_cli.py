@@ -181,7 +181,7 @@ def test_a_given_scheduler(fsqr, cohort, client):
     [
         ("fit g.zarr --tau 90 --out m", "tau must be strictly between"),
         ("fit g.zarr --response height --out m", "no phenotype column 'height'"),
-        ("fit g.bed --out m", "not a Zarr store"),
+        ("fit g.bed --out m", "No response is chosen"),
         ("fit g.zarr --out nowhere/m", "nowhere does not exist"),
         ("fit g.zarr --pheno traits.csv --out traits.csv", "also an input"),
         ("fit g.zarr --queue long --out m", "only with --slurm"),
@@ -189,7 +189,7 @@ def test_a_given_scheduler(fsqr, cohort, client):
         ("fit g.zarr --folds 5 --out m", "use --cv 5"),
         ("fit g.zarr --pheno traits.csv --out m", "No response is chosen"),
         ("fit g.zarr --workers 1 --memory 16MB --out m", "at least 500MB"),
-        ("info g.bed", "fsqr convert"),
+        ("info g.fam", "fsqr convert"),
         ("convert g.bed g.zarr", "--overwrite"),
         ("convert absent.bed h.zarr", "does not exist"),
         ("predict traits.csv g.zarr", "not a model"),

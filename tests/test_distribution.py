@@ -120,6 +120,14 @@ def test_weights_set_the_population_that_is_calibrated():
     assert calibration.table[LEVELS == 0.25].item() == pytest.approx(0, abs=2e-3)
 
 
+def test_weighted_rows_decide_the_fit_and_its_calibration(rng):
+    X, light = rng.normal(size=(3000, 10)), np.arange(3000) < 400
+    y = np.where(light, -X[:, 0] + 5 * rng.normal(size=3000), X[:, 0] + rng.normal(size=3000))
+    model = CalibratedQuantiles(quick()).fit(X[:1200], y[:1200], sample_weight=np.where(light, 1e-3, 1)[:1200])
+    assert model.selected_features()["location"][0] == pytest.approx(1, abs=0.12)
+    assert model.evaluate(X[1200:], y[1200:])["coverage"] == pytest.approx(0.8, abs=0.04)
+
+
 def test_what_the_rows_cannot_support_is_never_made_up(people, model, new):
     X, y, _ = (part[:300] for part in people)
     site = pd.DataFrame({"site": np.where(np.arange(300) < 6, "small", "large")})

@@ -81,3 +81,11 @@ def test_unpenalized_columns_and_raw_penalties_are_taken_as_given(rng):
     with pytest.warns(UserWarning, match="almost constant"):
         model = DaskFSQR(alpha=0.01, penalty_factor=np.arange(COMMON + RARE) != first).fit(floats[TRAIN], y[TRAIN])
     assert model.set_aside_.tolist() == others
+
+
+def test_noise_of_either_sign_does_not_pass_for_a_feature(rng):
+    calls, floats, y = imputed(rng)
+    noisy = floats + 0.003 * rng.normal(size=floats.shape)
+    with pytest.warns(UserWarning, match="almost constant"):
+        model = DaskFSQR(alpha=0.01).fit(noisy[TRAIN], y[TRAIN])
+    np.testing.assert_array_equal(model.set_aside_, without_a_carrier(calls[TRAIN], noisy[TRAIN]))

@@ -231,6 +231,14 @@ def test_a_refit_says_which_variants_are_flipped_or_absent(data, tmp_path):
     ]
 
 
+def test_shared_levels_export_equal_weights_and_their_own_intercepts(data, tmp_path):
+    bed = write_bed(tmp_path / "shared", data[0], data[2], variants=VARIANTS)
+    model = DaskFSQR([0.2, 0.8], shared=True, alpha=0.05).fit(bed)
+    weights, _, effects = (pd.read_csv(path, sep="\t") for path in model.export(tmp_path / "w"))
+    np.testing.assert_allclose(weights[["tau_0.2", "tau_0.8"]].T, model.coef_[:, model.coef_[0] != 0])
+    np.testing.assert_allclose(effects[["tau_0.2", "tau_0.8"]], [model.intercept_])
+
+
 def test_an_unknown_second_allele_is_reported_at_export(data, tmp_path):
     with pytest.warns(UserWarning, match="no known second allele"):
         fitted(tmp_path, data, [(*variant[:4], ".") for variant in VARIANTS]).export(tmp_path / "w")

@@ -97,7 +97,7 @@ def _selection_advice(run: Run, task: Task) -> str | None:
         [fit.outlook for fit in path.fits if fit.outlook],
         problem.loss.optimism / problem.sample.n_effective,
     )
-    if len(outlooks) == len(path.fits) and looks_polygenic(outlooks, path.selected, price):
+    if len(outlooks) == len(path.fits) and looks_polygenic(outlooks, path.selected, len(chosen.support), price):
         return (
             f"HBIC kept {len(chosen.support)} features, but the trait looks polygenic: larger models "
             f"promise clearly better prediction. For many weak effects, {_BY_PREDICTION}"

@@ -70,12 +70,15 @@ def _shapes(columns: Indices, weights: Floats, trait: Floats) -> Steps[list[Shap
 
 
 def _range_of_calls(sample: Shapes) -> tuple[float, float] | None:
-    """The least and greatest value of the columns that look like allele counts, if X is made of such."""
+    """Bounds on the columns that look like allele counts, if X is made of such.
+
+    Noise may carry them past 0 and 2. Other columns may stray further than these few do, so that margin is doubled.
+    """
     width = sample.high - sample.low
     calls = ((np.abs(width - 1) < 0.1) | (np.abs(width - 2) < 0.15)) & (sample.at_ends + sample.midway > 0.55)
     if np.count_nonzero(calls) < max(np.count_nonzero(width >= _HALF_A_CALL) / 3, len(width) / 20):
         return None
-    return min(float(sample.low[calls].min()), 0.0), max(float(sample.high[calls].max()), 2.0)
+    return 2 * min(float(sample.low[calls].min()), 0.0), 2 * max(float(sample.high[calls].max()), 2.0) - 2
 
 
 def _judge(shapes: Shapes, suspect: Mask, stretched: Mask, hull: tuple[float, float] | None) -> Mask:

@@ -81,7 +81,7 @@ def _work_through(
     """Solve a window of the queue, check it with one pass, record what has passed, and so on."""
     width = TUNING.first_window
     while not has_turned([]) and queue:
-        count, columns = _next_candidates(path, state, queue[:width])
+        count, columns = _next_candidates(path, state, queue, width)
         window: list[Trial] = []
         while len(window) < count and not has_turned(window):
             trial = queue[len(window)]
@@ -123,9 +123,9 @@ def _plan(path: Path, state: PathState, alphas: Floats) -> list[Trial]:
     return queue
 
 
-def _next_candidates(path: Path, state: PathState, trials: list[Trial]) -> tuple[int, Indices]:
-    in_use = [point for trial in state.queue or trials for point in trial.points] + state.last
-    alphas = [trial.alpha for trial in trials]
+def _next_candidates(path: Path, state: PathState, queue: list[Trial], width: int) -> tuple[int, Indices]:
+    in_use = [point for trial in queue for point in trial.points] + state.last
+    alphas = [trial.alpha for trial in queue[:width]]
     chosen = path.candidates.choose(path.problem, state.leads, alphas, in_use, state.learnt[0].drift)
     state.leads = Leads(state.leads.shortlist)
     return chosen

@@ -12,8 +12,8 @@ from .._types import Floats, Indices
 
 _STRETCHES = 100
 """Of neighbouring features. They vary about independently, which gives the excess a standard error."""
-_CLEAR = 20
-"""The χ² that a promised gain must be worth."""
+_CLEAR, _PER_FEATURE, _FEW = 16, 4, 5
+"""The χ² that a promised gain must be worth; more for each of the first few features, which gain by less shrinkage."""
 _SHARE = 0.15
 """Of the gain already made. On a sparse trait, less shrinkage would gain a few hundredths of that."""
 
@@ -53,11 +53,11 @@ def diffuse_worth(sums: Floats, noise: float) -> float:
     return float(2 * inflation * ((inflation - 1) / error) ** 2) if inflation > 1 + 2 * error else 0.0
 
 
-def looks_polygenic(outlooks: list[Outlook], selected: int, price: float) -> bool:
-    """Whether larger models promise clearly more than the selected one. `price` is the gain of a unit of χ²."""
+def looks_polygenic(outlooks: list[Outlook], selected: int, size: int, price: float) -> bool:
+    """Whether larger models promise clearly more than the selected one, of `size`. A unit of χ² gains `price`."""
     reached = min(outlooks[selected].convex, outlooks[selected].final)
     gained, shown = outlooks[0].convex - reached, reached - min(outlook.convex for outlook in outlooks[selected:])
     promised = (
         max(shown, 0) + [0.0, *(outlook.diffuse for outlook in outlooks[selected:] if outlook.diffuse is not None)][-1]
     )
-    return promised > _CLEAR * price and promised > _SHARE * gained
+    return promised > (_CLEAR + _PER_FEATURE * min(size, _FEW)) * price and promised > _SHARE * gained
