@@ -77,5 +77,8 @@ def test_the_command_takes_traits_and_subgroups_from_tables(halves, tmp_path, mo
     assert main(["evaluate", "m.fsqr", "new.zarr", "--pheno", "t.csv", "--by", "site", "--out", "e.csv"]) == 0
     found = pd.read_csv("e.csv", index_col=["subgroup", "measure"])["value"]["site=y", "pinball"]
     assert found == pytest.approx(pinball((new_y - model.predict(new_X))[1::2], 0.5), rel=1e-5)
+    pd.DataFrame({"IID": ids, "age": np.arange(300)}).to_csv("age.csv", index=False)
+    assert main(["evaluate", "m.fsqr", "new.zarr", "--pheno", "age.csv", "--out", "e.csv"]) == 0
+    assert "fitted to 'height', which X lacks" in capsys.readouterr().err
     assert main(["evaluate", "m.fsqr", "new.zarr", "--coverage", "0.9"]) == 1
     assert "--coverage applies to a model from fsqr fit --distribution" in capsys.readouterr().err

@@ -57,9 +57,8 @@ def evaluate(args: Namespace) -> None:
     if len(levels) > 1:
         raise ValueError("Give --coverage or --tau, not both.")
     by = args.by or (model._model.by if isinstance(model, CalibratedQuantiles) else [])
-    named = args.response or (cohort.response if args.pheno else None)
     with chosen_cluster(args):
-        results = model.evaluate(cohort, named, by=by, **levels)
+        results = model.evaluate(cohort, args.response, by=by, **levels)
     write_table(evaluation_table(results).map(lambda v: float(f"{v:.6g}") if isinstance(v, float) else v), args.out)
 
 
