@@ -65,6 +65,15 @@ def test_two_failures_in_one_fit(whole, problem, monkeypatch, caplog):
     assert caplog.text.count("is lost") == 2
 
 
+def test_a_worker_killed_during_a_descent(whole, problem, monkeypatch, caplog):
+    monkeypatch.setattr("fsqrppa_dask.engine.cluster._SMALL_ITERATION", 0)
+    params = {"tau": [0.2, 0.5, 0.8], "shared": True, "alpha": 0.03}
+    with acting_at(monkeypatch, ("Step", 8, signalling(whole, signal.SIGKILL))):
+        model = DaskFSQR(**params, client=whole).fit(problem[0])
+    assert "is lost" in caplog.text
+    np.testing.assert_allclose(model.path_.objective, DaskFSQR(**params).fit(problem[0]).path_.objective, rtol=1e-4)
+
+
 def test_a_worker_killed_during_predict(whole, problem, monkeypatch):
     store, local = problem
     remote = DaskFSQR(**PARAMS).fit(store).set_params(client=whole)
