@@ -128,9 +128,9 @@ def test_values_that_are_no_genotypes_are_refused(value):
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma,+bmi2"], ids=["portable", "avx2"])
 def test_packed_kernels_on_other_processors(features, tmp_path):
-    from fsqrppa_dask.blocks.simd import _FEATURES
+    from fsqrppa_dask.blocks.simd import FEATURES
 
-    if features and "+avx2" not in _FEATURES:
+    if features and "+avx2" not in FEATURES:
         pytest.skip("this processor has no AVX2")
     env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [

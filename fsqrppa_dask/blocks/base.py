@@ -36,6 +36,10 @@ class Block(ABC):
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
         """The product of each row of `vectors` with every column, centred by that row of `means`."""
 
+    def correlate_roughly(self, vectors: Floats, means: Floats) -> Floats:
+        """The same to about six digits, where that is quicker."""
+        return self.correlate(vectors, means)
+
     @abstractmethod
     def take(self, cols: Indices) -> "ColumnBlock":
         """A copy of some columns."""

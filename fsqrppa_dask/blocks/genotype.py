@@ -1,16 +1,18 @@
 """Genotypes in two bits each."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from .._types import Array, Floats, Indices
 from . import packed
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
+from .jit import kernel
 from .panels import PackedPanel
 
-_CODES = np.array([0.0, 1.0, 2.0, 0.0])
-_OBSERVED = np.array([1.0, 1.0, 1.0, 0.0])
-_PACKING_COST = 0.8
+_PACKING_COST = 1.2
 """Of taking rows, in products with a vector."""
 _PACKED_AT_ONCE = 4096
 
@@ -60,16 +62,28 @@ class GenotypeBlock(ColumnBlock):
         return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
 
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
+        return self._correlate(vectors, means, np.uint64)
+
+    def correlate_roughly(self, vectors: Floats, means: Floats) -> Floats:
+        return self._correlate(vectors.astype(np.float32), means, np.uint32)
+
+    def _correlate(self, vectors: Array, means: Floats, word: type) -> Floats:
         """Along a path the vectors are zero in most rows. The others are then packed together first."""
-        rows = np.flatnonzero(vectors.any(axis=0))
-        if not len(rows) or len(vectors) * (1 - len(rows) / self.n_rows) < _PACKING_COST:
-            return super().correlate(vectors, means)
-        out, lanes = np.empty(means.shape), [_in_lanes(vector[rows]) for vector in vectors]
+        rows, out = np.flatnonzero(vectors.any(axis=0)), np.zeros(means.shape)
+        if not len(rows):
+            return out
+        packs = len(vectors) * (1 - len(rows) / self.n_rows) > _PACKING_COST
+        lanes = _in_lanes(vectors[:, rows] if packs else vectors)
+        edges = [0, *(np.flatnonzero((means[1:] != means[:-1]).any(axis=1)) + 1), len(means)]
         for first in range(0, self.n_cols, _PACKED_AT_ONCE):
-            cols = np.arange(first, min(first + _PACKED_AT_ONCE, self.n_cols))
-            part = GenotypeBlock(self._take_rows(cols, rows), len(rows))
-            for v, vector in enumerate(lanes):
-                out[v, cols] = part._dot(cols - first, _tables(means[v, cols]), vector)
+            here = slice(first, min(first + _PACKED_AT_ONCE, self.n_cols))
+            cols = np.arange(here.start, here.stop)
+            words = (self._take_rows(cols, rows) if packs else self._columns[here]).view(word)
+            for start, stop in pairwise(edges):  # vectors with the same means
+                tables, alone = _tables(means[start, here]).astype(lanes.dtype), (stop - start) % 4 == 1
+                packed.dot_several(words, tables, lanes[start : stop - alone], out[start : stop - alone], first)
+                if alone:
+                    packed.dot(words, cols - first, tables, lanes[stop - 1], out[stop - 1, here])
         return out
 
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
@@ -88,7 +102,16 @@ class GenotypeBlock(ColumnBlock):
         return out
 
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> PackedPanel:
-        return PackedPanel(self._take_rows(cols, rows).view(np.uint32), _tables(mean).astype(np.float32))
+        return self.joint_panel([(self, cols)], mean, rows)
+
+    @staticmethod
+    def joint_panel(shares: Sequence[tuple["GenotypeBlock", Indices]], mean: Floats, rows: Indices) -> PackedPanel:
+        """Of some columns of each of several blocks."""
+        out, first = packed.allocate(len(rows), len(mean)), 0
+        for block, cols in shares:
+            packed.take_rows(block._words, cols, rows, out[first:].view(np.uint64))
+            first += len(cols)
+        return PackedPanel(out.view(np.uint32), _tables(mean).astype(np.float32))
 
     def take(self, cols: Indices) -> "GenotypeBlock":
         out = packed.allocate(self.n_rows, len(cols))
@@ -120,11 +143,19 @@ class GenotypeBlock(ColumnBlock):
         return out
 
 
-def _in_lanes(vector: Floats) -> Floats:
-    lanes: Floats = aligned((1, -(-len(vector) // 256) * 256), np.float64)[0]
-    packed.to_lanes(vector, lanes)
-    return lanes
+def _in_lanes(vectors: Array) -> Array:
+    """Of one vector, or of each row."""
+    rows = np.atleast_2d(vectors)
+    lanes = aligned((len(rows), -(-rows.shape[1] // 256) * 256), np.result_type(rows, np.float32))
+    for row, out in zip(rows, lanes, strict=True):
+        packed.to_lanes(np.ascontiguousarray(row), out)
+    return lanes if vectors.ndim == 2 else lanes[0]
 
 
+@kernel
 def _tables(mean: Floats) -> Floats:
-    return _CODES - mean[:, None] * _OBSERVED
+    tables = np.zeros((len(mean), 4))
+    for j in range(len(mean)):
+        for code in range(3):
+            tables[j, code] = code - mean[j]
+    return tables

@@ -27,6 +27,8 @@ from .simd import (
     zeros,
 )
 
+_COLUMNS_AT_ONCE, _WORDS_AT_ONCE = 128, 32
+
 
 def allocate(n_rows: int, n_cols: int) -> Array:
     """Room for packed columns, aligned to cache lines and not initialised."""
@@ -137,7 +139,9 @@ def take_rows(words: Array, cols: Indices, rows: Indices, out: Array) -> None:
     for j in range(len(cols)):
         source, target = words[cols[j]], out[j]
         pending, filled, written = np.uint64(0), np.uint64(0), 0
+        following = cols[min(j + 1, len(cols) - 1)] * len(masks)
         for w in range(len(masks)):
+            prefetch(words, following + w)
             bits = extract_fields(source[w], masks[w])
             pending |= bits << filled
             if filled + widths[w] > last:
@@ -220,3 +224,37 @@ def accumulate(words: Array, cols: Indices, tables: Array, out: Array) -> None:
                 four = add(add(lookup(ta, wa), lookup(tb, wb)), add(lookup(tc, wc), lookup(td, wd)))
                 store(out, at, add(load(out, at), four))
                 wa, wb, wc, wd = next_field(wa), next_field(wb), next_field(wc), next_field(wd)
+
+
+@kernel
+def dot_several(words: Array, tables: Array, vectors: Array, out: Array, offset: int) -> None:
+    """out[v, offset + j] += column j · vectors[v]. Four vectors share each lookup, on rows that stay in cache."""
+    size, lanes, fields = words.shape[1], WIDTH // words.itemsize, 4 * words.itemsize
+    length, last = vectors.shape[1], len(vectors) - 1
+    for first in range(0, len(tables), _COLUMNS_AT_ONCE):
+        end = min(first + _COLUMNS_AT_ONCE, len(tables)) - 1
+        for start in range(0, size, _WORDS_AT_ONCE):
+            for u in range(0, len(vectors), 4):
+                v, w, x = min(u + 1, last), min(u + 2, last), min(u + 3, last)
+                for a in range(first, end + 1, 2):
+                    b = min(a + 1, end)
+                    ta, tb = load_table(tables, 4 * a), load_table(tables, 4 * b)
+                    au = av = aw = ax = bu = bv = bw = bx = zeros(vectors)
+                    for tile in range(start, min(start + _WORDS_AT_ONCE, size), lanes):
+                        wa, wb = load(words, a * size + tile), load(words, b * size + tile)
+                        prefetch(words, a * size + tile + _WORDS_AT_ONCE)
+                        prefetch(words, b * size + tile + _WORDS_AT_ONCE)
+                        for at in range(tile * fields, (tile + lanes) * fields, lanes):
+                            xa, xb, wa, wb = lookup(ta, wa), lookup(tb, wb), next_field(wa), next_field(wb)
+                            y = load(vectors, u * length + at)
+                            au, bu = multiply_add(xa, y, au), multiply_add(xb, y, bu)
+                            y = load(vectors, v * length + at)
+                            av, bv = multiply_add(xa, y, av), multiply_add(xb, y, bv)
+                            y = load(vectors, w * length + at)
+                            aw, bw = multiply_add(xa, y, aw), multiply_add(xb, y, bw)
+                            y = load(vectors, x * length + at)
+                            ax, bx = multiply_add(xa, y, ax), multiply_add(xb, y, bx)
+                    for k, (of_a, of_b) in enumerate(((au, bu), (av, bv), (aw, bw), (ax, bx))):
+                        if u + k <= last:
+                            out[u + k, offset + a] += total(of_a)
+                            out[u + k, offset + b] += total(of_b) * (b > a)

@@ -13,9 +13,11 @@ import numpy as np
 from numba.extending import overload
 
 from .._types import Array, Floats, Indices
-from . import packed
+from . import packed, rough, simd_bytes
 from .buffers import aligned
 from .jit import OPTIONS, kernel
+
+_FEWEST_ROUGH_ROWS, _FEWEST_ROUGH_COLUMNS = 1500, 128
 
 
 class PackedPanel(NamedTuple):
@@ -23,6 +25,16 @@ class PackedPanel(NamedTuple):
 
     words: Array
     tables: Array
+
+
+class RoughPanel(NamedTuple):
+    """A `PackedPanel`, multiplied in small integers (see `rough`). Its vectors hold bytes."""
+
+    columns: Array
+    tables: Array
+    levels: Array
+    unit: Floats
+    """Of the vector that was loaded last."""
 
 
 class QuantizedPanel(NamedTuple):
@@ -42,7 +54,7 @@ class SparsePanel(NamedTuple):
     mean: Floats
 
 
-Panel = PackedPanel | QuantizedPanel | SparsePanel
+Panel = PackedPanel | RoughPanel | QuantizedPanel | SparsePanel
 
 
 def join(panels: Sequence[Any]) -> Panel:
@@ -64,6 +76,15 @@ def vector_length(panel: Panel, n_rows: int) -> int:
     return int(16 * panel.words.shape[1]) if isinstance(panel, PackedPanel) else n_rows
 
 
+def roughened(panel: Panel, n_rows: int) -> RoughPanel | None:
+    """The same columns for rough products, where those exist and repay their overhead."""
+    if not simd_bytes.AVAILABLE or not isinstance(panel, PackedPanel):
+        return None
+    if n_rows > rough.MOST_ROWS or n_rows < _FEWEST_ROUGH_ROWS or len(panel.words) < _FEWEST_ROUGH_COLUMNS:
+        return None
+    return RoughPanel(panel.words.view(np.uint8), panel.tables, rough.byte_tables(-panel.tables[:, 0]), np.ones(1))
+
+
 def _by_panel_type(**implementations: Callable[..., None]) -> Callable[..., None]:
     """A function for kernels that runs the implementation named after the type of its first argument."""
 
@@ -81,6 +102,10 @@ def _load_lanes(panel: Panel, vector: Array, out: Array) -> None:
     packed.to_lanes(vector, out)
 
 
+def _load_bytes(panel: RoughPanel, vector: Array, out: Array) -> None:
+    panel.unit[0] = rough.to_bytes(vector, out.view(np.int8)[: len(out)])
+
+
 def _load_plain(panel: Panel, vector: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] = vector[i]
@@ -90,6 +115,10 @@ def _add_lanes(panel: Panel, vector: Array, out: Array) -> None:
     packed.add_from_lanes(vector, out)
 
 
+def _add_bytes(panel: Panel, vector: Array, out: Array) -> None:
+    rough.add_from_bytes(vector, out)
+
+
 def _add_plain(panel: Panel, vector: Array, out: Array) -> None:
     for i in range(len(out)):
         out[i] += vector[i]
@@ -97,6 +126,12 @@ def _add_plain(panel: Panel, vector: Array, out: Array) -> None:
 
 def _dot_packed(panel: PackedPanel, first: int, vector: Array, total: float, out: Floats) -> None:
     packed.dot(panel.words, np.arange(first, first + len(out)), panel.tables[first:], vector, out)
+
+
+def _dot_rough(panel: RoughPanel, first: int, vector: Array, total: float, out: Floats) -> None:
+    rough.dot(panel.columns, panel.levels, first, vector.view(np.int8), out)
+    for j in range(len(out)):
+        out[j] = out[j] * panel.unit[0] / rough.PER_COPY + panel.tables[first + j, 0] * total
 
 
 def _dot_quantized(panel: QuantizedPanel, first: int, vector: Array, total: float, out: Floats) -> None:
@@ -132,6 +167,10 @@ def _accumulate_packed(panel: PackedPanel, cols: Indices, coef: Floats, out: Arr
         for code in range(4):
             tables[j, code] = panel.tables[cols[j], code] * coef[j]
     packed.accumulate(panel.words, cols, tables, out)
+
+
+def _accumulate_rough(panel: RoughPanel, cols: Indices, coef: Floats, out: Array) -> None:
+    rough.accumulate(panel.columns, panel.tables, cols, coef, out)
 
 
 def _accumulate_quantized(panel: QuantizedPanel, cols: Indices, coef: Floats, out: Array) -> None:
@@ -179,17 +218,26 @@ def _expand_sparse(panel: SparsePanel, first: int, scale: Floats, out: Array) ->
             out[j, panel.rows[k]] = (panel.data[k] - mean) * scale[j]
 
 
-load_vector = _by_panel_type(PackedPanel=_load_lanes, QuantizedPanel=_load_plain, SparsePanel=_load_plain)
+load_vector = _by_panel_type(
+    PackedPanel=_load_lanes, RoughPanel=_load_bytes, QuantizedPanel=_load_plain, SparsePanel=_load_plain
+)
 """load_vector(panel, vector, out): write a vector in sample order to `out` in the panel's order."""
 
-add_vector = _by_panel_type(PackedPanel=_add_lanes, QuantizedPanel=_add_plain, SparsePanel=_add_plain)
+add_vector = _by_panel_type(
+    PackedPanel=_add_lanes, RoughPanel=_add_bytes, QuantizedPanel=_add_plain, SparsePanel=_add_plain
+)
 """add_vector(panel, vector, out): add a vector in the panel's order to `out` in sample order."""
 
-dot = _by_panel_type(PackedPanel=_dot_packed, QuantizedPanel=_dot_quantized, SparsePanel=_dot_sparse)
+dot = _by_panel_type(
+    PackedPanel=_dot_packed, RoughPanel=_dot_rough, QuantizedPanel=_dot_quantized, SparsePanel=_dot_sparse
+)
 """dot(panel, first, vector, total, out): products of the columns from `first` with a vector whose sum is `total`."""
 
 accumulate = _by_panel_type(
-    PackedPanel=_accumulate_packed, QuantizedPanel=_accumulate_quantized, SparsePanel=_accumulate_sparse
+    PackedPanel=_accumulate_packed,
+    RoughPanel=_accumulate_rough,
+    QuantizedPanel=_accumulate_quantized,
+    SparsePanel=_accumulate_sparse,
 )
 """accumulate(panel, cols, coef, out): out += X[:, cols] coef."""
 

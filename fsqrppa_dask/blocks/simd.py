@@ -14,14 +14,14 @@ from numba.extending import models, register_model
 
 intrinsic: Any = extending.intrinsic  # callers do not pass the typing context that its signatures begin with
 
-_FEATURES = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
-WIDTH = 64 if "+avx512f" in _FEATURES else 32
+FEATURES = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+WIDTH = 64 if "+avx512f" in FEATURES else 32
 """Bytes in a register. LLVM splits it where the hardware's are narrower."""
 
 _PERMUTE: dict[int, str] = {}  # by bits in a lane
-if "+avx512f" in _FEATURES:
+if "+avx512f" in FEATURES:
     _PERMUTE = {32: "llvm.x86.avx512.vpermilvar.ps.512", 64: "llvm.x86.avx512.permvar.df.512"}
-elif "+avx2" in _FEATURES:
+elif "+avx2" in FEATURES:
     _PERMUTE = {32: "llvm.x86.avx.vpermilvar.ps.256"}
 _I32 = ir.IntType(32)
 
@@ -40,7 +40,7 @@ class _RegisterModel(models.PrimitiveModel):
         super().__init__(manager, register, ir.VectorType(lane, register.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> tuple[Any, Any]:
+def address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> tuple[Any, Any]:
     """A pointer to `count` elements of the array args[0] from the offset args[1], and their vector type."""
     array = signature.args[0]
     vector = ir.VectorType(context.get_value_type(array.dtype), count)
@@ -49,7 +49,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) 
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector
 
 
-def _call(builder: Any, name: str, result: Any, args: Any, **flags: Any) -> Any:
+def call(builder: Any, name: str, result: Any, args: Any, **flags: Any) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args, **flags)
 
@@ -70,7 +70,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     register = Register(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, vector = _address(context, builder, signature, args, register.lanes)
+        pointer, vector = address(context, builder, signature, args, register.lanes)
         return builder.load(pointer, align=1, typ=vector)
 
     return register(array, offset), emit
@@ -81,8 +81,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start to bring an element into the second-level cache."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, args, 1)[0], cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
+        pointer = builder.bitcast(address(context, builder, signature, args, 1)[0], cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
         return context.get_dummy_value()
 
     return types.void(array, offset), emit
@@ -91,7 +91,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, value.lanes)[0], align=1)
+        builder.store(args[2], address(context, builder, signature, args, value.lanes)[0], align=1)
         return context.get_dummy_value()
 
     return types.void(array, offset, value), emit
@@ -103,7 +103,7 @@ def load_table(_: Any, array: Any, offset: Any) -> Any:
     register = Register(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, vector = _address(context, builder, signature, args, 4)
+        pointer, vector = address(context, builder, signature, args, 4)
         four = builder.load(pointer, align=1, typ=vector)
         pattern = ir.Constant(ir.VectorType(_I32, register.lanes), [i % 4 for i in range(register.lanes)])
         return builder.shuffle_vector(four, four, pattern)
@@ -120,7 +120,7 @@ def _lookup_by_halves(builder: Any, values: Any, codes: Any) -> Any:
     words = builder.bitcast(codes, halves)
     doubled = builder.shl(builder.shuffle_vector(words, words, halves([0, 0, 2, 2, 4, 4, 6, 6])), halves([1] * 8))
     arguments = [builder.bitcast(values, floats), builder.or_(doubled, halves([0, 1] * 4))]
-    return builder.bitcast(_call(builder, "llvm.x86.avx2.permps", floats, arguments), values.type)
+    return builder.bitcast(call(builder, "llvm.x86.avx2.permps", floats, arguments), values.type)
 
 
 @intrinsic
@@ -130,8 +130,8 @@ def lookup(_: Any, table: Any, words: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         values, codes = args
         if name := _PERMUTE.get(table.dtype.bitwidth):
-            return _call(builder, name, values.type, args)
-        if "+avx2" in _FEATURES:
+            return call(builder, name, values.type, args)
+        if "+avx2" in FEATURES:
             return _lookup_by_halves(builder, values, codes)
         pattern = ir.VectorType(_I32, table.lanes)
         entry = [builder.shuffle_vector(values, values, pattern([i] * table.lanes)) for i in range(4)]
@@ -159,7 +159,7 @@ def add(_: Any, a: Any, b: Any) -> Any:
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c."""
     name = f"llvm.fmuladd.{_suffix(a)}"
-    return a(a, b, c), lambda _, builder, __, args: _call(builder, name, args[0].type, args)
+    return a(a, b, c), lambda _, builder, __, args: call(builder, name, args[0].type, args)
 
 
 @intrinsic
@@ -169,7 +169,7 @@ def total(_: Any, a: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         lane = args[0].type.element
         name = f"llvm.vector.reduce.fadd.{_suffix(a)}"
-        return _call(builder, name, lane, [lane(0.0), args[0]], fastmath=("reassoc",))
+        return call(builder, name, lane, [lane(0.0), args[0]], fastmath=("reassoc",))
 
     return a.dtype(a), emit
 
@@ -193,8 +193,8 @@ def extract_fields(_: Any, word: Any, mask: Any) -> Any:
         return packed
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if "+bmi2" in _FEATURES:
-            return _call(builder, "llvm.x86.bmi.pext.64", args[0].type, args)
+        if "+bmi2" in FEATURES:
+            return call(builder, "llvm.x86.bmi.pext.64", args[0].type, args)
         return context.compile_internal(builder, portable, signature, args)
 
     return types.uint64(types.uint64, types.uint64), emit

@@ -22,6 +22,7 @@ from ..solver.problem import Options, Problem, Sample
 from ..solver.scheduling import Steps, run_alone
 from ..solver.state import Fit
 from ..solver.termination import Goal
+from ..solver.tuning import TUNING
 from .resuming import identity, resume
 from .runs import Plan, Run, Runner
 from .samples import make_samples
@@ -84,12 +85,14 @@ def plans(
 ) -> list[Plan]:  # fmt: skip
     """A plan for each of `losses`, which are made from a sample's weights."""
     counts_kinks = settings.selects and settings.selection == "hbic" and family.is_dense  # which takes an exact θ
+    packed = engine.pieces[0].matrix.genotypes and samples[0].n >= TUNING.packed_rows
     options = Options(
         solver=settings.solver,
         goal=Goal(settings.tol, settings.max_iter),
         mu=settings.mu,
         relax=settings.relax,
         descends=settings.shared and settings.solver == "auto" and not counts_kinks,
+        simplex_support=TUNING.simplex_support_if_packed if packed else TUNING.simplex_support,
         block_starts=np.array([piece.start for piece in engine.pieces]),
         column_limit=lambda: engine.column_limit,
         n_problems=len(losses) * max(len(samples) - 1, 1),

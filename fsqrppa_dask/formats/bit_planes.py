@@ -4,6 +4,9 @@ Undoing the shuffle takes four fifths of the time to decode a chunk, and packing
 planes of 0, 1, 2 and −1 are already our 2-bit codes. So Blosc is told that the frame is not shuffled.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 from numcodecs import blosc
 
@@ -11,27 +14,47 @@ from .._types import Array
 from ..blocks import GenotypeBlock, packed
 from ..blocks.jit import kernel
 
-_VERSION, _FLAGS, _TYPE_SIZE, _BLOCK_SIZE = 0, 2, 3, slice(8, 12)
-"""Places in the header of a frame."""
+_VERSION, _FLAGS, _TYPE_SIZE = 0, 2, 3
+"""Bytes of a frame's header. From `_SIZES` on it has integers: the sizes of the data, of a block and of the frame,
+and where each block starts."""
+_SIZES, _STARTS = 4, 16
 _BYTE_SHUFFLE, _STORED, _BIT_SHUFFLE = 1, 2, 4
+_DECODED_AT_ONCE = 2**19
+"""Bytes that stay in cache."""
 
 
 def genotypes_of(frame: Array, n_rows: int, n_cols: int) -> GenotypeBlock | None:
     """From a frame of `n_cols` columns. None if it has another layout, or values that are no calls."""
-    size, flags = (
-        int.from_bytes(frame[_BLOCK_SIZE].data, "little"),
-        frame[_FLAGS] & (_BYTE_SHUFFLE | _STORED | _BIT_SHUFFLE),
-    )
-    if (frame[_VERSION], flags, frame[_TYPE_SIZE]) != (2, _BIT_SHUFFLE, 1) or size % 8 or not size:
+    size, flags = int(frame[_SIZES:_STARTS].view("<i4")[1]), frame[_FLAGS] & (_BYTE_SHUFFLE | _STORED | _BIT_SHUFFLE)
+    if (frame[_VERSION], flags, frame[_TYPE_SIZE]) != (2, _BIT_SHUFFLE, 1) or size % 8 or size <= 0:
         return None
-    plain, planes = frame.copy(), np.empty(n_rows * n_cols, np.uint8)
-    plain[_FLAGS] ^= _BIT_SHUFFLE
-    blosc.decompress(plain, planes)
-    stream, columns = np.zeros(len(planes) // 8 + 2, np.uint16), packed.allocate(n_rows, n_cols)
-    if not _interleave(planes, size, stream):
-        return None
+    stream, columns = np.empty(n_rows * n_cols // 8 + 2, np.uint16), packed.allocate(n_rows, n_cols)
+    stream[-size // 8 - 2 :] = 0
+    for start, planes in _decoded(frame, n_rows * n_cols, size):
+        if not _interleave(planes, size, stream[start // 8 :]):
+            return None
     _cut_columns(stream.view(np.uint8), n_rows, columns)
     return GenotypeBlock(columns, n_rows)
+
+
+def _decoded(frame: Array, length: int, size: int) -> Iterator[tuple[int, Array]]:
+    """The bit planes, a few blocks of `size` bytes at a time, each lot as a frame of its own. One buffer is reused."""
+    starts, count = frame[_STARTS:][: 4 * -(-length // size)].view("<i4"), max(_DECODED_AT_ONCE // size, 1)
+    ascending = np.append(np.sort(starts), len(frame))  # several threads write blocks in any order
+    ends, planes = ascending[np.searchsorted(ascending, starts, "right")], np.empty((count + 1) * size, np.uint8)
+    edges = [*range(0, max(length // size, 1), count), len(starts)]  # a short last block cannot be on its own
+    for first, last in pairwise(edges):
+        low, high, out = (
+            starts[first:last].min(),
+            ends[first:last].max(),
+            planes[: min(last * size, length) - first * size],
+        )
+        head = _STARTS + 4 * (last - first)
+        numbers = np.array([len(out), size, head + high - low, *(starts[first:last] - low + head)], "<i4")
+        part = np.concatenate([frame[:_SIZES], numbers.view(np.uint8), frame[low:high]])
+        part[_FLAGS] ^= _BIT_SHUFFLE
+        blosc.decompress(part, out)
+        yield first * size, out
 
 
 @kernel

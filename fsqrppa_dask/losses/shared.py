@@ -13,7 +13,10 @@ from scipy.special import ndtri
 
 from .._types import Floats, Indices
 from ..blocks.jit import kernel
+from . import buckets
 from .base import Loss
+
+_ROWS_AT_ONCE = 1024
 
 
 class SharedLoss(Loss):
@@ -25,7 +28,6 @@ class SharedLoss(Loss):
         self._steps = taus.mean() - 1 + np.arange(len(taus) + 1) / len(taus)
         """θ_i / w_i between neighbouring levels."""
         self._integral = np.concatenate([[0], np.cumsum(self._steps * np.diff(self._edges))]) * self._total
-        self._fixed = self._scores(self._own) if (self._own == self._own[0]).all() else None
         variance, density = np.diff(self._edges) @ self._steps**2, np.exp(-(ndtri(taus) ** 2) / 2).mean()
         self.deviation, self.optimism = float(np.sqrt(variance)), float(variance * 2 * np.pi / density**2)
         self.radius = float(min(taus.mean(), 1 - taus.mean()))
@@ -34,18 +36,11 @@ class SharedLoss(Loss):
         return type(self)(self.taus, self.weights[rows])
 
     def value(self, residual: Floats) -> float:
-        own = residual[self._rows]
-        if self._fixed is not None:
-            return float(self._fixed @ np.sort(own))
-        order = np.argsort(own)
-        return float(self._scores(self._own[order]) @ own[order])
+        return _value(residual[self._rows], self._own, self.taus, self.offsets(residual))
 
     def project(self, theta: Floats) -> Floats:
-        """Sort θ / w, and subtract from it the isotonic regression of what it has beyond the scores."""
-        ratio, out = theta[self._rows] / self._own, np.zeros(len(theta))
-        order = np.argsort(ratio)
-        scores = self._scores(self._own[order]) if self._fixed is None else self._fixed
-        out[self._rows] = _pool(ratio, self._own, order, scores)
+        out = np.zeros(len(theta))
+        out[self._rows] = _project(theta[self._rows] / self._own, self._own, self._edges[1:-1], self._steps)
         return out
 
     def gauge(self, theta: Floats) -> float:
@@ -68,10 +63,7 @@ class SharedLoss(Loss):
         return int(np.count_nonzero(np.abs(places - np.round(places)) > 1e-2)) - len(self.taus) + 1
 
     def offsets(self, residual: Floats) -> Floats:
-        own = residual[self._rows]
-        order = np.argsort(own)
-        cumulated = np.cumsum(self._own[order])
-        return own[order[np.searchsorted(cumulated, self.taus * cumulated[-1])]]
+        return _quantiles(residual[self._rows], self._own, self.taus)
 
     def _scores(self, weights: Floats) -> Floats:
         """θ of rows with these weights, in ascending order of their residuals."""
@@ -83,28 +75,51 @@ class SharedLoss(Loss):
 
 
 @kernel
-def _pool(ratio: Floats, weights: Floats, order: Indices, scores: Floats) -> Floats:
-    """Pool adjacent violators. A pool shares its scores, so a row on its own gets its score without rounding."""
-    n, top = len(order), 0
-    ends, weight, value, score = np.empty(n + 1, np.intp), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1)
-    ends[0] = 0
-    for k in range(n):
-        w, a = weights[order[k]], scores[k]
-        v = w * ratio[order[k]]
-        while top > 0 and (value[top] - score[top]) * w > (v - a) * weight[top]:
-            w, v, a, top = w + weight[top], v + value[top], a + score[top], top - 1
-        top += 1
-        ends[top], weight[top], value[top], score[top] = k + 1, w, v, a
-    out = np.empty(n)
-    for pool in range(1, top + 1):
-        first, last = ends[pool - 1], ends[pool]
-        if last == first + 1:
-            out[order[first]] = scores[first]
-            continue
-        origin, above = ratio[order[first]], 0.0
-        for k in range(first, last):
-            out[order[k]] = weights[order[k]] * (ratio[order[k]] - origin)
-            above += out[order[k]]
-        for k in range(first, last):
-            out[order[k]] += weights[order[k]] * (score[pool] - above) / weight[pool]
+def _quantiles(values: Floats, weights: Floats, taus: Floats) -> Floats:
+    filled, out = buckets.fill(values, weights), np.empty(len(taus))
+    for k in range(len(taus)):
+        out[k] = buckets.quantile(filled, taus[k] * filled.below[-1])
+    return out
+
+
+@kernel
+def _value(residual: Floats, weights: Floats, taus: Floats, offsets: Floats) -> float:
+    total = 0.0
+    for first in range(0, len(residual), _ROWS_AT_ONCE):
+        r, w = residual[first : first + _ROWS_AT_ONCE], weights[first:]
+        for k in range(len(taus)):
+            tau, offset = taus[k], offsets[k]
+            for i in range(len(r)):
+                total += w[i] * (r[i] - offset) * (tau if r[i] > offset else tau - 1)
+    return total / len(taus)
+
+
+@kernel
+def _project(ratio: Floats, weights: Floats, taus: Floats, steps: Floats) -> Floats:
+    """The projection takes each θ / w through a staircase, which climbs from step to step on ramps of slope 1.
+
+    A level's ramp starts where the right weight has climbed it. Ramps that would overlap are pooled.
+    """
+    filled, count = buckets.fill(ratio, weights), 0
+    starts, feet, targets = np.empty(len(taus)), np.empty(len(taus) + 1), np.empty(len(taus))
+    for k in range(len(taus)):
+        feet[count], targets[count] = steps[k], (1 - taus[k]) * filled.below[-1] / len(taus)
+        while True:
+            starts[count] = buckets.ramp_start(filled, steps[k + 1] - feet[count], targets[count])
+            if not count or starts[count - 1] - feet[count - 1] <= starts[count] - feet[count]:
+                break
+            targets[count - 1] += targets[count]
+            count -= 1
+        count += 1
+    feet[count], out = steps[-1], np.full(len(ratio), steps[0])
+    for first in range(0, len(ratio), _ROWS_AT_ONCE):
+        own, theta = ratio[first:], out[first : first + _ROWS_AT_ONCE]
+        for k in range(count):
+            start, length = starts[k], feet[k + 1] - feet[k]
+            for i in range(len(theta)):
+                rise = own[i] - start
+                rise = rise if rise > 0 else 0.0
+                theta[i] += rise if rise < length else length
+    for i in range(len(out)):
+        out[i] *= weights[i]
     return out

@@ -98,7 +98,10 @@ class Candidates:
 
     def _usual_room(self, held: int) -> int:
         idle = min(len(self.eligible) // TUNING.candidate_share, TUNING.most_idle_candidates)
-        return max(TUNING.fewest_candidates, TUNING.candidates_per_nonzero * held, idle)
+        growth = np.clip(
+            len(self.eligible) // TUNING.most_candidate_share, 2 * held, TUNING.candidates_per_nonzero * held
+        )
+        return max(TUNING.fewest_candidates, int(growth), idle)
 
     def _room(self, held: int) -> int:
         """How many columns to add to the `held` that are needed."""

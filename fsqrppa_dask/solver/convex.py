@@ -48,7 +48,7 @@ class _Rounds:
         self._work, self._portable = attempt.work, options.solver == "auto"
         linear = penalty.is_linear and problem.loss.box is not None
         self._may_pivot = linear and (options.solver == "auto" or not len(attempt.point.candidates))
-        self._working = WorkingSet(problem)
+        self._working, self._simplex_support = WorkingSet(problem), options.simplex_support
         self._target = 0.9 * goal.tol
         """The gap that the iteration's own estimate must reach in the end."""
         self._milestone = max(TUNING.first_goal, self._target)
@@ -101,7 +101,7 @@ class _Rounds:
 
     def _suits_simplex(self) -> bool:
         """Judged by the support to come: about a third of the violators will join it."""
-        most = TUNING.simplex_support_if_slow if self._learnt.slow else TUNING.simplex_support
+        most = TUNING.simplex_support_if_slow if self._learnt.slow else self._simplex_support
         size = len(self.point.support)
         if 2 * size > self._problem.sample.n and self._penalty.free.all():  # the iteration would hardly ever end
             most = max(most, int(np.sqrt(TUNING.simplex_bytes / 16)))

@@ -27,19 +27,18 @@ class Moments(NamedTuple):
     mean: Floats
     variance: Floats
     probes: Floats
-    """Products of each centred column with two fixed random vectors."""
-    probe_sums: Floats
-    """The sums of those vectors over the rows."""
+    """The product of each centred column with a fixed random vector."""
+    probe_sum: float
+    """The sum of that vector over the rows."""
 
     def summary(self) -> Floats:
         """A few numbers that change with any value of X in these rows, and not with how X was cut."""
         norm = np.sqrt(np.where(self.variance > 0, self.variance, 1))
-        return binned(np.arcsinh(self.mean / norm), np.log(norm), self.probes[:, 0] / norm)
+        return binned(np.arcsinh(self.mean / norm), np.log(norm), self.probes / norm)
 
     def fingerprints(self, scale: Floats, shift: Floats) -> Floats:
-        """Two numbers per standardized column that are equal for columns that are equal up to sign."""
-        products = self.probes * scale[:, None] + np.outer(shift, self.probe_sums)
-        return products * np.where(products[:, :1] < 0, -1, 1)
+        """A number for each standardized column that is equal for columns that are equal up to sign."""
+        return np.abs(self.probes * scale + shift * self.probe_sum)
 
 
 def binned(*by_column: Floats) -> Floats:
@@ -53,11 +52,11 @@ class Measure(ColumnRequest[list[Moments]]):
     """The moments under each row of `weights`."""
 
     weights: Floats
-    probes: Floats
+    probe: Floats
     is_pass = True
 
     def part(self, positions: Indices) -> "Measure":
-        return Measure(self.columns[positions], self.weights, self.probes)
+        return Measure(self.columns[positions], self.weights, self.probe)
 
     def run(self, worker: Worker) -> list[Moments]:
         return self.merge(*worker.columns.scan(self.columns, self._of_block))
@@ -65,9 +64,8 @@ class Measure(ColumnRequest[list[Moments]]):
     def _of_block(self, block: Block, _: Indices) -> list[Moments]:
         moments = []
         for weights in self.weights:
-            (mean, variance), probes = block.moments(weights), self.probes * (weights > 0)
-            products = block.correlate(probes, np.tile(mean, (len(probes), 1))).T
-            moments.append(Moments(mean, variance, products, probes.sum(axis=1)))
+            (mean, variance), probe = block.moments(weights), self.probe * (weights > 0)
+            moments.append(Moments(mean, variance, block.correlate(probe[None], mean[None])[0], probe.sum()))
         return moments
 
     def merge(self, replies: Sequence[list[Moments]], positions: Sequence[Indices]) -> list[Moments]:
@@ -83,10 +81,10 @@ class Measure(ColumnRequest[list[Moments]]):
 
 
 def measure(n_features: int, weights: Floats) -> Steps[list[Moments]]:
-    probes = np.random.default_rng(0).normal(size=(2, weights.shape[1])) / np.sqrt(weights.shape[1])
-    moments = yield from ask(Measure(np.arange(n_features), weights, probes))
+    probe = np.random.default_rng(0).normal(size=weights.shape[1]) / np.sqrt(weights.shape[1])
+    moments = yield from ask(Measure(np.arange(n_features), weights, probe))
     for part in moments:
-        if not (finite := np.isfinite(part.mean) & np.isfinite(part.variance) & np.isfinite(part.probes[:, 0])).all():
+        if not (finite := np.isfinite(part.mean) & np.isfinite(part.variance) & np.isfinite(part.probes)).all():
             raise InfiniteFeatureError(int(np.argmin(finite)))
     return moments
 
@@ -110,9 +108,9 @@ def _pooled(norm: Floats, group: Indices) -> Floats:
 
 
 def _copies(fingerprints: Floats, cost: Floats) -> Mask:
-    first, second = fingerprints.T
-    order, copies = np.argsort(first), np.zeros(len(cost), bool)
-    close = (np.diff(first[order]) < 1e-9) & (np.abs(np.diff(second[order])) < 1e-9)
+    """A column that is wrongly taken for a copy costs only time: the certificate covers it all the same."""
+    order, copies = np.argsort(fingerprints), np.zeros(len(cost), bool)
+    close = np.diff(fingerprints[order]) < 1e-12
     if close.any():
         kind = np.empty(len(cost), np.intp)
         kind[order] = np.concatenate([[0], np.cumsum(~close)])

@@ -188,7 +188,8 @@ def _check(path: Path, state: PathState, trials: list[Trial], columns: Indices, 
             for i, stage in asked
         ]
     else:
-        replies = yield from screen(path.problem, path.candidates.terms, columns, [query(*key) for key in asked])
+        queries, rough = [query(*key) for key in asked], _descends(path, trials[0])
+        replies = yield from screen(path.problem, path.candidates.terms, columns, queries, rough)
     findings = [[reply for key, reply in zip(asked, replies, strict=True) if key[0] == i] for i in range(len(trials))]
     failed = [
         own for trial, own in zip(trials, findings, strict=True) if not _passes(path, state, trial, own, criterion)

@@ -24,6 +24,8 @@ class Options:
     relax: bool
     descends: bool
     """Whether the path is followed by descent, and only its selected point certified."""
+    simplex_support: int
+    """Up to this many nonzeros, the simplex is used where it applies."""
     block_starts: Indices
     column_limit: Callable[[], int]
     """How many columns the workers can have at hand just now."""

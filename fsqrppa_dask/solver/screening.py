@@ -78,6 +78,8 @@ class Screening(SharedPass):
     candidates: Indices
     rounding: float
     queries: Sequence[Query]
+    rough: bool
+    """Whether six digits will do. What is then known of Xᵀθ must be freed before an exact pass."""
 
     @classmethod
     def together(cls, passes: Sequence["Screening"]) -> "Screen":
@@ -85,14 +87,17 @@ class Screening(SharedPass):
         return Screen(np.arange(n_features), passes, n_features)
 
 
-def screen(problem: Problem, terms: Terms, candidates: Indices, queries: Sequence[Query]) -> Steps[list[Finding]]:
-    return (yield Screening(problem.handle, terms, candidates, problem.rounding, queries))
+def screen(
+    problem: Problem, terms: Terms, candidates: Indices, queries: Sequence[Query], rough: bool = False
+) -> Steps[list[Finding]]:
+    return (yield Screening(problem.handle, terms, candidates, problem.rounding, queries, rough))
 
 
 def known_finding(problem: Problem, family: ScaledFamily, point: Point, query: Query) -> Finding:
     """Where every usable feature is a candidate, the point itself holds all that a pass would find."""
     penalty, columns = family.on(point.candidates, query.strength), point.candidates
-    sums = stretch_sums(columns, len(problem.design.mean), point.gradient, penalty.slack(point.gradient))
+    n_features, slack = len(problem.design.mean), penalty.slack(point.gradient)
+    sums = stretch_sums(columns, n_features, point.gradient, slack) if query.spread else np.empty(0)
     return Finding(excess_of(problem, penalty, point.gradient), Shortlist(), sums)
 
 
@@ -150,7 +155,8 @@ class Screen(ColumnRequest[list[list[Finding]]]):
 
         def multiply(block: Block, at: Indices) -> None:
             means = np.repeat([path.terms.mean[at] for path in batch], counts, axis=0)
-            products[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at] = block.correlate(vectors, means)
+            correlate = block.correlate_roughly if all(path.rough for path in batch) else block.correlate
+            products[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at] = correlate(vectors, means)
 
         if len(vectors):
             worker.columns.scan(self.columns, multiply)

@@ -22,6 +22,8 @@ class Tuning:
     """Fewer would save nothing, since a round trip costs as much."""
     candidates_per_nonzero: int = 6
     """Room for a window's growth of the support."""
+    most_candidate_share: int = 6
+    """Beyond one column in so many, their exact products cost more than further passes."""
     candidate_share: int = 32
     """One column in so many is cheap to keep beside a pass that reads them all, up to `most_idle_candidates`."""
     most_idle_candidates: int = 50_000
@@ -46,6 +48,9 @@ class Tuning:
     # Simplex
     simplex_support: int = 400
     """Up to here the simplex is at least as fast as the iteration."""
+    simplex_support_if_packed: int = 160
+    """The iteration is much faster on genotypes of `packed_rows` or more, and the simplex is not."""
+    packed_rows: int = 5000
     simplex_support_if_slow: int = 1200
     """On ill-conditioned data it is faster for longer."""
     slow: int = 4
@@ -92,6 +97,13 @@ class Tuning:
     # The β step. These are compiled in: after a change, delete the `__pycache__` folders.
     metric_ridge: float = 0.05
     """Keeps the Gram matrices well conditioned, so that few sweeps solve them."""
+    gram_rows: int = 3072
+    """Genotypes' correlations are taken from so many rows. Their error is then well below that of leaving out the
+    correlations between runs."""
+    rough_steps: int = 32
+    """Every so many steps, products in float32 clear the errors that rough ones have added up."""
+    roughest: float = 3e-3
+    """If bytes miss more of a change of θ than this (in squares), as under very uneven weights, float32 is used."""
     most_sweeps: int = 100
     """A bound for degenerate runs; two or three are usual."""
     sweep_accuracy: float = 1e-3

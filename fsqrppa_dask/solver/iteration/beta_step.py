@@ -5,17 +5,18 @@ points are kept: the Halpern iterate, its anchor, and the result β⁺ of the la
 linear, so they are mixed along with β and each step reads the panel once.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Array, Floats, Indices
-from ...blocks import panels
+from ...blocks import panels, rough
 from ...blocks.buffers import aligned
 from ...blocks.jit import kernel
 from ..tuning import TUNING
+from .grams import RUN, run_grams
 
-RUN = 64
 _REFLECTION, _MOST_SWEEPS = TUNING.reflection, TUNING.most_sweeps
 
 ITERATE, ANCHOR, LATEST = range(3)
@@ -77,16 +78,53 @@ class Columns(NamedTuple):
         return Columns(*(values[at] for values in self))
 
 
-class PanelPart:
-    """The coefficients of one panel; the share of one thread."""
+class Frame(NamedTuple):
+    """What every kind of step works on."""
+
+    points: Floats
+    vectors: Array
+    """θ and the change of the fit, in the panel's order."""
+    judged: Floats
+    fit: Array
+    sums: Floats
+
+
+class PanelPart(ABC):
+    """The coefficients of one panel; the share of one thread.
+
+    A step multiplies the panel with the changes since the exact evaluation. Where rough products exist, most steps
+    instead add those of the changes since the step before. What bytes cannot hold of θ is carried over to the next.
+    """
 
     def __init__(self, panel: panels.Panel, columns: Columns, n_rows: int) -> None:
-        self._panel, self._columns, self._n_rows = panel, columns, n_rows
-        self._vectors = aligned((2, panels.vector_length(panel, n_rows)), np.float32)
-        self._points = np.zeros((3, 3, len(columns.beta)))
-        self._points[:, BETA] = columns.beta
+        self._panel, self._rough, self._columns = panel, panels.roughened(panel, n_rows), columns
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
+        vectors = aligned((2, panels.vector_length(panel, n_rows)), np.float32)
+        self._frame = Frame(
+            np.zeros((3, 3, len(self.beta))), vectors, self.beta, np.zeros(n_rows, np.float32), np.zeros(6)
+        )
+        self._frame.points[:, BETA] = columns.beta
+        self._reached, self._increment = np.zeros((2, n_rows), np.float32)
+        self._steps = 0
+
+    def step(self, theta_change: Array, move: Move) -> Reply:
+        """Take θ − θ₀."""
+        self._steps += 1
+        if (
+            self._rough is not None
+            and self._steps % TUNING.rough_steps
+            and rough.round_change(theta_change, self._reached, self._increment) < TUNING.roughest
+        ):
+            peak = self._advance(self._rough, self._increment, True, move)
+        else:
+            self._reached[:] = theta_change
+            peak = self._advance(self._panel, theta_change, False, move)
+        return Reply._make([self._frame.fit.copy(), *self._frame.sums.tolist(), peak])
+
+    @abstractmethod
+    def _advance(self, panel: panels.Panel, theta: Array, adds: bool, move: Move) -> float:
+        """The step itself, which returns the `peak`. If it `adds`, `theta` is the change since the step before."""
 
 
 class RunPart(PanelPart):
@@ -94,95 +132,80 @@ class RunPart(PanelPart):
 
     def __init__(self, panel: panels.Panel, columns: Columns, row_weights: Floats) -> None:
         super().__init__(panel, columns, len(row_weights))
-        self._gram, self._steps = run_grams(panel, columns, row_weights), 0
+        self._gram = run_grams(panel, columns.scale, columns.shift, row_weights)
 
-    def step(self, theta_change: Array, move: Move) -> Reply:
-        """Take θ − θ₀."""
-        fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
+    def _advance(self, panel: panels.Panel, theta: Array, adds: bool, move: Move) -> float:
         accuracy = TUNING.sweep_accuracy / (1 + self._steps / 100)
-        self._steps += 1
-        peak = _step(
-            self._panel, self._columns, self._gram, self._points, self._vectors, self.beta,
-            theta_change, *move, accuracy, fit, sums,
-        )  # fmt: skip
-        return Reply._make([fit, *sums.tolist(), peak])
-
-
-def run_grams(panel: panels.Panel, columns: Columns, row_weights: Floats) -> Array:
-    """M: row j holds column j's products with the columns of its run."""
-    scale, shift = columns.scale, columns.shift.astype(np.float32)
-    buffer = aligned((RUN + 1, panels.vector_length(panel, len(row_weights))), np.float32)
-    panels.reorder(panel, np.sqrt(row_weights, dtype=np.float32), root := buffer[RUN])
-    plain = (row_weights == 1).all() and not shift.any()
-    gram = np.zeros((len(scale), RUN), np.float32)
-    for first in range(0, len(scale), RUN):
-        here = slice(first, first + RUN)
-        values = buffer[: len(scale[here])]
-        panels.expand(panel, first, scale[here], values)
-        if not plain:
-            values += shift[here, None]
-            values *= root
-        gram[here, : len(values)] = values @ values.T
-    diagonal = np.arange(len(scale)), np.arange(len(scale)) % RUN
-    gram[diagonal] += TUNING.metric_ridge * np.maximum(gram[diagonal], row_weights.sum())
-    return gram
+        return _step(panel, self._columns, self._gram, self._frame, theta, adds, *move, accuracy)
 
 
 @kernel
 def _step(
-    panel: panels.Panel, columns: Columns, gram: Array, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, descends: bool, accuracy: float, fit: Array, sums: Floats,
+    panel: panels.Panel, columns: Columns, gram: Array, frame: Frame, theta: Array, adds: bool, mix: float,
+    stiffness: float, descends: bool, accuracy: float,
 ) -> float:  # fmt: skip
-    theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
-    total, constant, peak = load_theta(panel, theta_change, theta), 0.0, 0.0
-    change[:] = 0
-    for first in range(0, len(beta), RUN):
-        last = min(first + RUN, len(beta))
-        gradient_change(panel, columns, first, theta, total, gradient[first:last])
-        for j in range(first, last):
-            judged[j] = beta[j]
+    total, constant, peak, points = open_step(panel, frame, theta), 0.0, 0.0, frame.points
+    for first in range(0, len(frame.judged), RUN):
+        last = min(first + RUN, len(frame.judged))
+        update_gradient(panel, columns, frame, first, last, total, adds)
         if not descends:
-            peak = max(peak, add_gap_terms(columns, points, first, last, sums))
+            peak = max(peak, add_gap_terms(columns, points, first, last, frame.sums))
         move_iterate(points, first, last, mix, descends)
         _proximal_step(columns, gram, points, first, last, stiffness, accuracy)
-        sums[MOVE] += distance(points, np.intp(ITERATE), first, last)
-        sums[TRAVEL] += distance(points, np.intp(ANCHOR), first, last)
-        constant += fit_change(panel, columns, beta, first, last, change)
-    fit[:] = constant
-    panels.add_vector(panel, change, fit)
+        constant += update_fit(panel, columns, frame, first, last, adds)
+    close_step(panel, frame, constant, adds)
     return peak
 
 
 @kernel
-def load_theta(panel: panels.Panel, theta_change: Array, out: Array) -> float:
-    """Write the change of θ in the panel's order, and return its sum."""
-    panels.load_vector(panel, theta_change, out)
-    total = 0.0
-    for i in range(len(theta_change)):
-        total += theta_change[i]
+def open_step(panel: panels.Panel, frame: Frame, theta: Array) -> float:
+    """Write `theta` in the panel's order, and return its sum."""
+    panels.load_vector(panel, theta, frame.vectors[0])
+    frame.vectors[1] = 0
+    frame.sums[:] = 0
+    beta, total = frame.points[LATEST, BETA], 0.0
+    for j in range(len(beta)):
+        frame.judged[j] = beta[j]
+    for i in range(len(theta)):
+        total += theta[i]
     return total
 
 
 @kernel
-def gradient_change(panel: panels.Panel, columns: Columns, first: int, theta: Array, total: float, out: Floats) -> None:
-    """Xᵀ(θ − θ₀) for the columns from `first`."""
-    panels.dot(panel, first, theta, total, out)
+def update_gradient(
+    panel: panels.Panel, columns: Columns, frame: Frame, first: int, last: int, total: float, adds: bool
+) -> None:
+    """Xᵀ(θ − θ₀) of some columns."""
+    product, out = np.empty(last - first), frame.points[LATEST, GRADIENT, first:]
+    panels.dot(panel, first, frame.vectors[0], total, product)
     scale, shift = columns.scale[first:], columns.shift[first:]
-    for j in range(len(out)):
-        out[j] = out[j] * scale[j] + shift[j] * total
+    for j in range(len(product)):
+        out[j] = (out[j] if adds else 0.0) + product[j] * scale[j] + shift[j] * total
 
 
 @kernel
-def fit_change(panel: panels.Panel, columns: Columns, beta: Floats, first: int, last: int, out: Array) -> float:
-    """Add X(β − β₀) of some columns to `out`, all but a constant, which is returned."""
+def update_fit(panel: panels.Panel, columns: Columns, frame: Frame, first: int, last: int, adds: bool) -> float:
+    """Add up what some columns change in the fit, all but a constant, which is returned."""
     moved, coef, count, constant = np.empty(last - first, np.intp), np.empty(last - first), np.uintp(0), 0.0
+    beta, before = frame.points[LATEST, BETA], frame.judged if adds else columns.beta
     for j in range(np.uintp(first), np.uintp(last)):
-        change = beta[j] - columns.beta[j]
+        change = beta[j] - before[j]
         moved[count], coef[count] = j, change * columns.scale[j]
         constant += change * columns.shift[j]
         count += np.uintp(change != 0)
-    panels.accumulate(panel, moved[:count], coef[:count], out)
+    panels.accumulate(panel, moved[:count], coef[:count], frame.vectors[1])
     return constant
+
+
+@kernel
+def close_step(panel: panels.Panel, frame: Frame, constant: float, adds: bool) -> None:
+    """Complete X(β⁺ − β₀), and measure the step."""
+    fit, first, last = frame.fit, np.intp(0), len(frame.judged)
+    for i in range(len(fit)):
+        fit[i] = constant + (fit[i] if adds else 0.0)
+    panels.add_vector(panel, frame.vectors[1], fit)
+    frame.sums[MOVE] = distance(frame.points, np.intp(ITERATE), first, last)
+    frame.sums[TRAVEL] = distance(frame.points, np.intp(ANCHOR), first, last)
 
 
 @kernel

@@ -11,7 +11,8 @@ from ..._types import Array, Floats, Indices
 from ...blocks import panels
 from ...blocks.jit import kernel
 from . import beta_step
-from .beta_step import ANCHOR, BETA, GRADIENT, ITERATE, LATEST, METRIC, RUN, Columns, Move, PanelPart, Reply
+from .beta_step import BETA, GRADIENT, ITERATE, LATEST, METRIC, Columns, Frame, Move, PanelPart
+from .grams import RUN, run_grams
 
 
 class GroupTerms(NamedTuple):
@@ -47,16 +48,11 @@ class GroupPart(PanelPart):
         super().__init__(panel, columns, len(row_weights))
         _, first, inverse = np.unique(terms.group, return_index=True, return_inverse=True)
         first, member_of = np.unique(first[inverse], return_inverse=True)
-        curvature = _curvature(beta_step.run_grams(panel, columns, row_weights), member_of)
+        curvature = _curvature(run_grams(panel, columns.scale, columns.shift, row_weights), member_of)
         self._groups = Groups(terms.radius[first], terms.radius_iterated[first], curvature, *_spans(member_of))
 
-    def step(self, theta_change: Array, move: Move) -> Reply:
-        fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
-        peak = _step(
-            self._panel, self._columns, self._groups, self._points, self._vectors, self.beta,
-            theta_change, *move, fit, sums,
-        )  # fmt: skip
-        return Reply._make([fit, *sums.tolist(), peak])
+    def _advance(self, panel: panels.Panel, theta: Array, adds: bool, move: Move) -> float:
+        return _step(panel, self._columns, self._groups, self._frame, theta, adds, *move)
 
 
 def _curvature(gram: Array, member_of: Indices) -> Floats:
@@ -80,28 +76,21 @@ def _spans(member_of: Indices) -> tuple[Array, Array, Indices]:
 
 @kernel
 def _step(
-    panel: panels.Panel, columns: Columns, groups: Groups, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, descends: bool, fit: Array, sums: Floats,
+    panel: panels.Panel, columns: Columns, groups: Groups, frame: Frame, theta: Array, adds: bool, mix: float,
+    stiffness: float, descends: bool,
 ) -> float:  # fmt: skip
-    theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
-    total, constant = beta_step.load_theta(panel, theta_change, theta), 0.0
+    total, constant, points = beta_step.open_step(panel, frame, theta), 0.0, frame.points
     by_group = np.zeros((4, len(groups.radius)))
-    change[:] = 0
-    for j in range(len(beta)):
-        judged[j] = beta[j]
     for cut in range(len(groups.cuts) - 1):
         begin, end = groups.cuts[cut], groups.cuts[cut + 1]
         first, last = np.intp(groups.spans[begin]), np.intp(groups.spans[end])
-        beta_step.gradient_change(panel, columns, first, theta, total, gradient[first:last])
-        _add_gap_terms(columns, groups, beta, gradient, begin, end, by_group, sums)
+        beta_step.update_gradient(panel, columns, frame, first, last, total, adds)
+        _add_gap_terms(columns, groups, frame.judged, points[LATEST, GRADIENT], begin, end, by_group, frame.sums)
         beta_step.move_iterate(points, first, last, mix, descends)
         _proximal_step(columns, groups, points, begin, end, stiffness, by_group[3])
-        constant += beta_step.fit_change(panel, columns, beta, first, last, change)
-    sums[beta_step.MOVE] = beta_step.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
-    sums[beta_step.TRAVEL] = beta_step.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))
-    fit[:] = constant
-    panels.add_vector(panel, change, fit)
-    return _finish_gap_terms(groups, by_group, sums)
+        constant += beta_step.update_fit(panel, columns, frame, first, last, adds)
+    beta_step.close_step(panel, frame, constant, adds)
+    return _finish_gap_terms(groups, by_group, frame.sums)
 
 
 @kernel

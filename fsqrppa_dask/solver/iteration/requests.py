@@ -7,13 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from ..._types import Array, Floats, Indices
-from ...blocks import DenseBlock, panels
+from ...blocks import DenseBlock, GenotypeBlock, panels
 from ...engine.columns import OwnColumns
 from ...engine.requests import Continuation, Parts, Site, Start, in_order
 from ...engine.threads import WORTH_A_THREAD
 from ...engine.worker import Worker
 from ..tuning import TUNING
-from .beta_step import RUN, Columns, Move, Reply, RunPart
+from .beta_step import Columns, Move, Reply, RunPart
+from .grams import RUN
 from .group_step import GroupPart, GroupTerms
 from .ridge_step import RidgePart
 
@@ -72,9 +73,8 @@ class Step(Continuation[Reply]):
         held: Parts[Part] = site.iterations[self.handle]
         if len(held.parts) == 1:
             return held.parts[0].step(self.theta_change, self.move)
-        return self.merge(
-            site.threads.map(lambda part: part.step(self.theta_change, self.move), held.parts, held.cost), ()
-        )
+        replies = site.threads.map(lambda p: p.step(self.theta_change, self.move), held.parts, held.cost, eager=True)
+        return self.merge(replies, ())
 
     def merge(self, replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
         total = replies[0]
@@ -95,6 +95,9 @@ class Coefficients(Continuation[Floats]):
 def _panel(own: OwnColumns, columns: Indices, mean: Floats, rows: Indices) -> tuple[panels.Panel, Indices]:
     """A panel, and the order in which it has `columns`. Those of blocks of several types all become dense."""
     shares = own.shares(columns, split=False)
+    order = np.concatenate([share.positions for share in shares])
+    if len(packed := [(s.block, s.slots) for s in shares if isinstance(s.block, GenotypeBlock)]) == len(shares):
+        return GenotypeBlock.joint_panel(packed, mean[order], rows), order
     parts: list[panels.Panel] = []
     mixed = len({type(share.block) for share in shares}) > 1
     for block, slots, at in shares:
@@ -103,7 +106,7 @@ def _panel(own: OwnColumns, columns: Indices, mean: Floats, rows: Indices) -> tu
             parts.append(dense.panel(np.arange(len(at)), np.zeros(len(at)), np.arange(len(rows))))
         else:
             parts.append(block.panel(slots, mean[at], rows))
-    return panels.join(parts), np.concatenate([share.positions for share in shares])
+    return panels.join(parts), order
 
 
 def _by_type(own: OwnColumns, columns: Indices, positions: Indices) -> list[Indices]:

@@ -11,68 +11,56 @@ from ...blocks import panels
 from ...blocks.jit import kernel
 from ..tuning import TUNING
 from . import beta_step
-from .beta_step import ANCHOR, BETA, GRADIENT, ITERATE, LATEST, METRIC, Columns, Move, PanelPart, Reply
+from .beta_step import BETA, GRADIENT, ITERATE, LATEST, METRIC, Columns, Frame, Move, PanelPart
 
-_AT_ONCE = 256
+_AT_ONCE = 64
 """Columns that stay in cache between their two products."""
 
 
 class RidgePart(PanelPart):
     def __init__(self, panel: panels.Panel, columns: Columns, row_weights: Floats) -> None:
         super().__init__(panel, columns, len(row_weights))
-        fit, weights = (
-            np.random.default_rng(0).standard_normal(self._n_rows, np.float32),
-            row_weights.astype(np.float32),
-        )
+        weights, fit = row_weights.astype(np.float32), self._frame.fit
+        fit[:] = np.random.default_rng(0).standard_normal(len(fit), np.float32)
         for _ in range(TUNING.power_steps):
-            fit /= np.sqrt(fit @ (weights * fit)) + np.float32(1e-30)
-            _there_and_back(panel, columns, self._vectors, weights * fit, fit)
+            vector = weights * fit / (np.sqrt(fit @ (weights * fit)) + np.float32(1e-30))
+            _there_and_back(self._rough or panel, columns, self._frame, vector)
         self._curvature = max(float(np.sqrt(fit.astype(float) @ (weights * fit))), float(row_weights.sum()))
+        fit[:], self._frame.points[LATEST, GRADIENT], self._frame.points[LATEST, BETA] = 0, 0, columns.beta
 
-    def step(self, theta_change: Array, move: Move) -> Reply:
-        fit, sums = np.empty(self._n_rows, np.float32), np.zeros(6)
-        _step(
-            self._panel, self._columns, self._curvature, self._points, self._vectors, self.beta,
-            theta_change, *move, fit, sums,
-        )  # fmt: skip
-        return Reply._make([fit, *sums.tolist(), 0.0])
+    def _advance(self, panel: panels.Panel, theta: Array, adds: bool, move: Move) -> float:
+        _step(panel, self._columns, self._curvature, self._frame, theta, adds, *move)
+        return 0.0
 
 
 @kernel
-def _there_and_back(panel: panels.Panel, columns: Columns, vectors: Array, vector: Array, out: Array) -> None:
-    """X Xᵀ vector."""
-    total, constant, moved = beta_step.load_theta(panel, vector, vectors[0]), 0.0, np.empty(len(columns.beta))
-    vectors[1] = 0
-    for first in range(0, len(moved), _AT_ONCE):
-        last = min(first + _AT_ONCE, len(moved))
-        beta_step.gradient_change(panel, columns, first, vectors[0], total, moved[first:last])
+def _there_and_back(panel: panels.Panel, columns: Columns, frame: Frame, vector: Array) -> None:
+    """Make X Xᵀ vector the fit."""
+    total, constant, latest = beta_step.open_step(panel, frame, vector), 0.0, frame.points[LATEST]
+    for first in range(0, len(frame.judged), _AT_ONCE):
+        last = min(first + _AT_ONCE, len(frame.judged))
+        beta_step.update_gradient(panel, columns, frame, first, last, total, False)
         for j in range(first, last):
-            moved[j] += columns.beta[j]
-        constant += beta_step.fit_change(panel, columns, moved, first, last, vectors[1])
-    out[:] = constant
-    panels.add_vector(panel, vectors[1], out)
+            latest[BETA, j] = columns.beta[j] + latest[GRADIENT, j]
+        constant += beta_step.update_fit(panel, columns, frame, first, last, False)
+    beta_step.close_step(panel, frame, constant, False)
 
 
 @kernel
 def _step(
-    panel: panels.Panel, columns: Columns, curvature: float, points: Floats, vectors: Array, judged: Floats,
-    theta_change: Array, mix: float, stiffness: float, descends: bool, fit: Array, sums: Floats,
+    panel: panels.Panel, columns: Columns, curvature: float, frame: Frame, theta: Array, adds: bool, mix: float,
+    stiffness: float, descends: bool,
 ) -> None:  # fmt: skip
-    theta, change, beta, gradient = vectors[0], vectors[1], points[LATEST, BETA], points[LATEST, GRADIENT]
-    total, constant = beta_step.load_theta(panel, theta_change, theta), 0.0
-    change[:] = 0
-    for first in range(0, len(beta), _AT_ONCE):
-        last = min(first + _AT_ONCE, len(beta))
-        beta_step.gradient_change(panel, columns, first, theta, total, gradient[first:last])
+    total, constant, points = beta_step.open_step(panel, frame, theta), 0.0, frame.points
+    for first in range(0, len(frame.judged), _AT_ONCE):
+        last = min(first + _AT_ONCE, len(frame.judged))
+        beta_step.update_gradient(panel, columns, frame, first, last, total, adds)
         if not descends:
-            beta_step.add_gap_terms(columns, points, first, last, sums)
+            beta_step.add_gap_terms(columns, points, first, last, frame.sums)
         beta_step.move_iterate(points, first, last, mix, descends)
         for j in range(np.uintp(first), np.uintp(last)):
             pull = columns.gradient[j] + points[ITERATE, GRADIENT, j] + stiffness * curvature * points[ITERATE, BETA, j]
-            judged[j], beta[j] = beta[j], pull / (stiffness * curvature + columns.l2[j])
-            points[LATEST, METRIC, j] = curvature * (beta[j] - columns.beta[j])
-        constant += beta_step.fit_change(panel, columns, beta, first, last, change)
-    sums[beta_step.MOVE] = beta_step.distance(points, np.intp(ITERATE), np.intp(0), len(beta))
-    sums[beta_step.TRAVEL] = beta_step.distance(points, np.intp(ANCHOR), np.intp(0), len(beta))
-    fit[:] = constant
-    panels.add_vector(panel, change, fit)
+            points[LATEST, BETA, j] = pull / (stiffness * curvature + columns.l2[j])
+            points[LATEST, METRIC, j] = curvature * (points[LATEST, BETA, j] - columns.beta[j])
+        constant += beta_step.update_fit(panel, columns, frame, first, last, adds)
+    beta_step.close_step(panel, frame, constant, adds)
