@@ -12,11 +12,20 @@ from pathlib import Path
 import numpy as np
 import psutil
 from numba.core.registry import cpu_target
+from scipy.special import ndtri
 
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.formats.plink import open_bed
 
 warnings.filterwarnings("ignore", "At tau=")  # fixed grids often end at their best point
+
+SHARED = {"tau": np.arange(1, 20) / 20, "shared": True}
+
+
+def shared_grid(n, p, floor, count=30):
+    """For `SHARED`, from three times α₀ down to `floor` times it."""
+    pivotal = -ndtri(0.05 / p) / np.sqrt(12 * n)
+    return np.geomspace(3 * pivotal, floor * pivotal, count)
 
 
 def hardware():

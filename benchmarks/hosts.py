@@ -1,32 +1,38 @@
-"""Four workers in network namespaces of their own, on one bridge: traffic per round, and a worker that is cut off.
+"""Fit the cost model to workers in network namespaces of their own, check it on other runs, and extrapolate.
 
 Needs root and iproute2. The driver has its own namespace too, so nothing listens on this machine's interfaces.
 """
 
+import math
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 
 import dask
 import numpy as np
-from common import Table, hardware
+from common import SHARED, Table, hardware, shared_grid
+from cost_model import TERMS, Cluster, CostModel, enlarged
 from distributed import Client, LocalCluster
+from tracing import traced
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.engine.base import Needs
-from fsqrppa_dask.engine.cluster import ClusterEngine
-from fsqrppa_dask.engine.requests import new_handle
-from fsqrppa_dask.simulate import SimulatedGenotypes, biobank
-from fsqrppa_dask.solver.iteration.beta_step import Columns, Move
-from fsqrppa_dask.solver.iteration.group_step import GroupTerms
-from fsqrppa_dask.solver.iteration.requests import StartSteps, Step
+from fsqrppa_dask.engine import cluster as engine
+from fsqrppa_dask.simulate import biobank
 
 WORKERS, SUBNET = 4, "10.213.0"
+SHAPES = {"small": (12_000, 20_000, 0.3), "tall": (60_000, 8000, 0.3), "replica": (25_000, 40_000, 0.36)}
+"""Rows, columns, and the end of the path as a share of α₀. The replica is a twentieth of a biobank in each."""
+LINKS = {"bare": (0.0, math.inf), "1 Gb/s": (0.0, 125e6), "2 Gb/s, 1 ms": (1e-3, 250e6)}
+RUNS = {
+    1: [("small", "bare", "fit"), ("replica", "bare", "check"), ("tall", "1 Gb/s", "fit")],
+    2: [("tall", "bare", "fit"), ("replica", "2 Gb/s, 1 ms", "check"), ("small", "1 Gb/s", "fit")],
+    3: [("small", "bare", "fit"), ("replica", "1 Gb/s", "check"), ("tall", "2 Gb/s, 1 ms", "check")],
+    4: [("tall", "bare", "fit"), ("replica", "bare", "check"), ("small", "2 Gb/s, 1 ms", "check")],
+}
+"""By the number of workers."""
 
 
 def ip(line):
@@ -40,7 +46,9 @@ def in_namespaces():
             ip(f"netns add {prefix}-{name}")
             cleanup.callback(ip, f"netns delete {prefix}-{name}")
             ip(f"-n {prefix}-{name} link set lo up")
-        for line in "link add br0 type bridge", f"addr add {SUBNET}.1/24 dev br0", "link set br0 up":
+        for line in "add br0 type bridge", "set br0 up", "add up0 type veth peer name up1", "set up1 master br0 up":
+            ip(f"-n {prefix}-hub link {line}")
+        for line in f"addr add {SUBNET}.1/24 dev up0", "link set up0 up":
             ip(f"-n {prefix}-hub {line}")
         for i in range(WORKERS):
             ip(f"-n {prefix}-hub link add port{i} type veth peer name eth0 netns {prefix}-{i}")
@@ -50,80 +58,81 @@ def in_namespaces():
         subprocess.run(["ip", "netns", "exec", f"{prefix}-hub", sys.executable, __file__, prefix], check=True)
 
 
-def driver_bytes():
-    return sum(int(Path(f"/sys/class/net/br0/statistics/{way}_bytes").read_text()) for way in ("rx", "tx"))
+@contextmanager
+def shaped(delay, rate):
+    """Limit the driver's link in both directions, as far as the kernel can. Yields the delay and rate in force."""
+    limit = f"rate {rate * 8:.0f}bit"
+    ways = {
+        (delay, rate): f"netem delay {delay * 1e6:.0f}us {limit} limit 100000",
+        (0.0, rate): f"tbf {limit} burst 70kb latency 1s",
+    }
+    for link, discipline in ways.items() if rate < math.inf else ():
+        if not subprocess.run(["tc", *f"qdisc add dev up0 root {discipline}".split()], capture_output=True).returncode:
+            subprocess.run(["tc", *f"qdisc add dev up1 root {discipline}".split()], check=True)
+            yield link
+            for device in "up0", "up1":
+                subprocess.run(["tc", "qdisc", "del", "dev", device, "root"], check=True)
+            return
+    yield 0.0, math.inf
 
 
-def bare_rounds(client):
-    """Steps on one column per worker, so that nearly all the time is communication."""
-    table = Table("Working rows", "Route", "Driver's MB per round", "ms per round", "Driver's CPU ms per round")
-    matrix = SimulatedGenotypes(500_000, WORKERS, 0.01, 0)
-    for route, most in ("direct", WORKERS), ("tree", 1):
-        with (
-            dask.config.set({"fsqr.most-direct-workers": most}),
-            ClusterEngine(client, lambda _: matrix.pieces(WORKERS, 1), None, Needs.WORKING_SET, None, None) as engine,
-        ):
-            for n in 2000, 100_000, 500_000:
-                handle, zero = new_handle(), np.zeros(WORKERS)
-                terms = zero, Columns(zero + 1, *[zero] * 6), GroupTerms(zero.astype(int), zero, zero)
-                engine.run([StartSteps(np.arange(WORKERS), handle, False, *terms, np.arange(n), np.ones(n))])
-                step = [Step(handle, np.ones(n, np.float32), Move(0.0, 1.0))]
-                engine.run(step)
-                before = np.array([driver_bytes() / 1e6, 1e3 * time.perf_counter(), 1e3 * time.process_time()])
-                for _ in range(100):
-                    engine.run(step)
-                after = np.array([driver_bytes() / 1e6, 1e3 * time.perf_counter(), 1e3 * time.process_time()])
-                table.row(f"{n:,}", route, *((after - before) / 100).tolist())
+def start_worker(stack, prefix, number, scheduler):
+    options = f"--host {SUBNET}.{10 + number} --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
+    command = ["ip", "netns", "exec", f"{prefix}-{number}", sys.executable, "-m", "distributed.cli.dask_worker"]
+    worker = stack.enter_context(subprocess.Popen([*command, scheduler, *options.split()], stderr=subprocess.DEVNULL))
+    stack.callback(worker.kill)
 
 
-def fits(client, store):
-    table = Table("Fit of 30,000 × 50,000", "Seconds", "Rounds", "Driver's kB per round", "ms per round", "Objective")
-    run = ClusterEngine.run
-    for title, cut_at in ("Four workers", None), ("One cut off at round 100", 100):
-        rounds = []
-
-        def watched(engine, calls):
-            if isinstance(calls[0], Step) and len(rounds) == cut_at:
-                ip(f"link set port{WORKERS - 1} down")
-            size, began, replies = driver_bytes(), time.perf_counter(), run(engine, calls)
-            if isinstance(calls[0], Step):
-                rounds.append(((driver_bytes() - size) / 1e3, 1e3 * (time.perf_counter() - began)))
-            return replies
-
-        ClusterEngine.run, began = watched, time.perf_counter()
-        with dask.config.set({"fsqr.worker-timeout": "10s"}):
-            model = DaskFSQR(0.9, alpha=0.002, solver="ppa", client=client).fit(store)
-        medians = [statistics.median(values) for values in zip(*rounds, strict=True)]
-        table.row(title, time.perf_counter() - began, len(rounds), *medians, f"{model.path_.objective.item():.7f}")
+def measure(prefix):
+    """Yields the name, use, trace, seconds and cluster of each run."""
+    engine._SMALL_ITERATION = 0  # or the driver would run the small ones itself
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        stores = {
+            name: write_store(f"{folder}/{name}", biobank(n, p, n_causal=p // 40).cohort)
+            for name, (n, p, _) in SHAPES.items()
+        }
+        stack.enter_context(dask.config.set({"fsqr.most-direct-workers": WORKERS}))
+        cluster = stack.enter_context(LocalCluster(n_workers=0, host=f"{SUBNET}.1", dashboard_address="127.0.0.1:0"))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        for count, runs in RUNS.items():
+            start_worker(stack, prefix, count - 1, cluster.scheduler_address)
+            client.wait_for_workers(count, timeout=60)
+            client.run(__import__, "fsqrppa_dask.estimator")
+            DaskFSQR(**SHARED, alpha=0.005, client=client).fit(stores["small"])  # loads the compiled code
+            for name, link, use in runs:
+                model = DaskFSQR(**SHARED, alpha=shared_grid(*SHAPES[name]), client=client)
+                with shaped(*LINKS[link]) as network, traced() as trace:
+                    began = time.perf_counter()
+                    model.fit(stores[name], validation=0.05)
+                    seconds = time.perf_counter() - began
+                name += f", {int(model.path_.support_size.max()):,} nonzeros"
+                yield name, use, trace, seconds, Cluster(count, min(count, os.cpu_count()), *network)
 
 
 def on_the_hub(prefix):
     print(hardware())
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        store = write_store(f"{folder}/x.zarr", biobank(30_000, 50_000).cohort)
-        cluster = stack.enter_context(LocalCluster(n_workers=0, host=f"{SUBNET}.1", dashboard_address="127.0.0.1:0"))
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        for i in range(WORKERS):
-            options = (
-                f"{cluster.scheduler_address} --host {SUBNET}.{10 + i} --nthreads 1 --no-nanny --no-dashboard "
-                "--dashboard-address 127.0.0.1:0"
-            )
-            command = [
-                "ip",
-                "netns",
-                "exec",
-                f"{prefix}-{i}",
-                sys.executable,
-                "-m",
-                "distributed.cli.dask_worker",
-                *options.split(),
-            ]
-            worker = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-            stack.callback(worker.kill)
-        client.wait_for_workers(WORKERS, timeout=60)
-        bare_rounds(client)
-        fits(client, store)
+    runs = list(measure(prefix))
+    model = CostModel([run[2:] for run in runs if run[1] == "fit"])
+    table = Table("Path", "Use", "Workers", "Delay (ms)", "Gb/s", "Rounds", "Measured (s)", "Model (s)", "Error")
+    for name, use, trace, seconds, cluster in sorted(runs, key=lambda run: run[1], reverse=True):
+        predicted, link = sum(model.parts(trace, cluster)), (1e3 * cluster.delay, cluster.rate * 8e-9)
+        table.row(name, use, cluster.workers, *link, len(trace), seconds, predicted, f"{predicted / seconds - 1:+.0%}")
+    table = Table("Term", "Nanoseconds")
+    for row in zip(
+        [*TERMS, "Driver, a round", "Driver, a row in a round"],
+        1e9 * np.append(model.prices, model.driver),
+        strict=True,
+    ):
+        table.row(*row)
+    trace = enlarged(next(run[2] for run in runs if run[0].startswith("replica")), 20)
+    table = Table(
+        "Cores a node", "Nodes", "Workers (s)", "Communication (s)", "Driver (s)", "In all (s)", "Gain over 8"
+    )
+    for cores in 4, 16:
+        parts = {nodes: model.parts(trace, Cluster(nodes, nodes * cores, 5e-5, 25e9 / 8)) for nodes in (8, 16, 32, 64)}
+        for nodes, own in parts.items():
+            table.row(cores, nodes, *own, sum(own), f"{sum(parts[8]) / sum(own):.1f}×")
 
 
 if __name__ == "__main__":

@@ -39,6 +39,11 @@ def kernels(_):
             "2-bit, 1% missing, float32 (the iteration)": n * p / timed(lambda: _panel_dot(panel, lanes, out), 7)[0],
             "2-bit, 1% missing, float64 (passes)": n * p / timed(lambda: block.dot(cols, mean, theta), 7)[0],
         }
+        if rough := panels.roughened(panel, n):
+            panels.reorder(rough, single, lanes)
+            rates["2-bit, small integers (most steps)"] = n * p / timed(lambda: _panel_dot(rough, lanes, out), 7)[0]
+        eight = np.tile(theta, (8, 1)), np.tile(mean, (8, 1))
+        rates["2-bit, float64, eight vectors at once"] = 8 * n * p / timed(lambda: block.correlate(*eight))[0]
     for name, rate in rates.items():
         table.row(name, rate / 1e9, f"{rate / rates['float32 BLAS gemv']:.1f}×")
 
@@ -88,6 +93,16 @@ def sharing(_):
     folder.cleanup()
 
 
+def ridge(_):
+    table, first = Table("Genotypes 10,000 × 40,000, validation", "Seconds", "Over the lasso"), None
+    with tempfile.TemporaryDirectory() as folder:
+        store = write_store(f"{folder}/x.zarr", biobank(10_000, 40_000).cohort)
+        for title, ratio in ("Lasso", 1), ("Elastic net", 0.5), ("Ridge", 0):
+            seconds = timed(lambda: DaskFSQR(penalty="elasticnet", l1_ratio=ratio).fit(store, validation=0.2))[0]
+            first = first or seconds
+            table.row(title, seconds, f"{seconds / first:.2f}×")
+
+
 def scaling(_):
     """Memory is X and the most that the fit allocates beside it."""
     table, first = Table("Sparse design, 50 α to 0.8 α₀", "Nonzeros", "Seconds", "Ratio", "GB", "Ratio"), None
@@ -129,7 +144,7 @@ def startup(_):
             table.row(f'solver="{solver}"', timed(run, 1)[0], timed(run)[0])
 
 
-TABLES = {table.__name__: table for table in (kernels, plain, sharing, scaling, startup)}
+TABLES = {table.__name__: table for table in (kernels, plain, sharing, ridge, scaling, startup)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

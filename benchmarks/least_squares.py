@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 
 import numpy as np
-from common import Table, hardware, timed
+from common import SHARED, Table, hardware, timed
 
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.simulate import biobank
@@ -62,10 +62,10 @@ def main():
     table, fastest = Table("Path", "Seconds", "Nonzeros at the end", "adelie's best / this"), min(theirs.values())[0]
     for name, (seconds, size) in theirs.items():
         table.row(f"adelie, {name}", seconds, size, f"{fastest / seconds:.2f}×")
-    for title, params in ("19 shared levels", {"tau": np.arange(1, 20) / 20, "shared": True}), ("τ = 0.5", {}):
+    for title, params in ("19 shared levels", SHARED), ("τ = 0.5", {}):
         model = DaskFSQR(**params, alpha=grid(X, y, params), n_threads=THREADS)
         # With validation rows the selected point is a dense one, whose certificate is the costly part.
-        seconds, _ = timed(lambda: model.fit(X, y, validation=0.02), 1)
+        seconds, _ = timed(lambda: model.fit(X, y, validation=0.02))
         title += f", selecting {np.count_nonzero(np.atleast_2d(model.coef_)[0]):,}"
         table.row(title, seconds, model.path_.support_size.values.ravel()[-1], f"{fastest / seconds:.2f}×")
 

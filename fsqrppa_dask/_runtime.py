@@ -16,6 +16,7 @@ _DEFAULTS = {
     "worker-timeout": "60s",
     "wait-for-workers": "10 minutes",
     "most-direct-workers": 12,
+    "own-sockets": True,
 }
 
 
@@ -103,7 +104,7 @@ def active_client() -> Any:
     return None
 
 
-def progress_bar(progress: bool | None, total: int, description: str, unit: str, *, long: bool = False) -> Any:
+def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> Any:
     """A tqdm bar. With `progress` None it shows in a terminal or notebook, once the work has proved long."""
     if "ipykernel" in sys.modules and "ipywidgets" in sys.modules:
         from tqdm.auto import tqdm
@@ -112,6 +113,8 @@ def progress_bar(progress: bool | None, total: int, description: str, unit: str,
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = watched if progress is None else progress
+    layout = "{l_bar}{bar}| {n:.0f}/{total} {unit} [{elapsed} gone, about {remaining} left{postfix}]"
+    delay = 0 if progress else 2
     return tqdm(
-        total=total, desc=description, unit=unit, disable=not shown, delay=0 if progress or long else 2, leave=False
+        total=total, desc=description, unit=unit, disable=not shown, delay=delay, leave=False, bar_format=layout
     )

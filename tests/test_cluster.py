@@ -72,15 +72,20 @@ def test_small_iterations_are_run_in_the_driver_unless_ppa_is_asked_for(client, 
 
 def record_traffic(monkeypatch):
     """A list that receives (worker, methods, bytes both ways) of every message."""
-    sent, send = [], Connection.send
+    sent, under_way, send, receive = [], {}, Connection.send, Connection.receive
 
-    def recording(worker, method, *args):
-        pending = send(worker, method, *args)
+    def sending(worker, method, *args):
         methods = [type(request).__name__ for request in args[0]] if method.__name__ == "run" else [method.__name__]
-        sent.append((worker.address, methods, len(pickle.dumps(args)) + len(pending.future.result(60))))
-        return pending
+        under_way[worker] = methods, len(pickle.dumps(args))
+        return send(worker, method, *args)
 
-    monkeypatch.setattr(Connection, "send", recording)
+    def receiving(worker, pending):
+        result, (methods, size) = receive(worker, pending), under_way.pop(worker)
+        sent.append((worker.address, methods, size + len(pickle.dumps(result))))
+        return result
+
+    monkeypatch.setattr(Connection, "send", sending)
+    monkeypatch.setattr(Connection, "receive", receiving)
     return sent
 
 

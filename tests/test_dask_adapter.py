@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from distributed import get_worker
 
 import fsqrppa_dask
 from fsqrppa_dask.engine import dask_adapter
@@ -25,6 +26,9 @@ def test_the_scheduler_lists_workers_with_their_resources(client):
     assert all(
         {"name", "nthreads", "memory_limit", "status", "last_seen"} <= about.keys() for about in workers.values()
     )
+    assert len({dask_adapter.incarnation(about) for about in workers.values()}) == 2
+    places = client.run(lambda dask_worker: dask_adapter.listening_place(dask_worker))
+    assert set(places.values()) == {("127.0.0.1", None)}
     listed = [
         on_loop(client, dask_adapter.is_listed(client, a)).result(10) for a in (min(workers), "tcp://127.0.0.1:1")
     ]
@@ -50,7 +54,7 @@ def test_workers_find_their_own_actors_and_each_others(client):
         return type(dask_adapter.actor_here("echo")).__name__, dask_adapter.worker_is_open()
 
     async def relay():
-        return await Line.from_this_worker(first).call_actor("echo", "twice", b"c")
+        return await Line.between(get_worker(), first).call_actor("echo", "twice", b"c")
 
     assert client.submit(look, workers=[first]).result(30) == ("Echo", True)
     assert client.submit(relay, workers=[second]).result(30) == b"cc"

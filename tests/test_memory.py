@@ -2,6 +2,7 @@
 
 import threading
 import time
+import warnings
 
 import dask
 import numpy as np
@@ -16,9 +17,9 @@ from fsqrppa_dask.engine.columns import OwnColumns
 from fsqrppa_dask.engine.threads import Threads
 
 
-def with_room(monkeypatch, n_resident, cache_columns):
+def with_room(monkeypatch, *plan):
     monkeypatch.setattr("fsqrppa_dask.engine.local._WORTH_PLANNING", 0)
-    monkeypatch.setattr(memory, "plan", lambda *_: memory.Plan(n_resident, cache_columns))
+    monkeypatch.setattr(memory, "plan", lambda *_: memory.Plan(*plan))
 
 
 @pytest.mark.parametrize("kind", ["genotypes", "floats"])
@@ -29,6 +30,21 @@ def test_streaming_with_evictions_gives_the_same_path(kind, params, rng, tmp_pat
     resident = DaskFSQR(**params).fit(store)
     with_room(monkeypatch, 2, 150)
     np.testing.assert_allclose(DaskFSQR(**params).fit(store).path_.objective, resident.path_.objective, rtol=1e-4)
+
+
+@pytest.mark.parametrize("plan", [(2, 300, 1e9), (10, 0, 2e4)], ids=["streamed", "no room for panels"])
+@pytest.mark.parametrize("params", [{"alpha": [30, 3]}, {"alpha": [0.01], "tau": [0.2, 0.6], "shared": True}])
+def test_a_ridge_takes_its_columns_in_turns(plan, params, rng, tmp_path, monkeypatch):
+    calls, _, y = genotypes(rng, 200, 900)
+    store, model = write_store(tmp_path / "x.zarr", calls, y, n_blocks=10), DaskFSQR(penalty="elasticnet", l1_ratio=0)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        expected = model.set_params(**params).fit(store).path_.objective
+        with_room(monkeypatch, *plan)
+        fetch, widths = OwnColumns.fetch, []
+        monkeypatch.setattr(OwnColumns, "fetch", lambda own, wanted: [widths.append(len(wanted)), fetch(own, wanted)])
+        np.testing.assert_allclose(model.fit(store).path_.objective, expected, rtol=1e-4)
+    assert np.all(model.converged_)
+    assert np.median(widths) <= 312
 
 
 def test_a_working_set_that_outgrows_the_cache(rng, tmp_path, monkeypatch):

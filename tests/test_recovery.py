@@ -128,12 +128,14 @@ def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, mon
         def join(_):
             client.cluster.scale(2)
             client.wait_for_workers(2, timeout=60)
+            client.run(__import__, "fsqrppa_dask.engine.actor")
 
         def close(_):
             client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.close_worker(first))
             eventually(lambda: first not in client.nthreads())
 
-        with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, ("Step", 50, join), ("Step", 400, close)):
+        plans = [("Step", 50, join), ("Step", 55, lambda _: time.sleep(2)), ("Step", 400, close)]
+        with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, *plans):
             assert_same_fit(client, problem)
     assert "Blocks per worker: [6, 6]" in caplog.text
     assert f"{first} is lost" in caplog.text
@@ -150,7 +152,7 @@ def test_without_workers_it_waits_and_then_says_so(problem, monkeypatch, tmp_pat
         with (
             dask.config.set({"fsqr.wait-for-workers": "2s"}),
             acting_at(monkeypatch, ("Step", 300, remove_all)),
-            pytest.raises(TimeoutError, match="no workers for 2 s"),
+            pytest.raises(TimeoutError, match="no workers, after 2 s"),
         ):
             model.fit(problem[0])
         assert "waiting up to 2 s" in caplog.text
@@ -180,21 +182,25 @@ def test_the_scheduler_relays_when_told_to(whole, problem, monkeypatch):
     assert_same_fit(whole, problem)
 
 
-def test_steps_go_through_a_tree_and_survive_the_loss_of_a_leaf(problem, monkeypatch, caplog):
-    send_through, teams = Connection.send_through, []
+@pytest.mark.parametrize("own_sockets", [True, False])
+def test_requests_go_through_a_tree_and_survive_the_loss_of_a_leaf(own_sockets, problem, monkeypatch, caplog):
+    with loopback_cluster(5, processes=own_sockets, protocol="tcp://") as client:
+        send, led = Connection.send, []
 
-    def relaying(worker, calls, members):
-        teams.append(len(members))
-        if len(teams) == 201:
-            signalling(client, signal.SIGKILL)(list(members)[-1].address)
-        return send_through(worker, calls, members)
+        def leading(worker, method, *args):
+            if method.__name__ == "lead":
+                led.append((type(args[0].requests[0]).__name__, len(args[0].members)))
+                if len(led) == 201 and own_sockets:
+                    signalling(client, signal.SIGKILL)(args[0].members[-1].address)
+            return send(worker, method, *args)
 
-    monkeypatch.setattr(Connection, "send_through", relaying)
-    with loopback_cluster(4) as client, dask.config.set({"fsqr.most-direct-workers": 2}):
-        assert_same_fit(client, problem)
-    assert teams[:201] == [2] * 201
-    assert len(teams) > 400
-    assert "is lost" in caplog.text
+        client.run(__import__, "fsqrppa_dask.engine.actor")
+        monkeypatch.setattr(Connection, "send", leading)
+        with dask.config.set({"fsqr.most-direct-workers": 2, "fsqr.own-sockets": own_sockets}):
+            assert_same_fit(client, problem)
+    assert {name for name, size in led if size == 3} >= {"Measure", "Screen", "Multiply", "StartSteps", "Step"}
+    assert len(led) > 400
+    assert ("is lost" in caplog.text) == own_sockets
 
 
 def test_placement_is_proportional_and_moves_little():

@@ -32,7 +32,7 @@ BOTH = np.arange(2)
 @contextmanager
 def tiny(X=X, y=Y, solver="auto", n_blocks=1):
     n, p = X.shape
-    with LocalEngine(InMemory(X).pieces(n_blocks, 1), None, Needs.WORKING_SET, 1) as engine:
+    with LocalEngine(InMemory(X).pieces(n_blocks, 1), None, Needs.WORKING_SET, 1, False) as engine:
         family, (moments,) = Family("lasso", 1.0, 0.0, 0, np.ones(p)), run_alone(engine, measure(p, np.ones((1, n))))
         design = standardize(moments, np.zeros(p, bool), True, True, family)
         sample = Sample(y, np.empty((n, 0)), np.ones(n), True, design)

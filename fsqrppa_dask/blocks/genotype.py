@@ -78,7 +78,7 @@ class GenotypeBlock(ColumnBlock):
         for first in range(0, self.n_cols, _PACKED_AT_ONCE):
             here = slice(first, min(first + _PACKED_AT_ONCE, self.n_cols))
             cols = np.arange(here.start, here.stop)
-            words = (self._take_rows(cols, rows) if packs else self._columns[here]).view(word)
+            words: Array = (self._take_rows(cols, rows) if packs else self._columns[here]).view(word)
             for start, stop in pairwise(edges):  # vectors with the same means
                 tables, alone = _tables(means[start, here]).astype(lanes.dtype), (stop - start) % 4 == 1
                 packed.dot_several(words, tables, lanes[start : stop - alone], out[start : stop - alone], first)

@@ -16,6 +16,7 @@ def start_engine(
     group: Indices | None,
     client: Any,
     n_threads: int | None,
+    progress: bool | None,
 ) -> Engine:
     """Load `rows` of the pieces that `cut` gives for a number of threads; on `client`'s workers if there is one.
 
@@ -24,10 +25,10 @@ def start_engine(
     if client is not None:
         from .cluster import ClusterEngine
 
-        return ClusterEngine(client, cut, rows, needs, group, n_threads)
+        return ClusterEngine(client, cut, rows, needs, group, n_threads, progress)
     from .local import LocalEngine
 
     n_threads = n_threads or usable_cores()
     matrix = (pieces := cut(n_threads))[0].matrix
     small = matrix.shape[0] * matrix.shape[1] < 3e6  # then each further block costs more than its thread gains
-    return LocalEngine(cut(1) if small else pieces, rows, needs, n_threads)
+    return LocalEngine(cut(1) if small else pieces, rows, needs, n_threads, progress)

@@ -3,131 +3,162 @@
 import asyncio
 import pickle
 import threading
+import time
 import traceback
+import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-from distributed import secede
+from distributed import get_worker, secede
 
 from .._types import Indices
 from ..data.matrix import InMemory, Piece
+from . import wire
 from .base import Needs
-from .dask_adapter import Line, actor_here, worker_is_open
-from .requests import Continuation, Handle, Parts, Request
+from .dask_adapter import Line, actor_here, listening_place, worker_is_open
+from .link import Answer, Link, WorkerLostError, message_for
+from .requests import Handle, Parts, Request
+from .routing import Member, Order, halves
 from .worker import Worker
 
 
-class Member(NamedTuple):
-    """An actor of a relay's team, and the places of the requests that concern it."""
-
-    address: str
-    key: str
-    places: tuple[int, ...]
-
-
-def message_for(method: Callable[..., Any], *args: Any) -> bytes:
-    """The message that has `Host.call` run one of its methods."""
-    return pickle.dumps((method, args), protocol=5)
-
-
-def _answer(result: Any, remote_traceback: str | None = None) -> bytes:
-    return pickle.dumps((result, remote_traceback), protocol=5)
-
-
 class Host:
-    """Its methods are coroutines and its work runs on its own thread, because Dask gives all the actors of a
-    worker one thread between them. So fits do not queue behind each other, and pings are answered during long work.
+    """Dask gives all the actors of a worker one thread between them, so ours are coroutines that work on threads of
+    their own. Then fits do not queue behind each other, and pings are answered during long work.
 
     Messages are pickled here, not by Dask, which hangs on what it cannot serialise.
     """
 
-    def __init__(self, n_features: int, n_threads: int) -> None:
-        self._shape = n_features, n_threads
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor")
+    def __init__(self, member: Member, timeout: float, own_sockets: bool) -> None:
+        self._member, self._timeout, self._own_sockets, self._node = member, timeout, own_sockets, get_worker()
+        self._thread, self._one_at_a_time = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor"), threading.Lock()
         self._worker: Worker | None = None
-        self._limit: float | None = None
+        self._links: dict[Member, Link] = {}
+        self._seconds: dict[Member, float] = {}
         self.closed = threading.Event()
         self.delivered: dict[int, Any] = {}
         """Parts of a Dask array, by their first feature."""
 
     async def call(self, message: bytes) -> bytes:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._call, message)
+        return await asyncio.get_running_loop().run_in_executor(self._thread, self.answer, message)
 
-    async def relay(self, message: bytes) -> bytes:
-        """Pass steps on to a team whose first member is this worker. Sums their replies; None if one fails."""
-        steps: Sequence[Continuation[Any]]
-        steps, team, timeout = pickle.loads(message)
-        messages = {member.places: message_for(Host.run, [steps[i] for i in member.places]) for member in team}
+    async def offer(self) -> bytes:
+        place = listening_place(self._node)
+        return pickle.dumps(place and wire.offer(*place, partial(_serve, weakref.WeakMethod(self.answer), self.closed)))
 
-        async def ask(member: Member) -> bytes:
-            if member is team[0]:
-                return await self.call(messages[member.places])
-            return await Line.from_this_worker(member.address).call_actor(member.key, "call", messages[member.places])
-
-        parts: list[list[Any]] = [[] for _ in steps]
-        try:
-            answers = await asyncio.wait_for(asyncio.gather(*map(ask, team)), timeout)
-            for member, answer in zip(team, answers, strict=True):
-                for i, reply in zip(member.places, pickle.loads(answer)[0], strict=True):
-                    parts[i].append(reply)
-        except Exception:  # the driver finds out what is wrong by asking each worker itself
-            return _answer(None)
-        return _answer(
-            [step.merge(replies, ()) if replies else None for step, replies in zip(steps, parts, strict=True)]
-        )
+    async def blocks_read(self) -> int:
+        return self._worker.columns.n_read if self._worker else 0
 
     async def close(self) -> None:
         self.__del__()
 
     def __del__(self) -> None:
         """Dask drops the actor when its driver has gone."""
+        self.closed.set()
         if self._worker is not None:
             self._worker.close()
         self._worker = None
         self.delivered.clear()
-        self.closed.set()
+        self._drop_links()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def _call(self, message: bytes) -> bytes:
-        try:
-            method, args = pickle.loads(message)
-            return _answer(method(self, *args))
-        except Exception as error:
+    def answer(self, message: bytes | bytearray) -> bytes:
+        with self._one_at_a_time:
+            self._seconds = {}
             try:
-                pickle.loads(report := _answer(error, traceback.format_exc()))
-            except Exception:
-                report = _answer(RuntimeError(repr(error)), traceback.format_exc())
-            return report
+                method, args = pickle.loads(message)
+                return pickle.dumps(Answer(method(self, *args), None, self._seconds), protocol=5)
+            except Exception as error:
+                try:
+                    pickle.loads(report := pickle.dumps(Answer(error, traceback.format_exc(), {})))
+                except Exception:
+                    report = pickle.dumps(Answer(RuntimeError(repr(error)), traceback.format_exc(), {}))
+                return report
 
-    def begin(self, rows: Indices | None, limit: float | None) -> None:
-        self._worker, self._limit = Worker(self._shape[0], rows, self._shape[1]), limit
+    @property
+    def worker(self) -> Worker:
+        if self._worker is None:
+            raise RuntimeError("The fit has ended.")
+        return self._worker
 
-    def adopt(self, pieces: Sequence[Piece], needs: Needs) -> float:
-        assert self._worker is not None
-        return self._worker.adopt(pieces, needs, self._limit)
+    def begin(self, n_features: int, rows: Indices | None, n_threads: int, needs: Needs, limit: float | None) -> float:
+        """Returns the memory that the process uses before it holds any of X."""
+        self._worker = Worker(n_features, rows, n_threads, needs, limit)
+        return self._worker.idle_bytes
 
-    def adopt_delivered(
-        self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool, needs: Needs
-    ) -> float:
+    def adopt(self, pieces: Sequence[Piece]) -> float:
+        return self.worker.adopt(pieces)
+
+    def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool) -> float:
         pieces = [
             Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start, kept)
             for start, stop, kept in ranges
         ]
-        return self.adopt(pieces, needs)
+        return self.adopt(pieces)
 
     def release(self, features: Indices) -> float:
-        assert self._worker is not None
-        return self._worker.release(features)
+        return self.worker.release(features)
 
     def surrender(self, handle: Handle) -> Parts[Any]:
         """Give up an iteration that has just been started, for the driver to run."""
-        assert self._worker is not None
-        return self._worker.iterations.pop(handle)
+        return self.worker.iterations.pop(handle)
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
-        assert self._worker is not None
-        return self._worker.run(requests)
+        began = time.perf_counter()
+        replies = self.worker.run(requests)
+        self._seconds[self._member] = time.perf_counter() - began
+        return replies
+
+    def lead(self, order: Order) -> list[Any] | None:
+        """Have a team carry out an order, this worker among them. If any fails, the driver asks each itself."""
+        teams = list(halves([self._member, *(member for member in order.members if member != self._member)]))
+        own, *others = assignments = [order.for_team(team) for team in [[self._member], *teams]]
+        try:
+            links = [self._link(team[0]) for team in teams]
+            for link, team, assignment in zip(links, teams, others, strict=True):
+                method, work = (Host.lead, assignment.order) if len(team) > 1 else (Host.run, assignment.order.requests)
+                link.send(message_for(method, work))
+            replies = [self.run(own.order.requests)]
+            for link in reversed(links):  # the small teams are done first
+                result, failure, seconds = link.receive()
+                if failure or result is None:
+                    raise WorkerLostError
+                replies.insert(1, result)
+                self._seconds |= seconds
+        except Exception:
+            self._drop_links()
+            return None
+        return order.merge(assignments, replies)
+
+    def _link(self, member: Member) -> Link:
+        if member not in self._links:
+            link = self._links[member] = Link(
+                self._node, Line.between(self._node, member.address), member, self._timeout
+            )
+            if self._own_sockets:
+                link.lay_wire()
+        return self._links[member]
+
+    def _drop_links(self) -> None:
+        links, self._links = self._links, {}
+        for link in links.values():
+            link.close()
+
+
+def _serve(method: Callable[[], Callable[[bytearray], bytes] | None], closed: threading.Event, line: wire.Wire) -> None:
+    """Answer until the actor has gone. It is held weakly, or it never would."""
+
+    def check() -> None:
+        if closed.is_set():
+            raise ConnectionAbortedError
+
+    while (message := line.receive(check)) and (answer := method()):
+        reply = answer(message)
+        del message, answer
+        line.send(reply, check)
+        del reply
 
 
 def look_busy(actor_key: str) -> None:

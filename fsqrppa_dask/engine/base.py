@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any
 
+from .._runtime import progress_bar
 from ..data.matrix import Piece
 from .requests import Request
 from .threads import Threads
@@ -24,10 +25,12 @@ class Engine(ABC):
     pieces: Sequence[Piece]
     threads: Threads
     """For the driver's own work."""
-    column_limit: int
-    """How many columns the workers can keep at hand between passes."""
     n_passes = 0
     """Products of all of X with θ so far. The fits that share one count it once."""
+
+    @abstractmethod
+    def column_limit(self, wanted: int = 0) -> int:
+        """How many columns can be at hand between passes. It waits for expected workers if that is under `wanted`."""
 
     @abstractmethod
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
@@ -41,3 +44,20 @@ class Engine(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class Reading:
+    """A progress bar for the first time that X is read, which for streamed blocks is during the first pass."""
+
+    def __init__(self, progress: bool | None, n_blocks: int) -> None:
+        self._bar, self._n_blocks = progress_bar(progress, n_blocks, "reading X", "block"), n_blocks
+        self.is_over = bool(self._bar.disable)
+
+    def reached(self, count: int) -> None:
+        self._bar.update(max(count - self._bar.n, 0))
+        if count >= self._n_blocks:
+            self.close()
+
+    def close(self) -> None:
+        self.is_over = True
+        self._bar.close()

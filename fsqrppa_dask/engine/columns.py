@@ -1,5 +1,7 @@
 """The columns that one worker owns: where each lies, and bringing those not at hand."""
 
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -46,6 +48,10 @@ def _resident(features: Indices, block: Block) -> _Shelf:
     return _Shelf(features, lambda: block, at_hand, at_hand is None)
 
 
+def _block_of(own: "OwnColumns", piece: Piece) -> Block:
+    return own.read(piece)
+
+
 class OwnColumns:
     def __init__(self, n_features: int, rows: Indices | None, threads: Threads) -> None:
         self._rows, self._threads = rows, threads
@@ -58,6 +64,10 @@ class OwnColumns:
         self.cache_limit = n_features
         """Columns of streamed pieces to keep."""
         self.n_streamed = 0
+        self.n_read = 0
+        """Pieces so far, with repeats."""
+        self.on_read: Callable[[int], None] = lambda _: None
+        self._counting = threading.Lock()
 
     def load(self, pieces: Sequence[Piece]) -> None:
         """Read pieces and keep them."""
@@ -69,8 +79,22 @@ class OwnColumns:
     def stream(self, pieces: Sequence[Piece]) -> None:
         """Take pieces on, to be read again at every pass."""
         for piece in pieces:
-            self._add(_Shelf(piece.features, partial(piece.block, self._rows), None, True, piece))
+            self._add(_Shelf(piece.features, partial(_block_of, weakref.proxy(self), piece), None, True, piece))
             self.n_streamed += len(piece.features)
+
+    def read(self, piece: Piece) -> Block:
+        block = piece.block(self._rows)
+        with self._counting:
+            self._column_bytes = max(self._column_bytes, block.nbytes / block.n_cols)
+            self.n_read += 1
+            self.on_read(self.n_read)
+        return block
+
+    def give_up_streamed(self) -> list[Piece]:
+        pieces = [shelf.piece for shelf in self._shelves if shelf.piece is not None]
+        if pieces:
+            self.release(np.concatenate([piece.features for piece in pieces]))
+        return pieces
 
     def release(self, features: Indices) -> None:
         """Give up features that have gone to another worker."""
@@ -78,7 +102,7 @@ class OwnColumns:
         self._slot[features] = self._shelf_of[features] = -1
         while shelves:
             shelf = shelves.pop(0)
-            kept = np.flatnonzero(~np.isin(shelf.features, features))
+            kept = np.flatnonzero(self._shelf_of[shelf.features] >= 0)
             if len(kept) == len(shelf.features):
                 self._shelf_of[shelf.features] = len(self._shelves)
                 self._shelves.append(shelf)
@@ -91,7 +115,7 @@ class OwnColumns:
     @property
     def share_at_hand(self) -> float:
         """The share of any evenly spread set of our columns that can be at hand at once."""
-        return min(self.cache_limit / max(self.n_streamed, 1), 1.0)
+        return min(self.cache_limit / self.n_streamed, 1.0) if self.n_streamed else 1.0
 
     @property
     def n_columns(self) -> int:
@@ -141,6 +165,18 @@ class OwnColumns:
             start += count
         return shares
 
+    def can_hold(self, columns: Indices) -> bool:
+        """Whether all can be at hand at once."""
+        if not self.n_streamed or len(columns) <= self.cache_limit:
+            return True
+        is_streamed = np.array([shelf.piece is not None for shelf in self._shelves])
+        return len(np.unique(columns[is_streamed[self._shelf_of[columns]]])) <= self.cache_limit
+
+    def turns(self, count: int, most_bytes: float = np.inf) -> list[Indices]:
+        """The positions of `count` columns, in parts that can each be at hand."""
+        width = min(self.cache_limit if self.n_streamed else count, most_bytes / self._column_bytes, count)
+        return np.array_split(np.arange(count), -(-count // max(int(width), 1)))
+
     def fetch(self, columns: Indices) -> None:
         """Bring `columns` to hand, dropping the least recently used when the cache is full."""
         self._clock += 1
@@ -156,7 +192,6 @@ class OwnColumns:
 
     def _bring(self, shelf: _Shelf, features: Indices) -> None:
         source, places = shelf.scan(), np.searchsorted(shelf.features, features)
-        self._column_bytes = max(self._column_bytes, source.nbytes / source.n_cols)
         if shelf.block is None:
             shelf.block = source.take(places[:0])
             if shelf.piece is None:
@@ -185,7 +220,7 @@ class OwnColumns:
         shelves: list[_Shelf] = []
         shared = None
         for piece in pieces:
-            block = piece.block(self._rows)
+            block = self.read(piece)
             if shared is not None and isinstance(block, GenotypeBlock):
                 assert shared.block is not None
                 shared.block.extend(block)
@@ -195,8 +230,6 @@ class OwnColumns:
             if isinstance(block, GenotypeBlock):
                 block.reserve(sum(len(piece.features) for piece in pieces))
                 shared = shelves[-1]
-        for shelf in shelves:
-            self._column_bytes = max(self._column_bytes, shelf.scan().nbytes / len(shelf.features))
         return shelves
 
     def _add(self, shelf: _Shelf) -> None:

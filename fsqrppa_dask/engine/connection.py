@@ -1,37 +1,41 @@
-"""The driver's line to one worker's actor. No wait is without a deadline, yet long work is never cut short:
-what must arrive in time is the answer to a ping.
-"""
+"""One worker's actor as the driver sees it, from its launch to its end."""
 
 import asyncio
-import pickle
+import threading
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, wait
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, TypeVar
 
-from .._runtime import log, seconds
+from .._runtime import log, seconds, setting
+from .._types import Indices
 from .._version import __version__
-from .actor import Host, Member, deliver, look_busy, message_for
-from .dask_adapter import Line, is_listed, on_loop
-from .requests import Continuation
+from .actor import Host, deliver, look_busy
+from .base import Needs
+from .dask_adapter import Line, on_loop
+from .link import Link, WorkerLostError, message_for
+from .routing import Member
+from .wire import POLL
 
 T = TypeVar("T")
 A = ParamSpec("A")
 
-_POLL = 0.25
 _DIRECT_TIMEOUT = 5
 _CLOSE_TIMEOUT = 2
 
 
-class WorkerLostError(Exception):
-    pass
+class Job(NamedTuple):
+    """What every worker must know."""
+
+    n_features: int
+    rows: Indices | None
+    needs: Needs
+    n_threads: int | None
 
 
-class Pending(NamedTuple, Generic[T]):
-    """A pickled result on its way from a `Host`."""
-
-    future: Future[bytes]
+class Pending(Generic[T]):
+    """A result on its way from a `Host`."""
 
 
 def _version_probe() -> Any:
@@ -47,66 +51,64 @@ def _version_probe() -> Any:
 
 
 class Connection:
-    def __init__(self, client: Any, address: str, about: dict[str, Any], n_threads: int | None) -> None:
-        self._client, self.address = client, address
-        self.n_threads: int = n_threads or about["nthreads"]
+    def __init__(self, client: Any, address: str, about: dict[str, Any], job: Job) -> None:
+        self._client, self.address, self.about, self._job = client, address, about, job
+        self.n_threads: int = job.n_threads or about["nthreads"]
         self.memory_limit: float | None = about["memory_limit"] or None
+        self.idle_bytes = 0.0
         self.name = f"Worker {address}" if about["name"] == address else f"Worker {about['name']} at {address}"
-        self.timeout: float = seconds("worker-timeout")
-        self._key = f"fsqr-host-{uuid.uuid4().hex}"
-        self._actor: Any = None
-        self._busy: Any = None
-        """The `look_busy` task, from when the actor is ready until it is closed."""
-        self._line = Line.through_scheduler(client, address)
-        self._ping: Future[Any] | None = None
-        self._open: set[Future[Any]] = set()
+        self.member = Member(address, f"fsqr-host-{uuid.uuid4().hex}")
+        self.link = Link(client, Line.through_scheduler(client, address), self.member, seconds("worker-timeout"))
+        self.seconds: dict[Member, float] = {}
+        """What the latest answer took."""
+        self._own_sockets = bool(setting("own-sockets"))
+        self._tasks: list[Any] = []
+        """The actor, and once that is ready its `look_busy`. None are added after `close`."""
+        self._lock, self._closed = threading.Lock(), False
+        self._asking: Future[int] | None = None
+        self._n_read = 0
 
-    def greet(self) -> None:
-        """Find the way to the worker, and check its copy of the package."""
-        if direct := Line.direct(self._client, self.address):
-            self._try_direct(direct)
-        found = self._within(on_loop(self._client, self._line.run(_version_probe())), self.timeout)
+    def open(self) -> None:
+        """Check the worker's copy of the package, and start its actor. That waits while it is paused or busy."""
+        link, job, direct = self.link, self._job, self._try_direct()
+        found = link.within(link.track(link.line.run(_version_probe())), link.timeout)
         if found != f"version {__version__}":
             raise RuntimeError(
                 f"{self.name} has {found} of fsqrppa-dask, and this process has version {__version__}. "
                 "Install the same version for every worker."
             )
+        arguments = self.member, link.timeout, self._own_sockets
+        self.finish(self._submit(Host, *arguments, actor=True, key=self.member.key, priority=100))
+        self._submit(look_busy, self.member.key, pure=False)
+        if direct and self._own_sockets:
+            link.lay_wire()
+        begun = self.send(Host.begin, job.n_features, job.rows, self.n_threads, job.needs, self.memory_limit)
+        self.idle_bytes = self.receive(begun)
 
-    def launch(self, n_features: int) -> None:
-        """Ask for the actor; `ready` waits for it."""
-        self._actor = self._client.submit(
-            Host, n_features, self.n_threads, actor=True, key=self._key, workers=[self.address], priority=100
-        )
+    def _submit(self, *task: Any, **options: Any) -> Any:
+        with self._lock:
+            if self._closed:
+                raise WorkerLostError("the fit has ended")
+            self._tasks.append(self._client.submit(*task, workers=[self.address], **options))
+            return self._tasks[-1]
 
-    def ready(self) -> None:
-        self.finish(self._actor, deadline=max(seconds("wait-for-workers"), self.timeout))
-        self._busy = self._client.submit(look_busy, self._key, workers=[self.address], pure=False)
-
-    def _try_direct(self, direct: Line) -> None:
+    def _try_direct(self) -> bool:
         """Talking to the worker itself halves a round trip. Behind a firewall the scheduler relays."""
-        try:
-            self._within(on_loop(self._client, direct.ping()), min(_DIRECT_TIMEOUT, self.timeout))
-            self._line = direct
-        except WorkerLostError:
-            log.info("%s cannot be reached directly; going through the scheduler.", self.name)
+        if direct := Line.direct(self._client, self.address):
+            try:
+                self.link.within(self.link.track(direct.ping()), min(_DIRECT_TIMEOUT, self.link.timeout))
+                self.link.line = direct
+            except WorkerLostError:
+                log.info("%s cannot be reached directly; going through the scheduler.", self.name)
+        return self.link.line is direct
 
     def send(self, method: Callable[Concatenate[Host, A], T], /, *args: A.args, **_: A.kwargs) -> Pending[T]:
         """Start a method of the `Host`, with positional arguments; `receive` gives its result."""
-        return Pending(self._track(self._line.call_actor(self._key, "call", message_for(method, *args))))
-
-    def send_through(
-        self, steps: Sequence[Continuation[Any]], members: Mapping["Connection", tuple[int, ...]]
-    ) -> Pending[list[Any] | None]:
-        """Have this worker, the first of `members`, pass on to each the steps at its places; see `Host.relay`."""
-        team = [Member(member.address, member._key, places) for member, places in members.items()]
-        message = pickle.dumps((steps, team, self.timeout), protocol=5)
-        return Pending(self._track(self._line.call_actor(self._key, "relay", message)))
+        self.link.send(message_for(method, *args))
+        return Pending()
 
     def receive(self, pending: Pending[T]) -> T:
-        while not wait([pending.future], _POLL).done:
-            self._check_pulse()
-        self._ping = None
-        result, remote_traceback = pickle.loads(self._within(pending.future, 0))
+        result, remote_traceback, self.seconds = self.link.receive()
         if remote_traceback is None:
             return result
         if isinstance(result, FileNotFoundError):
@@ -118,71 +120,40 @@ class Connection:
         result.add_note(f"{self.name} said:\n{remote_traceback}")
         raise result
 
+    def blocks_read(self) -> int:
+        """As last heard; it asks again without waiting."""
+        if self._asking is None or self._asking.done():
+            if self._asking is not None and not self._asking.cancelled() and not self._asking.exception():
+                self._n_read = self._asking.result()
+            self._asking = self.link.call("blocks_read")
+        return self._n_read
+
     def deliver(self, start: int, part: Any) -> Any:
         """Have the cluster compute part of a Dask array for the actor; `finish` waits for that."""
         computed = self._client.compute(part, workers=[self.address], allow_other_workers=True)
-        return self._client.submit(deliver, self._key, start, computed, workers=[self.address], pure=False)
+        return self._client.submit(deliver, self.member.key, start, computed, workers=[self.address], pure=False)
 
-    def finish(self, task: Any, deadline: float = float("inf")) -> None:
+    def finish(self, task: Any) -> None:
         """Wait for a Dask task that is pinned to this worker."""
-        began = time.monotonic()
+        began, link = time.monotonic(), self.link
         while not task.done():
-            time.sleep(min(0.002 + (waited := time.monotonic() - began) / 20, _POLL))
-            if waited > deadline:
-                raise WorkerLostError(f"it started no task for {deadline:g} s; it may be paused for lack of memory")
-            if waited > _POLL:
-                self._check_pulse()
-        self._ping = None
+            time.sleep(min(0.002 + (waited := time.monotonic() - began) / 20, POLL))
+            if waited > POLL:
+                link.check_pulse()
         if task.status == "error":
-            self._within(self._track(self._pulse()), 2 * self.timeout)
-            raise task.exception(timeout=self.timeout)
+            link.within(link.track(link.pulse()), 2 * link.timeout)
+            raise task.exception(timeout=link.timeout)
         if task.status != "finished":
             raise WorkerLostError(f"its task was {task.status}")
 
-    def close(self) -> Future[Any]:
+    def close(self) -> Future[Any] | None:
         """Tell the actor to free its memory, and let Dask forget it."""
-        for future in list(self._open):
-            future.cancel()
-        telling = self._line.call_actor(self._key, "close") if self._busy else asyncio.sleep(0)
-        tasks, self._actor, self._busy = [self._actor, self._busy], None, None
-        closing = self._track(asyncio.wait_for(telling, _CLOSE_TIMEOUT))
+        with self._lock:
+            tasks, self._tasks, self._closed = self._tasks, [], True
+        self.link.close()
+        if len(tasks) < 2 or self._client.status != "running":
+            return None
+        telling = asyncio.wait_for(self.link.line.call_actor(self.member.key, "close"), _CLOSE_TIMEOUT)
+        closing = on_loop(self._client, telling)
         closing.add_done_callback(lambda _: tasks.clear())  # released sooner, the actor could go before it is told
         return closing
-
-    def _track(self, coroutine: Any) -> Future[Any]:
-        future = on_loop(self._client, coroutine)
-        self._open.add(future)
-        future.add_done_callback(self._open.discard)
-        return future
-
-    def _check_pulse(self) -> None:
-        if self._ping is None or self._ping.done():
-            if self._ping is not None:
-                self._within(self._ping, 0)
-            self._ping = self._track(self._pulse())
-
-    async def _pulse(self) -> None:
-        """Dask keeps trying to connect to a worker that has gone, so meanwhile ask the scheduler whether it has."""
-        echo = asyncio.ensure_future(self._line.ping())
-        try:
-            async with asyncio.timeout(self.timeout):
-                while not (await asyncio.wait([echo], timeout=_POLL * 2))[0]:
-                    if not await is_listed(self._client, self.address):
-                        raise WorkerLostError("it has left the cluster")
-            echo.result()
-        except TimeoutError:
-            raise WorkerLostError(f"no answer for {self.timeout:g} s") from None
-        finally:
-            echo.cancel()
-
-    @staticmethod
-    def _within(future: Future[Any], limit: float) -> Any:
-        try:
-            return future.result(limit)
-        except WorkerLostError:
-            raise
-        except Exception as error:  # the actor's own errors come as results, so this is the line or the process
-            future.cancel()
-            raise WorkerLostError(
-                f"no answer for {limit:g} s" if isinstance(error, TimeoutError) else repr(error)
-            ) from error

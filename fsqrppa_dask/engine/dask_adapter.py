@@ -6,6 +6,7 @@ lost job, so these go below it. Coroutines are run with `on_loop`.
 
 import asyncio
 import pickle
+import ssl
 import uuid
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
@@ -15,13 +16,15 @@ from typing import Any, TypeVar
 import cloudpickle
 from distributed import get_worker
 from distributed.actor import ProxyRPC
+from distributed.comm import get_address_host
 from distributed.core import Status
 
 T = TypeVar("T")
 
 
-def on_loop(client: Any, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
-    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+def on_loop(node: Any, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
+    """A node is a client or a worker."""
+    return asyncio.run_coroutine_threadsafe(coroutine, node.loop.asyncio_loop)
 
 
 async def list_workers(client: Any) -> dict[str, dict[str, Any]]:
@@ -29,8 +32,25 @@ async def list_workers(client: Any) -> dict[str, dict[str, Any]]:
     return dict((await client.scheduler.identity(n_workers=-1))["workers"])
 
 
-async def is_listed(client: Any, address: str) -> bool:
-    return bool(await client.scheduler.ncores(workers=[address]))
+def incarnation(about: dict[str, Any]) -> str:
+    """What tells a worker from an earlier one at its address: each makes a scratch folder with a random name."""
+    return str(about["local_directory"])
+
+
+async def is_listed(node: Any, address: str) -> bool:
+    return bool(await node.scheduler.ncores(workers=[address]))
+
+
+def listening_place(worker: Any) -> tuple[str, ssl.SSLContext | None] | None:
+    """The host at which a worker is reached, and its TLS if it has any. None unless it uses plain sockets."""
+    if not worker.address.startswith(("tcp://", "tls://")):
+        return None
+    tls = worker.security.get_listen_args("worker")["ssl_context"] if worker.address.startswith("tls") else None
+    return get_address_host(worker.address), tls
+
+
+def tls_to_connect(node: Any, address: str) -> ssl.SSLContext | None:
+    return node.connection_args["ssl_context"] if address.startswith("tls") else None
 
 
 class Line:
@@ -49,8 +69,8 @@ class Line:
         return Line(ProxyRPC(client.scheduler, address))
 
     @staticmethod
-    def from_this_worker(address: str) -> "Line":
-        return Line(get_worker().rpc(address))
+    def between(worker: Any, address: str) -> "Line":
+        return Line(worker.rpc(address))
 
     async def ping(self) -> None:
         await self._rpc.echo(data=None)

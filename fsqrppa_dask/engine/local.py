@@ -6,7 +6,7 @@ from typing import Any
 from .._runtime import threads_within, usable_memory
 from .._types import Indices
 from ..data.matrix import Piece
-from .base import Engine, Needs
+from .base import Engine, Needs, Reading
 from .requests import Request
 from .worker import Worker
 
@@ -15,22 +15,28 @@ _WORTH_PLANNING = 2**24
 
 
 class LocalEngine(Engine):
-    def __init__(self, pieces: Sequence[Piece], rows: Indices | None, needs: Needs, n_threads: int) -> None:
+    def __init__(
+        self, pieces: Sequence[Piece], rows: Indices | None, needs: Needs, n_threads: int, progress: bool | None
+    ) -> None:
         self.pieces, matrix = pieces, pieces[0].matrix
         n, p = matrix.shape
         limit = usable_memory() if matrix.on_disk and p * matrix.column_bytes(n) > _WORTH_PLANNING else None
         if limit is not None and needs is Needs.ONE_PASS:
             n_threads = threads_within(limit, n_threads, pieces[0].read_peak)
-        self._worker = Worker(p, rows, n_threads)
-        self.threads = self._worker.threads
+        self._worker, self._reading = Worker(p, rows, n_threads, needs, limit), Reading(progress, len(pieces))
+        self.threads, self._worker.columns.on_read = self._worker.threads, self._reading.reached
         try:
-            self.column_limit = int(p * self._worker.adopt(pieces, needs, limit))
+            self._column_limit = int(p * self._worker.adopt(pieces))
         except BaseException:
             self.close()
             raise
+
+    def column_limit(self, wanted: int = 0) -> int:
+        return self._column_limit
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         return self._worker.run(requests)
 
     def close(self) -> None:
+        self._reading.close()
         self._worker.close()

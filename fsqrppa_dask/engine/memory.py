@@ -20,6 +20,7 @@ class Plan(NamedTuple):
     """So many of the pieces are kept; the others are read again at every pass."""
     cache_columns: int
     """How many columns of those others stay at hand."""
+    panel_bytes: float = np.inf
 
 
 def gigabytes(size: float) -> str:
@@ -41,6 +42,16 @@ def limit_to_cache(size: float) -> float:
     return size / _CACHE / _SAFE_SHARE
 
 
+def _room(piece: Piece, n_threads: int, limit: float, in_use: float) -> float:
+    return _SAFE_SHARE * limit - in_use - overhead(piece, n_threads)
+
+
+def capacity(piece: Piece, n_rows: int, n_threads: int, limit: float | None, in_use: float) -> float:
+    """How many pieces like this one a worker can keep resident."""
+    size = piece.matrix.column_bytes(n_rows) * len(piece.features)
+    return np.inf if limit is None else max(_RESIDENT * _room(piece, n_threads, limit, in_use) // size, 0)
+
+
 def spare_for_passes(x_bytes: float, limit: float | None) -> float:
     """A twentieth of a worker's share of X, and enough for small problems, so that it never grows with their number."""
     return min(max(x_bytes / 20, 2**27), np.inf if limit is None else limit / 20)
@@ -51,15 +62,15 @@ def plan(
 ) -> Plan:
     """For a worker that used `in_use` bytes before it held anything, and now holds `held`."""
     column = pieces[0].matrix.column_bytes(n_rows)
-    besides = in_use + overhead(pieces[0], min(n_threads, len(pieces)))
-    room = _SAFE_SHARE * limit - besides
+    room = _room(pieces[0], min(n_threads, len(pieces)), limit, in_use)
+    besides = _SAFE_SHARE * limit - room
     size = column * sum(len(piece.features) for piece in pieces)
     if held + size <= _RESIDENT * room:
-        return Plan(len(pieces), 0)
+        return Plan(len(pieces), 0, room - held - size)
     cache = min(_CACHE * room, (room - held) / 2)
     if all_at_once or not pieces[0].matrix.on_disk or cache < _FEWEST_COLUMNS * column:
         if all_at_once:
-            why = "this fit works on all features at once (ridge, alpha=0 or solver='ppa-plain')"
+            why = "this fit works on all features at once (alpha=0 or solver='ppa-plain')"
         elif not pieces[0].matrix.on_disk:
             why = "only a store (see write_store) can be streamed from disk"
         else:
@@ -70,4 +81,4 @@ def plan(
             f"{gigabytes(limit_to_hold(held + size, besides))}, and {why}. Give it more memory or add workers."
         )
     spare = max(_RESIDENT_IF_STREAMING * room - held, 0)
-    return Plan(int(spare / size * len(pieces)), int(cache / column))
+    return Plan(int(spare / size * len(pieces)), int(cache / column), room - held - spare - cache)

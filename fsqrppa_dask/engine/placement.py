@@ -11,16 +11,21 @@ from ..data.matrix import Piece
 W = TypeVar("W", bound=Hashable)
 
 
-def place(owners: Sequence[W | None], power: Mapping[W, int]) -> list[W]:
+def place(owners: Sequence[W | None], power: Mapping[W, float], room: Mapping[W, float] | None = None) -> list[W]:
     """Owners for all blocks, in proportion to the workers' `power`, moving few of those that have one.
 
-    Neighbouring blocks go to different workers, because the features that matter tend to cluster.
+    If all fit in the workers' `room`, nobody gets more than that. Neighbouring blocks go to different workers, because
+    the features that matter tend to cluster.
     """
+    most = room if room and sum(room.values()) >= len(owners) else dict.fromkeys(power, np.inf)
     placed = [owner if owner in power else None for owner in owners]
     load = {worker: placed.count(worker) for worker in power}
 
+    def burden(worker: W, more: int = 0) -> tuple[bool, float]:
+        return load[worker] + more > most[worker], (load[worker] + more) / power[worker]
+
     def least_loaded() -> W:
-        return min(power, key=lambda worker: (load[worker] + 1) / power[worker])
+        return min(power, key=lambda worker: burden(worker, 1))
 
     for block, owner in enumerate(placed):
         if owner is None:
@@ -29,7 +34,7 @@ def place(owners: Sequence[W | None], power: Mapping[W, int]) -> list[W]:
     for block in sorted(range(len(placed)), key=lambda block: block * 0.6180339887 % 1):
         owner, taker = placed[block], least_loaded()
         assert owner is not None
-        if (load[taker] + 1) / power[taker] < load[owner] / power[owner]:
+        if burden(taker, 1) < burden(owner):
             placed[block] = taker
             load[owner] -= 1
             load[taker] += 1

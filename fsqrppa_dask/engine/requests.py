@@ -37,6 +37,8 @@ class Parts(NamedTuple, Generic[P]):
     positions: list[Indices]
     cost: float
     """Roughly the bytes that a step reads."""
+    in_turns: bool = False
+    """Whether each part brings its columns to hand for every step, one after another."""
 
     @staticmethod
     def join(shares: Sequence["Parts[P]"], positions: Sequence[Indices]) -> "Parts[P]":

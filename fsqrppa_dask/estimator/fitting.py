@@ -60,16 +60,14 @@ def loaded(task: Task, resources: Resources, n_runs: int, kind: str) -> Iterator
     def cut(n_threads: int) -> list[Piece]:
         return matrix.pieces(resources.n_blocks, n_threads)
 
-    with (
-        progress_bar(resources.progress, n_fits, "reading X", "α", long=matrix.shape[0] * matrix.shape[1] > 1e9) as bar,
-        start_engine(cut, rows, needs, task.family.group, resources.client, resources.n_threads) as engine,
-    ):
-        bar.set_description("fitting", refresh=False)
+    where = resources.client, resources.n_threads, resources.progress
+    with start_engine(cut, rows, needs, task.family.group, *where) as engine:
         samples, moments = run_alone(engine, make_samples(task, checkpoint is not None))
         saved = run_alone(engine, resume(checkpoint, task, moments, samples)) if checkpoint else None
         del moments
         try:
-            yield Runner(engine, training.weights * ~training.splits, checkpoint, saved or [], bar), samples
+            with progress_bar(resources.progress, n_fits, "fitting", "α") as bar:
+                yield Runner(engine, training.weights * ~training.splits, checkpoint, saved or [], bar), samples
         except WorkingSetTooLargeError as error:
             (held, room), column = error.args, matrix.column_bytes(len(training.rows))
             raise MemoryError(
@@ -94,7 +92,7 @@ def plans(
         descends=settings.shared and settings.solver == "auto" and not counts_kinks,
         simplex_support=TUNING.simplex_support_if_packed if packed else TUNING.simplex_support,
         block_starts=np.array([piece.start for piece in engine.pieces]),
-        column_limit=lambda: engine.column_limit,
+        column_limit=engine.column_limit,
         n_problems=len(losses) * max(len(samples) - 1, 1),
     )
     candidates = [Candidates(s.design, ScaledFamily(family, s.design.unit, s.n, s.y_scale), options) for s in samples]

@@ -60,7 +60,7 @@ def centred_product(matrix: Matrix, columns: Indices, mean: Floats, coef: Floats
         ]
 
     client = None if isinstance(matrix, InMemory) else resources.client  # sending X would cost more than multiplying it
-    with start_engine(cut, None, Needs.ONE_PASS, None, client, resources.n_threads) as engine:
+    with start_engine(cut, None, Needs.ONE_PASS, None, client, resources.n_threads, resources.progress) as engine:
         features = np.concatenate([piece.features for piece in engine.pieces])
         product = run_alone(engine, ask(Predict(features, means[features], coefs[features]))).T
     if not (finite := np.isfinite(product).all(axis=1)).all():

@@ -58,7 +58,7 @@ def _summary_of_format_1(task: Task, moments: Moments) -> Floats:
     return binned(
         np.arcsinh(design.mean * design.scale),
         np.log(scale),
-        np.abs(moments.fingerprints(design.scale, design.shift)[:, 0]),
+        moments.fingerprints(design.scale, design.shift),
     )
 
 

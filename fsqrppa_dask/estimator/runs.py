@@ -1,8 +1,7 @@
 """Follow the paths of several losses, and of their folds, side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 from .._runtime import log
@@ -119,7 +118,15 @@ class Runner:
         return grid, Hbic(path.problem, path.candidates.family.family.is_dense, settings.relax)
 
     def _follow(self, run: Run, split: int, grid: Floats, criterion: Criterion) -> Steps[None]:
-        report: Callable[[Fit], None] = partial(self._report, run.name)
+        shown = float(len(run.states[split].fits))
+
+        def report(fit: Fit | None, done: float) -> None:
+            nonlocal shown
+            if fit is not None:
+                self._report(run.name, fit)
+            self._bar.update(done - shown)
+            shown = done
+
         return follow(run.paths[split], run.states[split], grid, criterion, run.settings.alphas is None, report)
 
     def _together(self, fits: list[Steps[None]]) -> None:
@@ -142,4 +149,3 @@ class Runner:
             "tau %s, alpha %.4g: %d features, gap %.1e, %d iterations", name, fit.alpha, size, fit.gap, fit.n_iter
         )
         self._bar.set_postfix_str(f"{size} features", refresh=False)
-        self._bar.update()

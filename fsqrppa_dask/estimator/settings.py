@@ -64,8 +64,7 @@ class Settings:
 
     @property
     def needs_all_columns(self) -> bool:
-        ridge = self.penalty == "elasticnet" and self.l1_ratio == 0
-        return self.solver == "ppa-plain" or ridge or (self.alphas is not None and self.alphas[-1] == 0)
+        return self.solver == "ppa-plain" or (self.alphas is not None and self.alphas[-1] == 0)
 
 
 def check_settings(params: dict[str, Any], has_validation: bool, has_folds: bool) -> Settings:

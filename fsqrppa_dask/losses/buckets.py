@@ -8,7 +8,8 @@ from .._types import Array, Floats
 from ..blocks.jit import kernel
 
 _SAMPLED, _ROWS_A_BUCKET, _MOST_BUCKETS = 128, 8, 2**14
-_MOST_SEARCHES = 200
+_MOST_SEARCHES = 2200
+"""Enough to halve any range of floats down to one. Three are usual."""
 
 
 class Buckets(NamedTuple):
@@ -42,10 +43,10 @@ def fill(values: Floats, weights: Floats) -> Buckets:
     for i in range(len(values)):
         links[i] = _place(values[i], origin, buckets.per_unit, count)
     for i in range(len(values)):
-        place = np.uintp(links[i])
-        links[i], heads[place] = heads[place], i
-        below[place + np.uintp(1)] += weights[i]
-        sums[place + np.uintp(1)] += weights[i] * (values[i] - origin)
+        own = np.uintp(links[i])
+        links[i], heads[own] = heads[own], i
+        below[own + np.uintp(1)] += weights[i]
+        sums[own + np.uintp(1)] += weights[i] * (values[i] - origin)
     sums[1] = sums[count] = 0
     for place in range(count):
         below[place + 1] += below[place]
@@ -77,26 +78,41 @@ def _sort(values: Floats, along: Floats) -> None:
 
 
 @kernel
-def quantile(buckets: Buckets, weight: float) -> float:
-    """The least value at which the cumulated weight reaches `weight`."""
-    weight = min(max(weight, 1e-300), buckets.below[-1])
-    place, beyond = 0, len(buckets.heads)
+def _reaching(below: Floats, weight: float) -> int:
+    """The bucket in which the cumulated weight reaches `weight`. It is not empty."""
+    place, beyond, weight = 0, len(below) - 1, min(max(weight, 1e-300), below[-1])
     while beyond - place > 1:
         middle = (place + beyond) // 2
-        place, beyond = (middle, beyond) if buckets.below[middle] < weight else (place, middle)
+        place, beyond = (middle, beyond) if below[middle] < weight else (place, middle)
+    return place
+
+
+@kernel
+def _contents(buckets: Buckets, place: int) -> tuple[Floats, Floats]:
     size, row = 0, buckets.heads[place]
     while row >= 0:
         size, row = size + 1, buckets.links[row]
     values, weights, row = np.empty(size), np.empty(size), buckets.heads[place]
     for k in range(size):
         values[k], weights[k], row = buckets.values[row], buckets.weights[row], buckets.links[row]
-    _sort(values, weights)
-    reached = buckets.below[place]
-    for k in range(size - 1):
-        reached += weights[k]
-        if reached >= weight:
-            return values[k]  # type: ignore[no-any-return]
-    return values[-1]  # type: ignore[no-any-return]
+    return values, weights
+
+
+@kernel
+def quantiles(buckets: Buckets, shares: Floats) -> Floats:
+    """The least values at which the cumulated weight reaches `shares` of the whole."""
+    out, values, weights, opened = np.empty(len(shares)), np.empty(0), np.empty(0), -1
+    for k in range(len(shares)):
+        weight = shares[k] * buckets.below[-1]
+        place = _reaching(buckets.below, weight)
+        if place != opened:
+            (values, weights), opened = _contents(buckets, place), place
+            _sort(values, weights)
+        at, reached = 0, buckets.below[place] + weights[0]
+        while reached < weight and at < len(values) - 1:
+            at, reached = at + 1, reached + weights[at + 1]
+        out[k] = values[at]
+    return out
 
 
 @kernel
@@ -122,8 +138,10 @@ def _clipped(buckets: Buckets, start: float, length: float) -> tuple[float, floa
 @kernel
 def ramp_start(buckets: Buckets, length: float, target: float) -> float:
     """Where Σ w clip(value − start, 0, length) is `target`, by Newton's method within a shrinking bracket."""
-    high = quantile(buckets, buckets.below[-1] - target / length)
-    low, start = high - length, high - length / 2
+    low, high = np.inf, -np.inf
+    for value in _contents(buckets, _reaching(buckets.below, buckets.below[-1] - target / length))[0]:
+        low, high = min(low, value - length), max(high, value)
+    start = (low + high) / 2
     for _ in range(_MOST_SEARCHES):
         total, inside = _clipped(buckets, start, length)
         if abs(total - target) <= 1e-15 * length * buckets.below[-1]:

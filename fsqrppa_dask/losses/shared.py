@@ -76,10 +76,7 @@ class SharedLoss(Loss):
 
 @kernel
 def _quantiles(values: Floats, weights: Floats, taus: Floats) -> Floats:
-    filled, out = buckets.fill(values, weights), np.empty(len(taus))
-    for k in range(len(taus)):
-        out[k] = buckets.quantile(filled, taus[k] * filled.below[-1])
-    return out
+    return buckets.quantiles(buckets.fill(values, weights), taus)
 
 
 @kernel

@@ -57,7 +57,7 @@ class Candidates:
         for point in points:
             chosen[point.candidates[point.in_use]] = True
         count, most = len(alphas), self._room(int(np.count_nonzero(chosen)))
-        if self._options.column_limit() < len(chosen):  # then the earliest α's violators come first
+        if self._options.column_limit(0) < len(chosen):  # then the earliest α's violators come first
             taken = [np.concatenate([np.empty(0, np.intp), *leads.missed])[: max(most // 2, 32)]]
             most -= min(len(taken[0]), most)
         for columns in taken:
@@ -105,7 +105,7 @@ class Candidates:
 
     def _room(self, held: int) -> int:
         """How many columns to add to the `held` that are needed."""
-        limit = self._options.column_limit()
+        limit = self._options.column_limit(held)
         if limit >= len(self.eligible):
             return self._usual_room(held)
         if held > limit:

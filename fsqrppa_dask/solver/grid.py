@@ -82,4 +82,5 @@ def intermediate_alphas(marks: Landmarks, previous: float, alpha: float) -> list
     high, low = min(previous, marks.top, 2 * marks.pivotal), max(alpha, 0.05 * marks.base)
     if low >= high * TUNING.step_ratio:
         return []
-    return np.geomspace(high, low, int(np.ceil(np.log(low / high) / np.log(TUNING.step_ratio))) + 1)[1:-1].tolist()
+    values = np.geomspace(high, low, int(np.ceil(np.log(low / high) / np.log(TUNING.step_ratio))) + 1)
+    return values[1 : None if low < TUNING.preview_below * marks.pivotal else -1].tolist()

@@ -28,6 +28,9 @@ from .termination import Goal, Stop, best
 from .tuning import TUNING
 from .unpenalized import null_fits, refit
 
+Report = Callable[[Fit | None, float], None]
+"""Is told of each fit, and how many are done. On a long step in α, each intermediate value doubles the work so far."""
+
 
 class Path(NamedTuple):
     """What does not change along a path."""
@@ -51,7 +54,7 @@ def begin(problem: Problem, candidates: Candidates, options: Options) -> Steps[t
 
 
 def follow(
-    path: Path, state: PathState, alphas: Floats, criterion: Criterion, stop_early: bool, report: Callable[[Fit], None]
+    path: Path, state: PathState, alphas: Floats, criterion: Criterion, stop_early: bool, report: Report
 ) -> Steps[None]:
     """Fit the decreasing `alphas`; with `stop_early`, only until the score has turned."""
 
@@ -69,13 +72,13 @@ def certify_selected(path: Path, state: PathState, criterion: Criterion) -> Step
     """Solve the selected point exactly. That changes its score a little, so another may take its place."""
     while state.queue or state.fits[state.selected].stop is Stop.APPROXIMATE:
         state.queue = state.queue or [(yield from _reopen(path, state, state.selected))]
-        yield from _work_through(path, state, state.queue, criterion, lambda _: False, lambda _: None)
+        yield from _work_through(path, state, state.queue, criterion, lambda _: False, lambda *_: None)
         yield from ask(Finish(path.problem.handle))
 
 
 def _work_through(
     path: Path, state: PathState, queue: list[Trial], criterion: Criterion, has_turned: Callable[[list[Trial]], bool],
-    report: Callable[[Fit], None],
+    report: Report,
 ) -> Steps[None]:  # fmt: skip
     """Solve a window of the queue, check it with one pass, record what has passed, and so on."""
     width = TUNING.first_window
@@ -92,8 +95,8 @@ def _work_through(
         while queue and queue[0].certificate is not None and not has_turned([]):
             trial = queue.pop(0)
             state.last = trial.points
-            if trial.recorded:
-                report(_record(path, state, trial))
+            ahead = 0 if trial.recorded else 1 + next(i for i, later in enumerate(queue) if later.recorded)
+            report(_record(path, state, trial) if trial.recorded else None, len(state.fits) + (ahead and 0.5**ahead))
     queue.clear()
 
 
@@ -147,7 +150,8 @@ def _strength(path: Path, trial: Trial, stage: int) -> Strength:
 
 def _goal(path: Path, trial: Trial) -> Goal:
     goal = path.options.goal
-    return goal if trial.recorded else goal._replace(tol=max(goal.tol, TUNING.intermediate_tol))
+    loose = TUNING.intermediate_descent_tol if _descends(path, trial) else TUNING.intermediate_tol
+    return goal if trial.recorded else goal._replace(tol=max(goal.tol, loose))
 
 
 def _solve(

@@ -27,8 +27,8 @@ class Options:
     simplex_support: int
     """Up to this many nonzeros, the simplex is used where it applies."""
     block_starts: Indices
-    column_limit: Callable[[], int]
-    """How many columns the workers can have at hand just now."""
+    column_limit: Callable[[int], int]
+    """How many columns the workers can have at hand, given how many must be."""
     n_problems: int
     """How many problems share that limit."""
 

@@ -10,6 +10,10 @@ class Tuning:
     """A longer step in α is made through intermediate values, because small steps keep working sets small."""
     intermediate_tol: float = 2e-2
     """Those values only give warm starts."""
+    intermediate_descent_tol: float = 1e-3
+    """A descent that ends sooner leaves many coefficients that do not belong."""
+    preview_below: float = 0.3
+    """A long step to under this share of α₀ is first made loosely: columns that a dense fit misses cost it dearly."""
     first_window: int = 8
     """How many α the first pass checks. Few, until it is known how often candidates are missed."""
     widest_window: int = 16
@@ -65,6 +69,8 @@ class Tuning:
     """The gap at which the first exact evaluation shows whether the working set is right."""
     patience: int = 300
     """Iterations between exact evaluations, at least. It grows after a stall: hard problems need long epochs."""
+    judge_every: int = 4
+    """Iterations between estimates of the gap under a shared loss, whose value costs as much as its θ step."""
     first_weight: float = 3.0
     """ω before anything is learnt, for a response with a typical deviation of 1."""
     first_coupling: float = 0.7

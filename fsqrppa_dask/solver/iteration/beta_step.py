@@ -97,7 +97,8 @@ class PanelPart(ABC):
     """
 
     def __init__(self, panel: panels.Panel, columns: Columns, n_rows: int) -> None:
-        self._panel, self._rough, self._columns = panel, panels.roughened(panel, n_rows), columns
+        self._columns, self._n_rows = columns, n_rows
+        self.take_panel(panel)
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
         vectors = aligned((2, panels.vector_length(panel, n_rows)), np.float32)
@@ -107,6 +108,12 @@ class PanelPart(ABC):
         self._frame.points[:, BETA] = columns.beta
         self._reached, self._increment = np.zeros((2, n_rows), np.float32)
         self._steps = 0
+
+    def take_panel(self, panel: panels.Panel) -> None:
+        self._panel, self._rough = panel, panels.roughened(panel, self._n_rows)
+
+    def drop_panel(self) -> None:
+        del self._panel, self._rough
 
     def step(self, theta_change: Array, move: Move) -> Reply:
         """Take θ − θ₀."""

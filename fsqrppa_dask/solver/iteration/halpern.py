@@ -68,14 +68,15 @@ class Halpern:
     def advance(self, goal: float, limit: int, trust: float) -> Steps[None]:
         """Iterate until the gap is `goal`, `limit` more iterations are done, or the fit has moved by `trust`."""
         learnt = self._learnt
-        for _ in range(limit):
+        for number in range(1, limit + 1):
             mix = self._epoch / (self._epoch + 1)
             reply = yield from self._blocks.step(self._sent, Move(mix, learnt.coupling * learnt.weight))
-            self._estimate_gap(reply)
+            if judged := self._loss.box is not None or number % TUNING.judge_every == 0 or number == limit:
+                self._estimate_gap(reply)
             self._adapt(reply, self._theta_step(reply.fit, mix, learnt.weight / learnt.coupling))
             self.count += 1
             self._work.iterations += 1
-            if self.count > 1 and (self.gap <= goal or self.fit_change > trust):
+            if judged and self.count > 1 and (self.gap <= goal or self.fit_change > trust):
                 return
 
     def read(self) -> Steps[tuple[Floats, Floats, Floats]]:

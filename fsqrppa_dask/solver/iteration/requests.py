@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...engine.requests import Continuation, Parts, Site, Start, in_order
 from ...engine.threads import WORTH_A_THREAD
 from ...engine.worker import Worker
 from ..tuning import TUNING
-from .beta_step import Columns, Move, Reply, RunPart
+from .beta_step import Columns, Move, PanelPart, Reply, RunPart
 from .grams import RUN
 from .group_step import GroupPart, GroupTerms
 from .ridge_step import RidgePart
@@ -41,24 +42,65 @@ class StartSteps(Start):
 
     def run(self, worker: Worker) -> float:
         worker.iterations.pop(self.handle, None)
-        own, columns, rows, grouped = worker.columns, self.columns, self.rows, self.groups.radius > 0
+        own, columns, rows = worker.columns, self.columns, self.rows
         size = own.cost(columns) * len(rows) / (rows[-1] + 1)
         cost = min(size, TUNING.bytes_an_entry * len(columns) * len(rows))
+        room = worker.panel_bytes - sum(held.cost for held in list(worker.iterations.values()))
+        if (own.can_hold(columns) and cost <= room) or self.groups.radius.any():  # a group cannot be split
+            if not own.can_hold(columns):
+                own.fetch(columns)
+            parts, positions = self.build(worker, cost)
+            worker.iterations[self.handle] = Parts(parts, positions, cost)
+            return float(size)
+        turns = own.turns(len(columns), max(room, worker.panel_bytes / 4))
+        worker.iterations[self.handle] = Parts([Turn(self.part(at), worker) for at in turns], turns, 0, in_turns=True)
+        return np.inf
+
+    def build(self, worker: Worker, cost: float) -> tuple[list[PanelPart], list[Indices]]:
+        """Parts for columns that are at hand, and the positions of each one's columns."""
+        own, columns, grouped = worker.columns, self.columns, self.groups.radius > 0
         count = int(np.clip(cost / WORTH_A_THREAD, 1, worker.threads.count))
         ridged = (self.table.l1 == 0) & (self.table.l2 >= TUNING.strong_ridge * self.weights.sum())
         kinds = [kind for mask in (ridged, ~ridged & ~grouped) for kind in _by_type(own, columns, np.flatnonzero(mask))]
         jobs = [job for kind in kinds for job in _split_runs(kind, count)]
         jobs += _split_groups(np.flatnonzero(grouped), self.groups.group, count)
 
-        def build(job: Indices) -> tuple[Part, Indices]:
-            panel, order = _panel(own, columns[job], self.mean[job], rows)
+        def build(job: Indices) -> tuple[PanelPart, Indices]:
+            panel, order = _panel(own, columns[job], self.mean[job], self.rows)
             if grouped[(at := job[order])[0]]:
                 return GroupPart(panel, self.table.take(at), self.groups.take(at), self.weights), at
             return (RidgePart if ridged[at[0]] else RunPart)(panel, self.table.take(at), self.weights), at
 
         built = worker.threads.map(build, jobs)
-        worker.iterations[self.handle] = Parts([part for part, _ in built], [at for _, at in built], cost)
-        return float(size)
+        return [part for part, _ in built], [at for _, at in built]
+
+
+class Turn:
+    """Columns whose panels are made anew for every step, because those of all turns do not fit in memory."""
+
+    def __init__(self, start: StartSteps, worker: Worker) -> None:
+        worker.columns.fetch(start.columns)
+        self._start, self._worker = start, worker
+        self._parts, self._positions = start.build(worker, np.inf)
+        for part in self._parts:
+            part.drop_panel()
+
+    @property
+    def beta(self) -> Floats:
+        return in_order([part.beta for part in self._parts], self._positions)
+
+    def step(self, theta_change: Array, move: Move) -> Reply:
+        start, own = self._start, self._worker.columns
+
+        def of_part(number: int) -> Reply:
+            part, at = self._parts[number], self._positions[number]
+            part.take_panel(_panel(own, start.columns[at], start.mean[at], start.rows)[0])
+            reply = part.step(theta_change, move)
+            part.drop_panel()
+            return reply
+
+        own.fetch(start.columns)
+        return reduce(Reply.plus, self._worker.threads.map(of_part, range(len(self._parts))))
 
 
 @dataclass(eq=False)
@@ -77,10 +119,7 @@ class Step(Continuation[Reply]):
         return self.merge(replies, ())
 
     def merge(self, replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
-        total = replies[0]
-        for reply in replies[1:]:
-            total = total.plus(reply)
-        return total
+        return reduce(Reply.plus, replies)
 
 
 class Coefficients(Continuation[Floats]):

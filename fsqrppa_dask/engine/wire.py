@@ -1,0 +1,118 @@
+"""A socket of our own to an actor. A round trip through Dask's event loops takes several times longer.
+
+The worker listens at its Dask address for a few seconds and one caller, who must bring a secret that went through
+Dask. Nothing is unpickled before that, and the cluster's TLS applies.
+"""
+
+import hmac
+import secrets
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+POLL = 0.25
+"""Seconds between the checks of whoever waits."""
+_CONNECT_TIMEOUT, _LISTEN_FOR = 2.0, 10.0
+_SECRET_BYTES, _HEADER_BYTES = 32, 8
+_SMALL = 2**16
+
+
+class Offer(NamedTuple):
+    host: str
+    port: int
+    secret: bytes
+
+
+class Wire:
+    """Whole messages. While it cannot go on it calls `check`, which may raise."""
+
+    def __init__(self, line: socket.socket) -> None:
+        line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        line.settimeout(POLL)
+        self._socket = line
+
+    @staticmethod
+    def take_up(offer: Offer, tls: ssl.SSLContext | None) -> "Wire | None":
+        """None if the port cannot be reached, as behind a firewall."""
+        line = None
+        try:
+            line = socket.create_connection((offer.host, offer.port), _CONNECT_TIMEOUT)
+            line = tls.wrap_socket(line) if tls else line
+            line.sendall(offer.secret)
+            if line.recv(1):
+                return Wire(line)
+        except OSError:
+            pass
+        if line is not None:
+            line.close()
+        return None
+
+    def send(self, message: bytes, check: Callable[[], None]) -> None:
+        header = len(message).to_bytes(_HEADER_BYTES, "little")
+        for part in [header + message] if len(message) < _SMALL else [header, message]:
+            rest = memoryview(part)
+            while rest:
+                try:
+                    rest = rest[self._socket.send(rest) :]
+                except TimeoutError as error:
+                    _carry_on(error, check)
+
+    def receive(self, check: Callable[[], None]) -> bytearray:
+        return self._read(int.from_bytes(self._read(_HEADER_BYTES, check), "little"), check)
+
+    def _read(self, size: int, check: Callable[[], None]) -> bytearray:
+        rest = memoryview(message := bytearray(size))
+        while rest:
+            try:
+                if not (count := self._socket.recv_into(rest)):
+                    raise ConnectionResetError("it has closed the connection")
+                rest = rest[count:]
+            except TimeoutError as error:
+                _carry_on(error, check)
+        return message
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _carry_on(error: TimeoutError, check: Callable[[], None]) -> None:
+    if error.errno:  # not our poll: the system has given up on the connection
+        raise error
+    check()
+
+
+def offer(host: str, tls: ssl.SSLContext | None, serve: Callable[[Wire], None]) -> Offer | None:
+    """Have a new thread `serve` whoever takes the offer up, until either side fails."""
+    try:
+        listener = socket.create_server((host, 0), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError:
+        return None
+    made = Offer(host, listener.getsockname()[1], secrets.token_bytes(_SECRET_BYTES))
+
+    def attend() -> None:
+        with suppress(OSError):
+            with listener:
+                line = _accept(listener, tls, made.secret)
+            with line:
+                serve(Wire(line))
+
+    threading.Thread(target=attend, name="fsqr-wire", daemon=True).start()
+    return made
+
+
+def _accept(listener: socket.socket, tls: ssl.SSLContext | None, secret: bytes) -> socket.socket:
+    deadline = time.monotonic() + _LISTEN_FOR
+    while True:
+        listener.settimeout(deadline - time.monotonic() if time.monotonic() < deadline - POLL else 0)
+        line, _ = listener.accept()
+        with suppress(OSError):
+            line.settimeout(_CONNECT_TIMEOUT)
+            line = tls.wrap_socket(line, server_side=True) if tls else line
+            if hmac.compare_digest(line.recv(_SECRET_BYTES), secret):
+                line.sendall(b"\1")
+                return line
+        line.close()
