@@ -53,7 +53,7 @@ def measure(store, run):
             evict(store)
         with peak_memory() as peak, traced() as trace:
             total = timed(lambda: model.fit(store, **arguments), 1)[0]
-    phases, size = by_phase(trace), model.selected_features()["feature"].nunique()
+    phases, size = by_phase(trace), len(model.selected_features())
     cells = [title, total, peak[0] / 1e9, len(trace), size, f"{np.max(model.dual_gap_):.1e}"]
     Table.row(None, *cells, *(f"{s:.1f}" for s in [*phases, total - sum(phases)]))
     if run == "distribution":

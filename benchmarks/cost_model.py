@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import nnls
 from tracing import PHASES
 
-MOST_DIRECT = 12
+MOST_DIRECT = 4
+"""The setting `most-direct-workers` that suits a biobank's long vectors."""
 TERMS = [*(f"{title}, an entry" for title in PHASES.values()), "A message", "A byte"]
 
 

@@ -129,7 +129,7 @@ def on_the_hub(prefix):
     table = Table(
         "Cores a node", "Nodes", "Workers (s)", "Communication (s)", "Driver (s)", "In all (s)", "Gain over 8"
     )
-    for cores in 4, 16:
+    for cores in 1, 4, 16:
         parts = {nodes: model.parts(trace, Cluster(nodes, nodes * cores, 5e-5, 25e9 / 8)) for nodes in (8, 16, 32, 64)}
         for nodes, own in parts.items():
             table.row(cores, nodes, *own, sum(own), f"{sum(parts[8]) / sum(own):.1f}×")

@@ -40,7 +40,7 @@ def measure(name, args):
     varying, outcomes = scale > 0, {}  # the peers cannot standardize a constant column
     with shared_data(X if varying.all() else X[:, varying], y, alphas) as folder:
         for peer in args.peers:
-            limit, repeats = (args.limit, 3) if peer == "hqreg" else (args.others_limit, 1)
+            limit, repeats = (args.limit, args.repeats) if peer == "hqreg" else (args.others_limit, 1)
             outcomes[peer] = outcome = run_peer(peer, folder, (len(y), varying.sum()), tau, limit, repeats)
             if outcome.coefs is not None:
                 coefs = np.zeros((count, len(scale)))
@@ -57,6 +57,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tau", type=float, help="in place of each workload's own")
     parser.add_argument("--limit", type=float, default=400, help="seconds for a run of hqreg")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of hqreg")
     parser.add_argument("--others-limit", type=float, default=60, help="seconds for the one run of each other peer")
     parser.add_argument("--json", type=Path, help="also write the times here, for plot_peers.py")
     args = parser.parse_args()

@@ -2,13 +2,14 @@
 
 import argparse
 import json
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
-from itertools import islice
 from pathlib import Path
 
+DENSE = "Biobank, 22,000 nonzeros"
 WORKER = """
 import json, sys, time, warnings
 import numpy as np
@@ -50,17 +51,18 @@ def workloads(folder, args):
     yield "Genotypes 5,000 × 40,000, three levels", store, {"tau": [0.1, 0.5, 0.9]}, {"validation": 0.2}, 3
     yield "The same, one level of ridge", store, {"penalty": "elasticnet", "l1_ratio": 0}, {"validation": 0.2}, 1
     if args.biobank:
-        yield "Biobank path", str(args.biobank), {"tau": 0.9}, {"validation": 1 / 7}, 2
+        yield "Biobank path", str(args.biobank), {"tau": 0.9}, {"validation": 1 / 7}, 3
+        yield DENSE, str(args.biobank), {"tau": 0.9, "alpha": 0.0011}, {"validation": 1 / 7}, 1
 
 
 def main():
-    from common import Table, hardware
+    from common import SHARED, Table, hardware
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="the interpreter of an environment that has the other version")
     parser.add_argument("--mouse", help="mouse_hs1940.bed")
     parser.add_argument("--biobank", type=Path, help="the store that biobank.py writes")
-    parser.add_argument("--first", type=int, help="run only so many workloads")
+    parser.add_argument("--only", default="", help="a regular expression that the workloads' titles must match")
     args = parser.parse_args()
     print(hardware())
     table = Table("Workload", "Other (s)", "This (s)", "Other / this", "Relative difference of the objectives")
@@ -75,11 +77,16 @@ def main():
             print(json.dumps(job), file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
-        for title, data, params, arguments, repeats in islice(workloads(folder, args), args.first):
-            warm_up = int(repeats > 2)  # loads compiled code; the longer workloads come after others of their kind
+        for title, data, params, arguments, repeats in workloads(folder, args):
+            if not re.search(args.only, title):
+                continue
+            warm_up = int(repeats > 3)  # loads compiled code; a median of three ignores that run anyway
             runs = [[fit(p, data, params, arguments) for p in (other, this)] for _ in range(warm_up + repeats)]
             then, now = (statistics.median(run[i][0] for run in runs[warm_up:]) for i in range(2))
             table.row(title, then, now, f"{then / now:.2f}×", f"{runs[0][1][1] / runs[0][0][1] - 1:.0e}")
+            if title == DENSE:
+                now = fit(this, data, {"tau": SHARED["tau"].tolist(), "shared": True, "alpha": 0.0033}, arguments)[0]
+                table.row("As many nonzeros with 19 shared levels", then, now, f"{then / now:.2f}×", "")
 
 
 if __name__ == "__main__":

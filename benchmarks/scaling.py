@@ -42,11 +42,13 @@ def run(folder, n, p, floor=None, workers=0, threads=2, limit=None):
 
 
 def workers(folder):
-    table, first = Table("Shared path, 40,000 × 60,000", "Seconds", "Rounds", "Nonzeros", "Gain over one worker"), None
-    for title, count, threads in ("One worker", 1, 1), ("Two workers", 2, 1), ("Two threads", 0, 2):
-        seconds, _, *counts = run(folder, 40_000, 60_000, 0.25, count, threads)
-        first = first or seconds
-        table.row(title, seconds, *counts, f"{first / seconds:.2f}×")
+    table = Table("Shared path", "Where", "Seconds", "Rounds", "Nonzeros", "Gain over one worker")
+    for n, p in (20_000, 200_000), (40_000, 60_000):
+        first = None
+        for title, count, threads in ("One worker", 1, 1), ("Two workers", 2, 1), ("Two threads", 0, 2):
+            seconds, _, *counts = run(folder, n, p, 0.25, count, threads)
+            first = first or seconds
+            table.row(f"{n:,} × {p:,}", title, seconds, *counts, f"{first / seconds:.2f}×")
 
 
 def sizes(folder):
@@ -59,7 +61,7 @@ def sizes(folder):
 
 
 def rounds(folder):
-    Table(f"Shared path, {N:,} × {P:,}: seconds", "Peak GB", "Rounds", "Nonzeros").row(*run(folder, N, P, 0.1))
+    Table(f"Shared path, {N:,} × {P:,}: seconds", "Peak GB", "Rounds", "Nonzeros").row(*run(folder, N, P, 0.08))
 
 
 if __name__ == "__main__":

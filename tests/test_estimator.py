@@ -220,8 +220,11 @@ def test_progress(rng, monkeypatch, capsys):
     DaskFSQR(progress=True).fit(*regression(rng))
     assert "0/50" in capsys.readouterr().err
     monkeypatch.setattr(sys, "stderr", Terminal())
-    progress_bar(None, 3, "long work", "step", long=True).close()
-    assert "long work" in sys.stderr.getvalue()
+    with progress_bar(None, 3, "long work", "step") as bar:
+        assert not sys.stderr.getvalue()
+        bar.start_t = bar.last_print_t = bar.start_t - 60
+        bar.update()
+    assert "1/3 step [01:00 gone, about 02:00 left]" in sys.stderr.getvalue()
 
 
 def test_import_and_an_array_fit_load_nothing_heavy():

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._runtime import progress_bar
 from ..data.matrix import Piece
-from .requests import Request
+from .requests import Handle, Request
 from .threads import Threads
 
 
@@ -35,6 +35,10 @@ class Engine(ABC):
     @abstractmethod
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         """One round trip: for each request its reply, or an `IterationLostError`."""
+
+    @abstractmethod
+    def runs_here(self, handle: Handle) -> bool:
+        """Whether this process holds the iteration whole. Then any thread may `run` its steps."""
 
     @abstractmethod
     def close(self) -> None: ...

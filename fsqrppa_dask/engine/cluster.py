@@ -90,6 +90,9 @@ class ClusterEngine(Engine):
                     self._bring_here(request.handle)
         return [replies[i] for i in range(len(requests))]
 
+    def runs_here(self, handle: Handle) -> bool:
+        return handle in self._here.iterations
+
     def close(self) -> None:
         self.threads.close()
         self._reading.close()

@@ -7,7 +7,7 @@ from .._runtime import threads_within, usable_memory
 from .._types import Indices
 from ..data.matrix import Piece
 from .base import Engine, Needs, Reading
-from .requests import Request
+from .requests import Handle, Request
 from .worker import Worker
 
 _WORTH_PLANNING = 2**24
@@ -36,6 +36,10 @@ class LocalEngine(Engine):
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         return self._worker.run(requests)
+
+    def runs_here(self, handle: Handle) -> bool:
+        held = self._worker.iterations
+        return handle in held and not any(parts.in_turns for parts in held.values())
 
     def close(self) -> None:
         self._reading.close()

@@ -1,18 +1,17 @@
-"""A thread pool for kernels that release the GIL, and the hold on BLAS that goes with it."""
+"""A thread pool for kernels that release the GIL."""
 
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from numba import types
-from threadpoolctl import ThreadpoolController
 
 from .._types import Array
 from ..blocks.jit import kernel
+from .blas import ONE_THREAD
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -77,7 +76,7 @@ class Threads:
         self._batch: _Batch | None = None
         self._turn, self._awake, self._eager = np.zeros(1, np.int64), 0, False
         self._closed = False
-        _BLAS.hold()
+        ONE_THREAD.hold()
 
     def map(
         self, function: Callable[[A], B], items: Sequence[A], cost: float = float("inf"), *, eager: bool = False
@@ -133,7 +132,7 @@ class Threads:
         if not self._closed:
             self._closed = True
             self._helpers.shutdown(wait=False)
-            _BLAS.release()
+            ONE_THREAD.release()
 
 
 def _pop(queue: list[A]) -> A | None:
@@ -141,34 +140,3 @@ def _pop(queue: list[A]) -> A | None:
         return queue.pop()
     except IndexError:
         return None
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-    return ThreadpoolController()
-
-
-class _BlasHold:
-    """The limit is process-wide, so overlapping fits count their holds and the last one lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limit: Any = None
-
-    def hold(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._holders += 1
-
-    def release(self) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._limit.restore_original_limits()
-
-
-_BLAS = _BlasHold()

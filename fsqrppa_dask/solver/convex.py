@@ -19,7 +19,7 @@ from .certificate import NONE, evaluate, excess_of, judge, tame
 from .iteration.halpern import Halpern
 from .iteration.plain import solve_plain
 from .problem import Attempt, Learnt, Options, Point, Problem, Vertex
-from .scheduling import Steps, compute
+from .scheduling import Steps, burst, compute
 from .termination import Goal, has_outlived, has_stalled
 from .tuning import TUNING
 from .working_set import WorkingSet
@@ -161,7 +161,7 @@ class _Rounds:
         while work.iterations < goal.max_iter:
             done, milestone = iteration.count, self._milestone
             limit = min(max(self._patience, min(done, 2000)), goal.max_iter - work.iterations)
-            yield from iteration.advance(milestone, limit, band)
+            yield from burst(problem.handle, iteration.advance(milestone, limit, band))
             self._steps += iteration.count - done
             free = (
                 NONE
