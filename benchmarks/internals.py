@@ -87,7 +87,9 @@ def sharing(_):
         def seconds(tau, repeats=3, **params):
             return timed(lambda: DaskFSQR(tau, **params).fit(X, y, validation=validation), repeats)[0]
 
-        lasso, scad, mcp = (seconds(0.3, 3 if validation is None else 1, penalty=name) for name in ("lasso", "scad", "mcp"))
+        lasso, scad, mcp = (
+            seconds(0.3, 3 if validation is None else 1, penalty=name) for name in ("lasso", "scad", "mcp")
+        )
         apart, together = sum(seconds(tau, 1) for tau in taus), seconds(taus, 1)
         table.row(title, lasso, f"{scad / lasso:.2f}", f"{mcp / lasso:.2f}", apart, together, f"{together / apart:.2f}")
     folder.cleanup()

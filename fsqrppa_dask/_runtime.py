@@ -4,17 +4,22 @@ import logging
 import os
 import sys
 import warnings
+from functools import cache
 from importlib import import_module
 from types import FrameType
 from typing import Any
 
+from . import _cgroups
+
 log = logging.getLogger("fsqrppa_dask")
+_core_limit = cache(_cgroups.core_limit)
 
 _DEFAULTS = {
     "threads": None,
     "memory-limit": None,
     "worker-timeout": "60s",
     "wait-for-workers": "10 minutes",
+    "retry-for": "30s",
     "most-direct-workers": 12,
     "own-sockets": True,
 }
@@ -59,7 +64,7 @@ def usable_cores() -> int:
 
     if chosen := setting("threads"):
         return int(chosen)
-    return min(CPU_COUNT, int(os.environ.get("SLURM_CPUS_PER_TASK", CPU_COUNT)))
+    return int(min(CPU_COUNT, _core_limit(), int(os.environ.get("SLURM_CPUS_PER_TASK", CPU_COUNT))))
 
 
 def usable_memory() -> float:
@@ -68,7 +73,7 @@ def usable_memory() -> float:
     from dask.utils import parse_bytes
     from distributed.system import memory_limit
 
-    limits = [memory_limit(), psutil.virtual_memory().available + memory_in_use()]
+    limits = [memory_limit(), _cgroups.memory_limit(), psutil.virtual_memory().available + memory_in_use()]
     if chosen := setting("memory-limit"):
         limits.append(parse_bytes(chosen))
     per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))

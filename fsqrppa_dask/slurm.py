@@ -5,11 +5,8 @@ import os
 import shlex
 import shutil
 import stat
-import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,16 +15,12 @@ from typing import Any, NamedTuple
 from ._runtime import log
 from .data.matrix import Matrix
 from .engine import dask_adapter, memory
+from .engine.jobs import Keeper
 from .opening.inputs import as_cohort
 
 _IDLE_WORKER = 400e6
 """Bytes that a worker process uses before it holds any data."""
 _USUAL_MOST_MEMORY = 32e9
-_WATCH_EVERY = 5.0
-_MOST_REPLACEMENTS = 5
-"""In a row without a worker arriving: then jobs are dying as they start."""
-_ENDED = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "COMPLETING", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY",
-          "PREEMPTED", "TIMEOUT")  # fmt: skip
 
 
 class JobSize(NamedTuple):
@@ -102,8 +95,7 @@ def slurm_cluster(
             options["security"] = _security(stack.enter_context(_private_folder(shared)))
         cluster = stack.enter_context(SLURMCluster(cores=cores, **_job_options(size, site, options)))
         client = stack.enter_context(Client(cluster))
-        dask_adapter.submit_jobs(cluster, size.workers)
-        keeper = stack.enter_context(_Keeper(cluster, client, size.workers))
+        keeper = stack.enter_context(Keeper(cluster, client, size.workers))
         keeper.wait(parse_timedelta(wait))
         yield client
 
@@ -161,83 +153,3 @@ def _security(folder: Path) -> Any:
         for kind, path in (("key", key), ("cert", certificate))
     }
     return Security(require_encryption=True, tls_ca_file=str(certificate), **files)
-
-
-def _living_jobs() -> dict[str, str]:
-    """The user's jobs, with their state and its reason: in hidden partitions too, and whatever SQUEUE_* filters say."""
-    command = ["squeue", "--all", "--noheader", f"--user={os.getuid()}", "--states=all", "--format=%i|%T|%r"]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
-    try:
-        listing = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60, env=environment)
-    except subprocess.SubprocessError as error:
-        raise RuntimeError(str(error)) from error
-    rows = (line.strip().split("|", 2) for line in listing.stdout.splitlines() if line.count("|") >= 2)
-    return {job: f"{state.lower()}: {reason}" for job, state, reason in rows if state not in _ENDED}
-
-
-class _Keeper:
-    """Replaces jobs that have left the queue. Dask does not: it only notices workers that once connected."""
-
-    def __init__(self, cluster: Any, client: Any, count: int) -> None:
-        self._cluster, self._client, self._count = cluster, client, count
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="fsqr-slurm", daemon=True)
-        self._fruitless = 0
-        self._arrived: set[str] = set()
-        self._reported: set[tuple[str, str]] = set()
-
-    def __enter__(self) -> "_Keeper":
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stop.set()
-        self._thread.join(60)
-
-    def wait(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while (
-            (count := len(self._client.nthreads())) < self._count
-            and time.monotonic() < deadline
-            and self._thread.is_alive()
-        ):
-            time.sleep(0.2)
-        if not count and not self._thread.is_alive():
-            raise RuntimeError(
-                "The worker jobs end before they connect. Their logs (slurm-<job>.out, or in log_directory) say why."
-            )
-        if not count:
-            raise TimeoutError(
-                f"None of {self._count} SLURM jobs started within {seconds:g} s. squeue says why; ask for less, "
-                "or raise wait (--wait)."
-            )
-        if count < self._count:
-            log.warning("Only %d of %d jobs have started. The others get their share when they do.", count, self._count)
-
-    def _watch(self) -> None:
-        while not self._stop.wait(_WATCH_EVERY):
-            try:
-                self._replace_lost()
-            except (OSError, RuntimeError, TimeoutError) as error:
-                log.warning("SLURM did not answer or refused a job (%s); trying again.", error)
-            if self._fruitless > _MOST_REPLACEMENTS * self._count:
-                log.error("Worker jobs keep ending before they connect, so no more are submitted.")
-                return
-
-    def _replace_lost(self) -> None:
-        cluster, connected = self._cluster, set(self._client.nthreads())
-        if connected - self._arrived:
-            self._arrived, self._fruitless = connected, 0
-        if len(connected) >= self._count:
-            return
-        jobs = dask_adapter.job_ids(cluster)
-        living = _living_jobs()
-        waiting = {job: living[job] for job in jobs.values() if living.get(job, "").startswith("pending")}
-        if news := waiting.items() - self._reported:
-            log.info("Waiting for SLURM: %s.", "; ".join(f"job {job} is {state}" for job, state in sorted(news)[:5]))
-            self._reported |= news
-        for name in (name for name, job in jobs.items() if job not in living):
-            log.warning("SLURM job %s has ended; submitting another.", jobs[name])
-            self._fruitless += 1
-            dask_adapter.forget_job(cluster, name)
-        dask_adapter.submit_jobs(cluster, self._count)

@@ -103,6 +103,29 @@ def test_panel_step_solves_the_proximal_problem(kind, rng):
     np.testing.assert_allclose(reply.fit, expected, atol=3e-3 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("count", [1, 4, 5, 7])
+def test_calls_times_several_vectors_in_a_panel_pass(count, rng):
+    calls, values, _ = genotypes(rng, 2500, 261, missing=0.1)
+    block, vectors, mean = make_block(calls, genotypes=True), rng.normal(size=(count, 2500)), np.nanmean(values, axis=0)
+    expected, means = vectors @ np.nan_to_num(values - mean), np.tile(mean, (count, 1))
+    np.testing.assert_allclose(block.correlate(vectors, means), expected, atol=1e-10)
+    np.testing.assert_allclose(block.correlate_roughly(vectors, means), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_rows", [1537, 6000], ids=["all rows", "sampled Gram"])
+def test_steps_on_a_large_panel_of_calls_keep_their_fit_true(n_rows, rng):
+    """Most of these steps add rough products. Their errors must not pile up."""
+    calls, values, _ = genotypes(rng, n_rows, 201, missing=0.05)
+    mean, scale, zero = np.nanmean(values, axis=0), 1 / np.nanstd(values, axis=0), np.zeros(201)
+    X, panel = np.nan_to_num(values - mean) * scale, make_block(calls, genotypes=True).panel
+    part = RunPart(panel(np.arange(201), mean, np.arange(n_rows)), Columns(scale, *[zero] * 6), np.ones(n_rows))
+    y, fit = rng.normal(size=n_rows), np.zeros(n_rows)
+    for _ in range(50):
+        before, fit = fit, part.step((y - fit).astype(np.float32), Move(0.0, 2.0, True)).fit
+        np.testing.assert_allclose(before, X @ part.beta, atol=0.01)
+    np.testing.assert_allclose(fit, X @ np.linalg.lstsq(X, y)[0], atol=2e-3)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_row_major_block(dtype, n, rng):
     matrix = (rng.normal(size=(n, 30)) + 1e4).astype(dtype)
@@ -127,12 +150,13 @@ def test_values_that_are_no_genotypes_are_refused(value):
 
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma,+bmi2"], ids=["portable", "avx2"])
-def test_packed_kernels_on_other_processors(features, tmp_path):
+def test_packed_kernels_on_other_processors(features):
+    """They share this processor's cache, as the machines of a mixed cluster do."""
     from fsqrppa_dask.blocks.simd import FEATURES
 
     if features and "+avx2" not in FEATURES:
         pytest.skip("this processor has no AVX2")
-    env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     command = [
         sys.executable,
         "-m",

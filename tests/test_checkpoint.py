@@ -4,13 +4,17 @@ import errno
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
+from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 from support import eventually, genotypes
 
 from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.cli.main import main
 from fsqrppa_dask.engine.local import LocalEngine
 from fsqrppa_dask.persist import checkpoint
 from fsqrppa_dask.persist.archive import read_archive
@@ -163,3 +167,41 @@ def test_raising_max_iter_goes_on_from_a_fit_that_did_not_converge(alpha, data, 
     model.set_params(max_iter=100_000).fit(*data)
     assert (model.path_.gap <= 1e-6).all()
     np.testing.assert_allclose(model.path_.objective, fresh.path_.objective, rtol=1e-4)
+
+
+@pytest.mark.parametrize("failures", [2, 1000])
+def test_a_fault_of_the_disk_does_not_condemn_a_checkpoint(failures, data, tmp_path, monkeypatch):
+    model, read, left = DaskFSQR(n_alphas=20, checkpoint=tmp_path), Path.read_bytes, iter(range(failures))
+    fit_counting(model, data)
+
+    def failing(path):
+        if path.suffix == ".zip" and next(left, None) is not None:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", failing)
+    fails = (
+        pytest.raises(OSError, match="latest.zip could not be read .*Input/output") if failures > 2 else nullcontext()
+    )
+    with dask.config.set({"fsqr.retry-for": "0.5s"}), fails:
+        assert fit_counting(model, data) < 20
+    assert {path.name for path in tmp_path.iterdir()} == {"latest.zip", "previous.zip"}
+
+
+def test_the_command_says_at_once_that_it_cannot_save(data, tmp_path, monkeypatch, capsys):
+    store, said, run = write_store(tmp_path / "x.zarr", *data), [], LocalEngine.run
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def listening(engine, requests):
+        said.append(capsys.readouterr().err)
+        if "could not be updated" in said[-1]:
+            raise KeyboardInterrupt
+        return run(engine, requests)
+
+    monkeypatch.setattr("os.fsync", full)
+    monkeypatch.setattr(LocalEngine, "run", listening)
+    assert main(["fit", store, "--checkpoint", str(tmp_path / "state"), "--out", str(tmp_path / "m")]) == 130
+    assert "must start from the beginning" in said[-1]
+    assert "No checkpoint has been written" in capsys.readouterr().err

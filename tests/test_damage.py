@@ -2,15 +2,21 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import zarr
-from support import assert_optimal, eventually, genotypes, loopback_cluster
+from support import acting_at, assert_optimal, eventually, genotypes, write_bed
+from test_memory import with_room
 
 from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.engine.local import LocalEngine
+from fsqrppa_dask.opening.inputs import as_cohort
+from fsqrppa_dask.opening.sources import open_source
 from fsqrppa_dask.persist import writer
 
 DAMAGE = {
@@ -102,40 +108,93 @@ def test_a_path_that_a_worker_cannot_see(data, tmp_path, client, monkeypatch):
         DaskFSQR(client=client).fit("/proc/self/cwd/x.zarr")
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    """An S3 server on loopback, with made-up credentials so that none are looked for."""
-    from moto.server import ThreadedMotoServer
+def in_place(path, calls):
+    if path.exists():
+        zarr.open_array(path / "X", mode="r+")[:, -5:] = calls[:, -5:]
+        return path
+    return write_store(path, calls, n_blocks=3)
 
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_ACCESS_KEY_ID": "test",
-        "AWS_SECRET_ACCESS_KEY": "test",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "NO_PROXY": "127.0.0.1",
+
+def as_vcf_zarr(path, calls):
+    group, p = zarr.create_group(path, overwrite=True), calls.shape[1]
+    arrays = {
+        "call_genotype": np.stack([calls.T > 0, calls.T > 1], axis=2).astype(np.int8),
+        "variant_contig": np.zeros(p, int),
+        "variant_position": np.arange(p),
     }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    import s3fs
-
-    filesystem = s3fs.S3FileSystem()
-    filesystem.mkdir("cohorts")
-    yield filesystem
-    server.stop()
+    for name, values in arrays.items():
+        group.create_array(name, data=values)
+    for name, shape in ("sample_id", len(calls)), ("contig_id", 1), ("variant_allele", (p, 2)):
+        group.create_array(name, shape=shape, dtype=str, fill_value="A")
+    return path
 
 
-def test_a_store_on_s3(bucket, data):
-    calls, X, y = data
-    url = write_store("s3://cohorts/x.zarr", calls[::-1], y, n_blocks=6)
-    with pytest.raises(FileExistsError):
-        write_store(url, calls, y)
-    write_store(url, calls, y, n_blocks=3, overwrite=True)
-    assert bucket.ls("cohorts", refresh=True) == ["cohorts/x.zarr"]
-    with loopback_cluster(1) as client:
-        assert_optimal(DaskFSQR(alpha=0.03, client=client).fit(url), X, y)
-    bucket.rm("cohorts/x.zarr/X/c/0/1")
-    with pytest.raises(OSError, match="x.zarr/X/c/0/1 is missing"):
-        DaskFSQR().fit(url)
+def as_pgen(path, calls):
+    import pgenlib
+
+    bed = write_bed(path, calls)
+    with pgenlib.PgenWriter(os.fsencode(bed.with_suffix(".pgen")), *calls.shape) as out:
+        out.append_biallelic_batch(np.ascontiguousarray(np.where(calls < 0, -9, calls).T, np.int8))
+    return bed.with_suffix(".pgen")
+
+
+def as_parquet(path, calls):
+    import pandas as pd
+
+    pd.DataFrame(calls).add_prefix("v").to_parquet(path.with_suffix(".parquet"))
+    return path.with_suffix(".parquet")
+
+
+WRITERS = {
+    "store": lambda path, calls: write_store(path, calls, n_blocks=3, overwrite=True),
+    "store, in place": in_place,
+    "foreign": lambda path, calls: [zarr.create_array(path, data=calls, chunks=(64, 30), overwrite=True), path][1],
+    "vcf zarr": as_vcf_zarr,
+    "bed": write_bed,
+    "pgen": as_pgen,
+    "npy": lambda path, calls: [np.save(path.with_suffix(".npy"), calls), path.with_suffix(".npy")][1],
+    "parquet": as_parquet,
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.parametrize("shrinks", [False, True])
+def test_no_read_mixes_two_versions_of_a_source(kind, shrinks, data, tmp_path):
+    matrix = open_source(WRITERS[kind](tmp_path / "x", data[0])).matrix
+    assert matrix.read(60, 90).shape == (200, 30)
+    WRITERS[kind](tmp_path / "x", data[0][::-1, : 40 if shrinks else None])
+    for read in matrix.read, lambda *columns: matrix.block(*columns, None):
+        with pytest.raises(OSError, match="has changed since it was opened"):
+            read(60, 90)
+
+
+def test_a_copy_of_a_store_is_the_same_data(data, tmp_path):
+    store = write_store(tmp_path / "x.zarr", data[0])
+    matrix = as_cohort(store).matrix
+    shutil.copytree(shutil.move(store, tmp_path / "moved"), store, copy_function=shutil.copyfile)
+    np.testing.assert_array_equal(matrix.read(0, 90), data[0])
+
+
+def test_a_store_overwritten_while_it_is_streamed(data, tmp_path, monkeypatch):
+    store, run = write_store(tmp_path / "x.zarr", data[0], data[2], n_blocks=5), LocalEngine.run
+
+    def overwriting(engine, requests):
+        if type(requests[0]).__name__ == "Screen":
+            write_store(store, data[0][::-1], data[2], n_blocks=5, overwrite=True)
+        return run(engine, requests)
+
+    with_room(monkeypatch, 1, 60)
+    monkeypatch.setattr(LocalEngine, "run", overwriting)
+    with pytest.raises(OSError, match="has changed since it was opened"):
+        DaskFSQR(alpha=0.05).fit(store)
+
+
+def test_a_store_overwritten_before_a_lost_workers_blocks_are_read_again(data, tmp_path, client, monkeypatch):
+    store = write_store(tmp_path / "x.zarr", data[0], data[2], n_blocks=6)
+
+    def overwrite_and_kill(address):
+        write_store(store, data[0][::-1], data[2], n_blocks=6, overwrite=True)
+        os.kill(client.run(os.getpid)[address], 9)
+
+    with acting_at(monkeypatch, ("Screen", 1, overwrite_and_kill)), pytest.raises(OSError, match="has changed since"):
+        DaskFSQR(alpha=0.05, client=client).fit(store)

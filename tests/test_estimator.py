@@ -218,7 +218,9 @@ def test_progress(rng, monkeypatch, capsys):
     DaskFSQR().fit(*regression(rng))
     assert capsys.readouterr() == ("", "")
     DaskFSQR(progress=True).fit(*regression(rng))
-    assert "0/50" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "reading X" in shown
+    assert "0/50" in shown
     monkeypatch.setattr(sys, "stderr", Terminal())
     with progress_bar(None, 3, "long work", "step") as bar:
         assert not sys.stderr.getvalue()
@@ -272,3 +274,20 @@ def test_row_numbers_are_not_taken_for_sample_ids(rng, tmp_path):
             DaskFSQR(alpha=0.1).fit(store, reordered)
     by_id = pd.Series(y, pd.Index(np.arange(1, 51), name="IID"))[:40].sort_values()
     assert_optimal(DaskFSQR(alpha=0.1).fit(store, by_id), X[:40], y[:40])
+
+
+def test_blas_is_held_whichever_thread_begins_or_ends_a_fit():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import threadpoolctl
+from fsqrppa_dask.engine.threads import Threads
+counts = lambda: {found["num_threads"] for found in threadpoolctl.threadpool_info() if found["user_api"] == "blas"}
+Threads(1).close()
+before = counts()
+for pool in ThreadPoolExecutor(1), ThreadPoolExecutor(1):
+    threads = pool.submit(Threads, 1).result()
+    assert counts() == {1}
+    threads.close()
+    assert counts() == before
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})

@@ -60,6 +60,36 @@ def test_the_loss_by_hand():
     np.testing.assert_array_equal(loss.offsets(np.array([5.0, 1, 99, 2, -3])), [-3, 2])
 
 
+@pytest.mark.parametrize("ties", [0, 0.5, 0.99])
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e6])
+def test_many_rows_are_projected_as_by_sorting(scale, ties, rng):
+    from sklearn.isotonic import isotonic_regression
+
+    n, taus = 20_000, np.arange(1, 20) / 20
+    v = scale * np.where(rng.random(n) < ties, rng.integers(0, 3, n), rng.standard_cauchy(n))
+    scores = np.mean([tau - np.clip(n * tau - np.arange(n), 0, 1) for tau in taus], axis=0)
+    loss, order = SharedLoss(taus, np.ones(n)), np.argsort(v)
+    expected = v[order] - isotonic_regression(v[order] - scores)
+    np.testing.assert_allclose(loss.project(v)[order], expected, atol=1e-9 + 1e-13 * np.abs(v).max())
+    assert loss.value(v) == pytest.approx(scores @ v[order], rel=1e-10)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_the_gap_of_a_fit_with_rough_products_holds_in_dense_numpy(shared, rng):
+    calls, X, y = genotypes(rng, 5200, 700)
+    taus, alpha, X = np.array([0.2, 0.4, 0.6, 0.8]), 0.002, impute(X)
+    model = DaskFSQR(taus, alpha=alpha, shared=shared, n_threads=2).fit(calls, y)
+    for levels in [range(4)] if shared else np.arange(4)[:, None]:
+        coef, theta = model.coef_[levels[0]], model.dual_coef_[levels[0]]
+        loss = np.mean([pinball(y - model.intercept_[k] - X @ coef, taus[k]) for k in levels])
+        scores = np.mean([taus[k] - np.clip(len(y) * taus[k] - np.arange(len(y)), 0, 1) for k in levels], axis=0)
+        assert np.count_nonzero(coef) > 200
+        assert np.min(np.cumsum(np.sort(theta) - scores)) > -1e-7 < -abs(theta.sum())
+        assert np.max(np.abs(theta @ X) / deviations(X)) <= len(y) * alpha * (1 + 1e-8)
+        assert loss + alpha * deviations(X) @ np.abs(coef) <= theta @ y / len(y) * (1 + 1e-4)
+
+
 def test_the_projection_with_weights_is_the_nearest_point(rng):
     taus, weights, v = np.array([0.1, 0.3, 0.8]), rng.uniform(0.1, 3, 25), rng.normal(size=25) / 2
     parts = cp.Variable((3, 25))

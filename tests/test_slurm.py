@@ -134,7 +134,7 @@ def test_jobs_that_never_start_or_are_refused(store):
 
 @needs_slurm
 def test_a_job_that_ends_in_the_queue_is_replaced(store, monkeypatch, caplog):
-    monkeypatch.setattr("fsqrppa_dask.slurm._WATCH_EVERY", 0.5)
+    monkeypatch.setattr("fsqrppa_dask.engine.jobs._WATCH_EVERY", 0.5)
     caplog.set_level("INFO", "fsqrppa_dask")
     cancelled = []
 
@@ -155,6 +155,48 @@ def test_a_job_that_ends_in_the_queue_is_replaced(store, monkeypatch, caplog):
         meddling.result()
     assert caplog.text.count("submitting another") == 1
     assert f"job {cancelled[0]} is pending: JobHeld" in caplog.text
+
+
+def shim(folder, monkeypatch, **scripts):
+    """Shell scripts in front of SLURM's commands. In them, $REAL is the command itself."""
+    for name, script in scripts.items():
+        (folder / name).write_text(f"#!/bin/bash\ncd {folder}; REAL={shutil.which(name)}\n{script}\n")
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    monkeypatch.setattr("fsqrppa_dask.engine.jobs._WATCH_EVERY", 0.2)
+
+
+@needs_slurm
+@pytest.mark.parametrize("answer", ["Submitted batch job $id on cluster far", "$id;far"])
+def test_jobs_on_another_cluster(answer, store, tmp_path, caplog):
+    """Real federation needs a database. So the private SLURM plays "far", and the default cluster takes notes."""
+    elsewhere = """
+[[ " $* " == *" --clusters=far "* ]] || { echo "$0 $*" >>default.log; exit; }
+echo "CLUSTER: far"; $REAL $(printf '%s\\n' "$@" | grep -v ^--clusters)"""
+    with pytest.MonkeyPatch.context() as patch:
+        sbatch = f'id=$($REAL --parsable "$@"); echo "Closed for 2 hours on Friday."; echo "{answer}"'
+        shim(tmp_path, patch, sbatch=sbatch, squeue=elsewhere, scancel=elsewhere)
+        with pytest.raises(TimeoutError), slurm_cluster(store, workers=2, wait=1.5, job_extra_directives=["--hold"]):
+            pass
+    assert not (tmp_path / "default.log").exists()
+    assert "has ended" not in caplog.text
+    assert not queued()
+
+
+@needs_slurm
+def test_refusals_that_pass_are_waited_out(store, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("fsqrppa_dask.engine.jobs._LONGEST_PAUSE", 0.2)
+    sbatch = """
+echo >>calls
+case $(wc -l <calls) in
+    [1-5]) echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1;;
+    [6-9]) echo "sbatch: error: Socket timed out on send/recv operation" >&2; exit 1;;
+esac
+$REAL "$@\""""
+    shim(tmp_path, monkeypatch, sbatch=sbatch)
+    with slurm_cluster(store, workers=1, wait=60) as client:
+        assert len(client.nthreads()) == len(queued()) == 1
+    assert caplog.text.count("trying again") == 2
 
 
 def test_the_sites_settings_are_honoured(tmp_path, monkeypatch):

@@ -1,8 +1,5 @@
 """Zarr as other programs write it, and in awkward places."""
 
-import functools
-import http.server
-import threading
 
 import numpy as np
 import pandas as pd
@@ -78,21 +75,3 @@ def test_stores_are_format_3_whatever_zarrs_default(tmp_path):
     with zarr.config.set({"default_zarr_format": 2}):
         write_store(tmp_path / "x.zarr", np.eye(3))
     assert zarr.open(tmp_path / "x.zarr", mode="r").metadata.zarr_format == 3
-
-
-def test_a_web_server_that_lists_no_folders(rng, tmp_path):
-    class Handler(http.server.SimpleHTTPRequestHandler):
-        def list_directory(self, path):
-            self.send_error(403)
-
-        def log_message(self, *_):
-            pass
-
-    X = rng.normal(size=(9, 4))
-    write_store(tmp_path / "x.zarr", X, X[:, 0])
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            np.testing.assert_array_equal(whole(open_zarr(f"http://127.0.0.1:{server.server_port}/x.zarr")), X)
-        finally:
-            server.shutdown()

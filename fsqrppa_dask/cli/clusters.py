@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 from typing import Any
 
-from .._runtime import usable_cores
+from .. import _cgroups
+from .._runtime import memory_in_use, usable_cores
 
 _LEAST_WORKER_MEMORY = 5e8
 
@@ -19,8 +20,11 @@ _LEAST_WORKER_MEMORY = 5e8
 def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") -> Iterator[Any]:
     """A client of worker processes on this machine, with every port on loopback."""
     import dask
+    import psutil
     from distributed import Client, LocalCluster
 
+    if memory_limit == "auto" and (shared := _cgroups.memory_limit()) < psutil.virtual_memory().total:
+        memory_limit = f"{(shared - memory_in_use()) // n_workers:.0f}B"
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))  # it takes the GIL
         with _interrupts_held():

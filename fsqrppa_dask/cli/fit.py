@@ -2,10 +2,11 @@
 
 import os
 import re
-import sys
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -41,15 +42,25 @@ def fit(args: Namespace) -> int:
     _check_columns(cohort, args)
     held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
     began = time.perf_counter()
-    with chosen_cluster(args, cohort), warnings.catch_warnings(record=True) as raised:
-        try:
-            model.fit(cohort, sample_weight=args.sample_weight, folds=args.folds, **held)
-            model.save(args.out)
-        finally:
-            for warning in raised:
-                print(f"fsqr: warning: {warning.message}", file=sys.stderr)
+    with chosen_cluster(args, cohort), _noting_warnings() as raised:
+        model.fit(cohort, sample_weight=args.sample_weight, folds=args.folds, **held)
+        model.save(args.out)
     show(model_facts(model) | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, fit_table(model))
-    return NOT_CONVERGED if any(warning.category is ConvergenceWarning for warning in raised) else 0
+    return NOT_CONVERGED if ConvergenceWarning in raised else 0
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[set[type]]:
+    """Their categories. Each is still shown at once, since a job may be killed before its end."""
+    categories, shown = set(), warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+        categories.add(category)
+        shown(message, category, *rest, **named)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield categories
 
 
 def _training_cohort(args: Namespace, options: TableOptions) -> Cohort:

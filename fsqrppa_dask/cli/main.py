@@ -2,15 +2,14 @@
 
 import logging
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .._runtime import log
+from .._signals import ending_on_signals
 from .arguments import build_parser
 
 _FAILED, _INTERRUPTED = 1, 130
@@ -22,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with (
             _plain_messages(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO),
-            _ending_cleanly(),
+            ending_on_signals(),
         ):
             from . import commands
 
@@ -31,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        advice = " The same command resumes." if getattr(args, "checkpoint", None) else ""
-        print(f"fsqr: interrupted.{advice}", file=sys.stderr)
+        print(f"fsqr: interrupted.{_how_to_resume(getattr(args, 'checkpoint', None))}", file=sys.stderr)
         return _INTERRUPTED
     except Exception as error:
         if args.debug:
@@ -69,14 +67,9 @@ def _plain_messages(level: int) -> Iterator[None]:
         log.setLevel(before)
 
 
-@contextmanager
-def _ending_cleanly() -> Iterator[None]:
-    """SLURM ends a job with SIGTERM. Treat it as Ctrl-C: save the checkpoint, cancel jobs, remove partial files."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+def _how_to_resume(checkpoint: str | None) -> str:
+    if checkpoint is None:
+        return ""
+    from ..persist.checkpoint import holds_checkpoint
+
+    return " The same command resumes." if holds_checkpoint(checkpoint) else " No checkpoint has been written."

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from .._runtime import active_client, log, progress_bar, seconds, threads_within, usable_cores, usable_memory
+from .._signals import raise_if_stopped
 from .matrix import Matrix, Piece
 
 T = TypeVar("T")
@@ -24,6 +25,7 @@ def map_pieces(
         log.info("The cluster has no workers, or they cannot read this source; %s on this process.", description)
     with progress_bar(progress, len(pieces), description, "block") as bar:
         for result in _on_cluster(client, function, pieces) if remote else _on_threads(function, pieces):
+            raise_if_stopped()
             results.append(result)
             bar.update()
     return results

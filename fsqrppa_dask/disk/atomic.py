@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._types import PathLike
+from . import objects
 from .locations import filesystem_of, holds_zarr, is_url
 
 
@@ -61,30 +62,23 @@ def new_store(url: str, overwrite: bool) -> Iterator[str]:
     filesystem, partial_path = filesystem_of(partial)
     try:
         yield partial
-        check_vacant(url, overwrite)
-    except BaseException:
+        if is_url(url):
+            objects.publish(partial, url, lambda: check_vacant(url, overwrite))
+        else:
+            check_vacant(url, overwrite)
+            _publish_folder(partial, url)
+    finally:
         with suppress(OSError):
             filesystem.rm(partial_path, recursive=True)
-        raise
-    (_publish_objects if is_url(url) else _publish_folder)(partial, url)
 
 
 def _publish_folder(partial: str, path: str) -> None:
     replaced = f"{partial}.replaced"
-    with suppress(FileNotFoundError):
-        os.rename(path, replaced)
-    os.rename(partial, path)
-    shutil.rmtree(replaced, ignore_errors=True)
-
-
-def _publish_objects(partial: str, url: str) -> None:
-    """Object stores cannot rename, so the root metadata, without which nothing opens, goes first and comes last."""
-    (filesystem, source), (_, target) = filesystem_of(partial), filesystem_of(url)
-    if filesystem.exists(target):
+    try:
         with suppress(FileNotFoundError):
-            filesystem.rm(f"{target}/zarr.json")
-        filesystem.rm(target, recursive=True)
-    names = [name for path in filesystem.find(source) if (name := path.removeprefix(source)) != "/zarr.json"]
-    for batch in names, ["/zarr.json"]:
-        filesystem.copy([source + name for name in batch], [target + name for name in batch])
-    filesystem.rm(source, recursive=True)
+            os.rename(path, replaced)
+        os.rename(partial, path)
+    finally:
+        if os.path.exists(replaced) and not os.path.exists(path):
+            os.rename(replaced, path)
+        shutil.rmtree(replaced, ignore_errors=True)

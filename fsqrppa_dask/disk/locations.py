@@ -8,6 +8,7 @@ from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from .._types import PathLike
+from .retrying import patiently
 
 
 def is_url(location: str) -> bool:
@@ -32,5 +33,14 @@ def for_zarr(location: str) -> str | Path:
 
 def holds_zarr(location: str) -> bool:
     """Without listing a folder, which web servers may not allow."""
+    return any(about(f"{location}/{name}") for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def about(location: str) -> dict[str, Any] | None:
+    """What the file system now says of a file; None if it is absent. fsspec's `exists` says that of any fault too."""
     filesystem, path = filesystem_of(location)
-    return any(filesystem.exists(f"{path}/{name}") for name in ("zarr.json", ".zarray", ".zgroup"))
+    filesystem.invalidate_cache(path)
+    try:
+        return patiently(location, lambda: filesystem.info(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None

@@ -13,6 +13,7 @@ from typing import Any
 
 from distributed import get_worker, secede
 
+from .. import _cgroups
 from .._types import Indices
 from ..data.matrix import InMemory, Piece
 from . import wire
@@ -83,10 +84,13 @@ class Host:
             raise RuntimeError("The fit has ended.")
         return self._worker
 
-    def begin(self, n_features: int, rows: Indices | None, n_threads: int, needs: Needs, limit: float | None) -> float:
-        """Returns the memory that the process uses before it holds any of X."""
+    def begin(
+        self, n_features: int, rows: Indices | None, n_threads: int, needs: Needs, limit: float | None
+    ) -> tuple[float, float | None]:
+        """Returns the memory that the process uses before it holds any of X, and the limit that really applies."""
+        limit = own if (own := _cgroups.memory_limit()) < (limit or 2**60) else limit
         self._worker = Worker(n_features, rows, n_threads, needs, limit)
-        return self._worker.idle_bytes
+        return self._worker.idle_bytes, limit
 
     def adopt(self, pieces: Sequence[Piece]) -> float:
         return self.worker.adopt(pieces)

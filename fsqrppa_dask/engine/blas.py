@@ -15,7 +15,7 @@ def _libraries() -> list[Any]:
 
 
 def _set_threads(counts: list[int]) -> None:
-    """threadpoolctl heeds only the first thread that asked, for as long as it lives. So a short-lived one asks first."""
+    """threadpoolctl heeds only the first thread that asked, while that lives. So a short-lived one asks first."""
 
     def ask() -> None:
         for library, count in zip(_libraries(), counts, strict=True):

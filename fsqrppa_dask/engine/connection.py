@@ -83,7 +83,7 @@ class Connection:
         if direct and self._own_sockets:
             link.lay_wire()
         begun = self.send(Host.begin, job.n_features, job.rows, self.n_threads, job.needs, self.memory_limit)
-        self.idle_bytes = self.receive(begun)
+        self.idle_bytes, self.memory_limit = self.receive(begun)
 
     def _submit(self, *task: Any, **options: Any) -> Any:
         with self._lock:

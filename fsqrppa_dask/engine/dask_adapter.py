@@ -6,6 +6,8 @@ lost job, so these go below it. Coroutines are run with `on_loop`.
 
 import asyncio
 import pickle
+import re
+import shlex
 import ssl
 import uuid
 from collections.abc import Callable, Coroutine
@@ -20,6 +22,9 @@ from distributed.comm import get_address_host
 from distributed.core import Status
 
 T = TypeVar("T")
+
+_SUBMITTED = re.compile(r"Submitted batch job (\d+)(?: on cluster (\S+))?")
+_PARSABLE = re.compile(r"^(\d+)(?:;(\S+))?$", re.MULTILINE)
 
 
 def on_loop(node: Any, coroutine: Coroutine[Any, Any, T]) -> Future[T]:
@@ -101,6 +106,16 @@ def job_class() -> type:
     from dask_jobqueue.slurm import SLURMJob
 
     class Job(SLURMJob):
+        slurm_cluster: str | None = None
+
+        def _job_id_from_submit_output(self, out: str) -> str:
+            """Dask takes the first number, which may be a site's notice, and drops the name of the cluster."""
+            if not (found := _SUBMITTED.search(out) or _PARSABLE.search(out)):
+                raise RuntimeError(f"sbatch gave no job ID, but {out!r}.")
+            if cluster := found[2]:
+                self.slurm_cluster, self.cancel_command = cluster, f"scancel {shlex.quote(f'--clusters={cluster}')}"
+            return found[1]
+
         async def close(self) -> None:
             """Dask asserts that a closed job says so, which would hide sbatch's own error."""
             await super().close()
@@ -110,7 +125,7 @@ def job_class() -> type:
 
 
 def submit_jobs(cluster: Any, count: int) -> None:
-    """Scale, and wait for sbatch, so that a job it refuses is an error here.
+    """Scale, and wait for sbatch, so that a job it refuses is an error here, and is forgotten.
 
     Dask's own `scale` reuses the name of a lost job, and then takes its replacement for the lost one.
     """
@@ -118,14 +133,19 @@ def submit_jobs(cluster: Any, count: int) -> None:
     async def scale() -> None:
         while len(cluster.worker_spec) < count:
             cluster.worker_spec[f"fsqr-{uuid.uuid4().hex[:8]}"] = cluster.new_spec
-        await cluster
+        try:
+            await cluster
+        finally:
+            for name in [name for name, job in cluster.workers.items() if getattr(job, "job_id", True) is None]:
+                forget_job(cluster, name)
+                await cluster.workers.pop(name).close()
 
     cluster.sync(scale, callback_timeout=300)
 
 
-def job_ids(cluster: Any) -> dict[str, str]:
-    """By the name that `forget_job` takes."""
-    return {name: str(job.job_id) for name, job in list(cluster.workers.items())}
+def job_ids(cluster: Any) -> dict[str, tuple[str | None, str]]:
+    """SLURM's cluster, where it has several, and ID; by the name that `forget_job` takes."""
+    return {name: (getattr(job, "slurm_cluster", None), str(job.job_id)) for name, job in list(cluster.workers.items())}
 
 
 def forget_job(cluster: Any, name: str) -> None:

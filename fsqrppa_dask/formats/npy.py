@@ -6,13 +6,14 @@ import numpy as np
 
 from .._types import Array
 from ..data.matrix import BLOCK_BYTES, Matrix
+from ..disk.pins import Pin
 
 
 class NpyMatrix(Matrix):
     on_disk = True
 
     def __init__(self, path: Path, genotypes: bool | None) -> None:
-        self._path = path
+        self._path, self._pin = path, Pin(path)
         try:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
         except (ValueError, EOFError) as error:
@@ -22,6 +23,9 @@ class NpyMatrix(Matrix):
         self._detect_genotypes(genotypes)
 
     def read(self, start: int, stop: int) -> Array:
+        return self._pin.read(lambda: self._read(start, stop))
+
+    def _read(self, start: int, stop: int) -> Array:
         """Rows are mapped a slab at a time, or a C-ordered file would all count as this process's memory."""
         n, p = self.shape
         out = np.empty((n, stop - start), self.dtype, order="F")

@@ -12,26 +12,32 @@ from .._types import Array
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, as_text
 from ..data.matrix import Matrix
+from ..disk.pins import Pin
 from ..tables.cells import PEDIGREE, TableOptions, feature_table_ids, warn_if_like_ids
 
 
 class ParquetMatrix(Matrix):
     on_disk = True
 
-    def __init__(self, path: Path, columns: list[str], n_rows: int, dtype: Any) -> None:
+    def __init__(self, path: Path, pin: Pin, columns: list[str], n_rows: int, dtype: Any) -> None:
+        self._pin = pin
         self._path, self._columns, self.shape, self.dtype = path, columns, (n_rows, len(columns)), np.dtype(dtype)
 
     def read(self, start: int, stop: int) -> Array:
+        return self._pin.read(lambda: self._read(start, stop))
+
+    def _read(self, start: int, stop: int) -> Array:
         with optional("pyarrow.parquet", "parquet").ParquetFile(self._path) as file:
             table = file.read(self._columns[start:stop], use_threads=False)
         return np.array([column.to_numpy() for column in table.columns], self.dtype).T
 
     def narrowed(self, start: int, stop: int) -> tuple[Matrix, int]:
-        return ParquetMatrix(self._path, self._columns[start:stop], self.shape[0], self.dtype), start
+        return ParquetMatrix(self._path, self._pin, self._columns[start:stop], self.shape[0], self.dtype), start
 
 
 def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shared: Collection[str]) -> Cohort:
     arrow, parquet = optional("pyarrow", "parquet"), optional("pyarrow.parquet", "parquet")
+    pin = Pin(path)
     with parquet.ParquetFile(path) as file:
         schema, n_rows = file.schema_arrow, file.metadata.num_rows
         kinds = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_boolean
@@ -51,7 +57,7 @@ def open_parquet(path: Path, options: TableOptions, aside: Collection[str], shar
     if not features or not n_rows:
         raise ValueError(f"{path} has no rows, or no feature columns.")
     single = all(numeric[name] == arrow.float32() or numeric[name].bit_width <= 16 for name in features)
-    matrix = ParquetMatrix(path, features, n_rows, np.float32 if single else float)
+    matrix = ParquetMatrix(path, pin, features, n_rows, np.float32 if single else float)
     if id_column is None:
         warn_if_like_ids(path, features[0], matrix.read(0, 1)[:, 0])
     samples = pd.DataFrame(

@@ -15,6 +15,7 @@ from ..blocks import GenotypeBlock
 from ..data.cohort import FEATURE_FIELDS, Cohort
 from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
+from ..disk.pins import Pin
 from ..tables.cells import TableOptions
 from ..tables.phenotypes import SampleTable
 from ..tables.text import read_lines
@@ -26,20 +27,15 @@ _PGEN_MISSING = -9
 _SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
 
 
-def _version(descriptor: int) -> tuple[int, int]:
-    """What every node sees change when a file is written again."""
-    status = os.fstat(descriptor)
-    return status.st_size, status.st_mtime_ns
-
-
 class BedMatrix(Matrix):
     genotypes = on_disk = True
     dtype = np.dtype(np.int8)
 
-    def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
+    def __init__(self, path: Path, pin: Pin, n_samples: int, n_variants: int) -> None:
+        self._pin = pin
         self._path, self.shape, self._stride = path, (n_samples, n_variants), -(-n_samples // 4)
         with path.open("rb") as file:
-            header, self._version = file.read(3), _version(file.fileno())
+            header = file.read(3)
         if len(header) == 3 and header[:2] != _MAGIC:
             raise ValueError(f"{path} is not a PLINK 1 .bed file: it does not begin with the bytes 6c 1b.")
         if len(header) == 3 and header[2] != 1:
@@ -60,17 +56,16 @@ class BedMatrix(Matrix):
         return block if rows is None else block.take_rows(rows)
 
     def _codes(self, start: int, stop: int) -> Array:
-        with self._path.open("rb") as file:
-            codes = np.fromfile(file, np.uint8, (stop - start) * self._stride, offset=3 + start * self._stride)
-            if _version(file.fileno()) != self._version:
-                raise OSError(f"{self._path} has changed since it was opened. Leave it as it is, and start again.")
+        size, offset = (stop - start) * self._stride, 3 + start * self._stride
+        codes = self._pin.read(lambda: np.fromfile(self._path, np.uint8, size, offset=offset))
         return codes.reshape(stop - start, self._stride)
 
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
+    pin = Pin(path)
     features = _read_bim(_companion(path, ".bim"), options)
     samples, traits, response = _read_samples(_companion(path, ".fam"), options)
-    matrix = BedMatrix(path, len(samples), len(features))
+    matrix = BedMatrix(path, pin, len(samples), len(features))
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 
@@ -126,7 +121,8 @@ class PgenMatrix(Matrix):
 
     on_disk = True
 
-    def __init__(self, path: Path, n_samples: int, allele_counts: Array) -> None:
+    def __init__(self, path: Path, pin: Pin, n_samples: int, allele_counts: Array) -> None:
+        self._pin = pin
         self._path, self.shape, self.dtype = path, (n_samples, len(allele_counts)), np.dtype(np.float32)
         (self._multiallelic,) = np.nonzero(allele_counts > 2)
         self._allele_counts = allele_counts[self._multiallelic]  # only theirs, so that this pickles small
@@ -158,6 +154,9 @@ class PgenMatrix(Matrix):
         return np.concatenate([[0], counts.cumsum()]).astype(np.uintp)
 
     def read(self, start: int, stop: int) -> Array:
+        return self._pin.read(lambda: self._read(start, stop))
+
+    def _read(self, start: int, stop: int) -> Array:
         (n, p), pgenlib = self.shape, optional("pgenlib", "pgen")
         out = np.empty((stop - start, n), self.dtype)
         try:
@@ -178,6 +177,7 @@ def _has_fractions(piece: Piece) -> bool:
 
 def open_pgen(path: Path, options: TableOptions) -> Cohort:
     pgenlib, pvar = optional("pgenlib", "pgen"), _companion(path, ".pvar", ".pvar.zst", ".bim")
+    pin = Pin(path)
     samples, traits, response = _read_samples(_companion(path, ".psam", ".fam"), options)
     try:
         with pgenlib.PvarReader(os.fsencode(pvar)) as reader:
@@ -198,7 +198,7 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
         [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields]
     )
     warn_of_multiallelic(path, int(np.count_nonzero(allele_counts > 2)))
-    matrix = PgenMatrix(path, len(samples), allele_counts)
+    matrix = PgenMatrix(path, pin, len(samples), allele_counts)
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 

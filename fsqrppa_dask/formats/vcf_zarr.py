@@ -9,7 +9,7 @@ from .._types import Array
 from ..data.cohort import Cohort
 from ..data.matrix import Matrix
 from .plink import warn_of_multiallelic
-from .zarr_arrays import open_node
+from .zarr_nodes import PinnedArray
 
 _MISSING, _PADDING = -1, -2
 
@@ -20,12 +20,12 @@ class VcfZarrMatrix(Matrix):
     on_disk = True
 
     def __init__(self, url: str, calls: Any) -> None:
-        self._url, self.shape = url, (calls.shape[1], calls.shape[0])
+        self._calls, self.shape = PinnedArray(calls, f"{url}/call_genotype"), (calls.shape[1], calls.shape[0])
         self.genotypes = calls.shape[2] <= 2
         self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
 
     def read(self, start: int, stop: int) -> Array:
-        alleles = np.moveaxis(open_node(self._url)["call_genotype"][start:stop], 2, 0)
+        alleles = np.moveaxis(self._calls.read(0, start, stop), 2, 0)
         copies, present, missing = np.zeros(alleles.shape[1:], self.dtype), np.zeros(alleles.shape[1:], np.int8), False
         for allele in alleles:
             copies += allele == 1
@@ -42,7 +42,7 @@ def open_vcf_zarr(url: str, group: Any) -> Cohort:
         raise ValueError(
             f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen."
         )
-    alleles = np.asarray(group["variant_allele"][:], object)
+    matrix, alleles = VcfZarrMatrix(url, group["call_genotype"]), np.asarray(group["variant_allele"][:], object)
     alleles = np.column_stack([alleles, np.full((len(alleles), 2), "", object)])
     warn_of_multiallelic(url, int(np.count_nonzero(alleles[:, 2] != "")))
     ids = group["variant_id"][:] if "variant_id" in group else ["."] * len(alleles)
@@ -54,4 +54,4 @@ def open_vcf_zarr(url: str, group: Any) -> Cohort:
         "other_allele": alleles[:, 0],
     }
     samples = pd.DataFrame({"sample_id": np.asarray(group["sample_id"][:], object)})
-    return Cohort(VcfZarrMatrix(url, group["call_genotype"]), samples, pd.DataFrame(features), origin=url)
+    return Cohort(matrix, samples, pd.DataFrame(features), origin=url)

@@ -1,63 +1,29 @@
 """X as a Zarr array: that of our store, whose chunks are checked, or anyone else's."""
 
 import base64
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import google_crc32c
 import numpy as np
-import zarr
 from numcodecs import blosc
 
 from .._types import Array, Indices
 from ..blocks import Block
 from ..data.cohort import has_features_first
 from ..data.matrix import Matrix, whole_chunks
-from ..disk.locations import filesystem_of, for_zarr, holds_zarr, is_url
+from ..disk.locations import filesystem_of, is_url
 from .bit_planes import genotypes_of
+from .zarr_nodes import PinnedArray, checked, read_chunk
+
+T = TypeVar("T")
 
 FORMAT = "fsqrppa-dask store"
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]
 
 
-class DamagedStoreError(OSError):
-    """A chunk of our store is absent or fails its checksum."""
-
-
-def open_node(url: str) -> Any:
-    """The Zarr array or group at `url`."""
-    if not holds_zarr(url):
-        filesystem, path = filesystem_of(url)
-        if filesystem.exists(path):
-            raise ValueError(f"{url} is not a Zarr store. Make one with convert() (fsqr convert) or write_store().")
-        raise FileNotFoundError(f"{url} does not exist. Check the path; convert() (fsqr convert) makes a store.")
-    try:
-        return zarr.open(for_zarr(url), mode="r")
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedStoreError(
-            f"The Zarr metadata of {url} cannot be read ({error}). Write the store again."
-        ) from error
-
-
-@contextmanager
-def checked(array: Any, url: str, chunk: tuple[int, ...]) -> Iterator[str]:
-    """Guard the read of a chunk, whose URL this yields. Zarr would fill an absent one, and not name a corrupt one."""
-    location = f"{url}/{array.metadata.encode_chunk_key(chunk)}"
-    filesystem, path = filesystem_of(location)
-    remedy = "Restore it from a copy, or write the store again."
-    if not filesystem.exists(path):
-        raise DamagedStoreError(f"Chunk {location} is missing. {remedy}")
-    try:
-        yield location
-    except (ValueError, RuntimeError, IndexError) as error:
-        raise DamagedStoreError(f"Chunk {location} is truncated or corrupt ({error}). {remedy}") from error
-
-
 def zarr_matrix(array: Any, url: str | None, genotypes: bool | None = None) -> Matrix:
-    """Given the array's URL, each worker opens it for itself."""
     if array.attrs.get("format") != FORMAT:
         return ForeignMatrix(array, url, genotypes)
     as_written = url is not None and not has_features_first(dimensions(array))
@@ -69,26 +35,22 @@ def dimensions(array: Any) -> tuple[Any, ...]:
 
 
 class _ZarrMatrix(Matrix):
-    def __init__(self, array: Any, url: str | None) -> None:
+    def __init__(self, array: Any, url: str | None, checksummed: bool = False) -> None:
         self._describe(array, url or "X")
-        self._url, self._array = url, array
-        self.on_disk = url is not None and not url.startswith("memory://")
+        self._pinned = PinnedArray(array, url, checksummed)
+        self.on_disk = self._pinned.on_disk
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_array" or not self.on_disk}
-
-    @cached_property
+    @property
     def _array(self) -> Any:
-        assert self._url is not None
-        return open_node(self._url)
+        return self._pinned.array
 
 
 class StoreMatrix(_ZarrMatrix):
     def __init__(self, array: Any, url: str | None) -> None:
-        super().__init__(array, url)
-        self.genotypes = array.dtype == np.int8
         codecs = [codec.to_dict()["name"] for codec in getattr(array.metadata, "codecs", ())]
         self._plain = codecs == _CODECS and array.chunks[0] == array.shape[0]
+        super().__init__(array, url, self._plain)
+        self.genotypes = array.dtype == np.int8
 
     def read(self, start: int, stop: int) -> Array:
         width = (self._array.shards or self._array.chunks)[1]
@@ -96,25 +58,31 @@ class StoreMatrix(_ZarrMatrix):
         if len(chunks) > 1:
             edges = [start, *(chunk * width for chunk in chunks[1:]), stop]
             return np.concatenate([self.read(*part).T for part in pairwise(edges)]).T
-        with checked(self._array, str(self._url), (0, chunks[0])) as location:
-            if self._plain:
-                return self._decode(location)[start - chunks[0] * width :][: stop - start].T
-            return np.asarray(self._array.with_config({"order": "F"})[:, start:stop])
+        if self._plain:
+            return self._with_frame(chunks[0], self._decode)[start - chunks[0] * width :][: stop - start].T
+        array, url = self._array.with_config({"order": "F"}), str(self._pinned.url)
+        return self._pinned.guard(lambda: read_chunk(array, url, (0, chunks[0]), np.s_[:, start:stop]), 1, start, stop)
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
         n, width = self._array.chunks
         if self.genotypes and self._plain and start // width == (stop - 1) // width:
-            with checked(self._array, str(self._url), (0, start // width)) as location:
-                whole = genotypes_of(self._frame(location), n, width)
+            whole = self._with_frame(start // width, lambda frame: genotypes_of(frame, n, width))
             if whole is not None:
                 block = whole if stop - start == width else whole.take(np.arange(start, stop) % width)
                 return block if rows is None else block.take_rows(rows)
         return super().block(start, stop, rows)
 
-    def _decode(self, location: str) -> Array:
+    def _with_frame(self, chunk: int, decode: Callable[[Array], T]) -> T:
+        location, start = (
+            f"{self._pinned.url}/{self._array.metadata.encode_chunk_key((0, chunk))}",
+            chunk * self.width(1),
+        )
+        return self._pinned.guard(lambda: checked(location, lambda: decode(self._frame(location))), 1, start, start + 1)
+
+    def _decode(self, frame: Array) -> Array:
         """One chunk, a row per column. Zarr would copy it twice more, on one thread that all readers share."""
         out = np.empty(self._array.chunks[::-1], self.dtype)
-        blosc.decompress(self._frame(location), out)
+        blosc.decompress(frame, out)
         return out
 
     def _frame(self, location: str) -> Array:
@@ -152,7 +120,7 @@ class ForeignMatrix(_ZarrMatrix):
         return self.dtype == np.int8 and bool(np.isin(self.read(0, self.width(1)), (-1, 0, 1, 2)).all())
 
     def read(self, start: int, stop: int) -> Array:
-        values = np.asarray(self._array[start:stop].T if self._transposed else self._array[:, start:stop])
+        values = self._pinned.read(0, start, stop).T if self._transposed else self._pinned.read(1, start, stop)
         if not self._decoded:
             return values
         numbers = values.astype(self.dtype) * self._scale + self._offset

@@ -10,12 +10,13 @@ from .._types import PathLike
 from ..data.cohort import Cohort
 from ..data.views import side_by_side
 from ..disk.locations import is_url, locate
+from ..disk.retrying import patiently
 from ..formats.npy import NpyMatrix
 from ..formats.parquet import open_parquet
 from ..formats.plink import open_bed, open_pgen
 from ..formats.text_matrix import open_text
 from ..formats.vcf_zarr import open_vcf_zarr
-from ..formats.zarr_arrays import open_node
+from ..formats.zarr_nodes import open_node
 from ..persist.store import open_zarr
 from ..tables.cells import TableOptions
 
@@ -102,7 +103,7 @@ def _open_one(
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
-        return open_vcf_zarr(path, node) if is_vcf else open_zarr(path, genotypes)
+        return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, genotypes))
     for suffixes, route in _ROUTES.items():
         if path.lower().endswith(suffixes):
             raise ValueError(f"{path} is not read directly. Convert it first: {route}.")

@@ -1,9 +1,10 @@
 """Nested JSON values and arrays in one versioned zip file, without pickle. Models and checkpoints use it."""
 
+import io
 import json
-import os
 import zipfile
 import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .._types import PathLike
 from .._version import __version__
 from ..disk.atomic import new_file
+from ..disk.retrying import patiently
 
 _INDEX = "index.json"
 
@@ -37,8 +39,9 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
 
 def read_archive(path: PathLike, kind: str, newest_version: int) -> dict[str, Any]:
     """Every member is checked against its CRC."""
+    stored = patiently(path, Path(path).expanduser().read_bytes)  # apart, since a fault of the disk is no damage
     try:
-        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        with zipfile.ZipFile(io.BytesIO(stored)) as archive:
 
             def bring_back(value: dict[str, Any]) -> Any:
                 if value.keys() != {"$array"}:
@@ -50,8 +53,6 @@ def read_archive(path: PathLike, kind: str, newest_version: int) -> dict[str, An
 
             content = json.loads(archive.read(_INDEX), object_hook=bring_back)
             found, version = content["format"], content["format_version"]
-    except (FileNotFoundError, PermissionError):
-        raise
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise UnreadableError(f"{path} is not a {kind} of fsqrppa-dask, or is damaged ({error}).") from error
     if found != f"fsqrppa-dask {kind}":

@@ -32,6 +32,10 @@ def digest(value: Any) -> Any:
     return "sha256:" + hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()[:32]
 
 
+def holds_checkpoint(folder: PathLike) -> bool:
+    return any(Path(folder, name).expanduser().is_file() for name in ("latest.zip", "previous.zip"))
+
+
 class Checkpoint:
     """`identity` holds everything that decides the result, by the name that the user knows it by."""
 
@@ -50,7 +54,7 @@ class Checkpoint:
         self._saved = self._read()
         self.version: int | None = self._saved.get("format_version")
         self._summary: Floats | None = None
-        self._due = 0.0
+        self._due, self._failing = 0.0, False
         for name, then in ({**_SINCE_FORMAT_2, **self._saved["identity"]} if self._saved else {}).items():
             if (now := self._identity.get(name)) != then:
                 self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
@@ -81,7 +85,17 @@ class Checkpoint:
                 self._latest.replace(self._previous)
             incoming.replace(self._latest)
         except OSError as error:
-            warn(f"The checkpoint {self._folder} could not be updated ({error}). The fit goes on.")
+            if not self._failing:
+                kept = "an older state" if holds_checkpoint(self._folder) else "the beginning"
+                warn(
+                    f"The checkpoint {self._folder} could not be updated ({error.strerror or error}). The fit goes on "
+                    f"and tries again, but if it is stopped now it must start from {kept}. Make room there."
+                )
+            self._failing = True
+        else:
+            if self._failing:
+                log.warning("The checkpoint %s is up to date again.", self._folder)
+            self._failing = False
         self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def _read(self) -> dict[str, Any]:

@@ -32,6 +32,8 @@ def write_model(path: PathLike, content: dict[str, Any]) -> None:
 def read_model(path: PathLike) -> dict[str, Any]:
     if not os.path.exists(os.path.expanduser(path)):
         raise FileNotFoundError(f"{path} does not exist. Give a file that save() or fsqr fit wrote.")
+    if os.path.isdir(os.path.expanduser(path)):
+        raise ValueError(f"{path} is a folder, not a model of fsqrppa-dask. Give a file that save() or fsqr fit wrote.")
     return read_archive(path, "model", FORMAT_VERSION)
 
 

@@ -10,7 +10,8 @@ from .._types import Array, PathLike
 from ..data.cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
 from ..data.matrix import Matrix
 from ..disk.locations import holds_zarr, locate
-from ..formats.zarr_arrays import FORMAT, DamagedStoreError, checked, dimensions, open_node, zarr_matrix
+from ..formats.zarr_arrays import FORMAT, dimensions, zarr_matrix
+from ..formats.zarr_nodes import DamagedStoreError, open_node, read_chunk
 from .archive import check_version
 
 FORMAT_VERSION = 1
@@ -54,12 +55,11 @@ def _open_store(group: Any, url: str) -> Cohort:
         raise DamagedStoreError(f"{url} was left by a write that did not finish. Delete it and write the store again.")
 
     def read(name: str) -> Array:
-        with checked(group[name], f"{url}/{name}", (0,) * group[name].ndim):
-            values = np.asarray(group[name][...])
+        values = read_chunk(group[name], f"{url}/{name}", (0,) * group[name].ndim, ...)
         return values.T if name == "phenotypes" and dimensions(group[name])[:1] == ("phenotype",) else values
 
-    arrays = {name: read(name) for name in about["annotations"]}
-    return annotated(zarr_matrix(group["X"], f"{url}/X"), arrays, about, url)
+    matrix = zarr_matrix(group["X"], f"{url}/X")  # first, so that X can never be newer than its phenotypes
+    return annotated(matrix, {name: read(name) for name in about["annotations"]}, about, url)
 
 
 def annotated(matrix: Matrix, arrays: dict[str, Array], about: dict[str, Any], origin: str | None) -> Cohort:

@@ -17,7 +17,8 @@ from ..data.matrix import BLOCK_BYTES, Matrix, Piece
 from ..data.parallel import map_pieces
 from ..disk.atomic import new_store
 from ..disk.locations import for_zarr
-from ..formats.zarr_arrays import FORMAT, open_node
+from ..formats.zarr_arrays import FORMAT
+from ..formats.zarr_nodes import open_node
 from .store import FORMAT_VERSION
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES

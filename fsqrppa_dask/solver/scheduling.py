@@ -10,6 +10,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Self, TypeVar
 
+from .._signals import raise_if_stopped
 from ..engine.base import Engine
 from ..engine.requests import ColumnRequest, Continuation, Handle, Request
 
@@ -74,6 +75,7 @@ def run_together(
         if not waiting:
             return results
         try:
+            raise_if_stopped()
             between_requests()
             answers = _answer(engine, waiting)
         except BaseException:
