@@ -25,5 +25,5 @@ lint: .venv/tools.stamp
 	touch $@
 
 .venv/tools.stamp: .venv/package.stamp
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[parquet,pgen,plot,s3,test,lint]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[excel,parquet,pgen,plot,s3,test,lint]'
 	touch $@

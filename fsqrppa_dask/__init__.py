@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .stats.conformal import ConformalInterval, interval_metrics
     from .stats.distribution import CalibratedQuantiles
     from .stats.effects import quantile_effects
+    from .stats.scan import quantile_scan
 
 _HOMES = {
     "CalibratedQuantiles": "stats.distribution",
@@ -22,12 +23,13 @@ _HOMES = {
     "interval_metrics": "stats.conformal",
     "load_model": "loading",
     "quantile_effects": "stats.effects",
+    "quantile_scan": "stats.scan",
     "slurm_cluster": "slurm",
     "write_store": "opening.convert",
 }
 __all__ = [
     "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model",
-    "quantile_effects", "slurm_cluster", "write_store",
+    "quantile_effects", "quantile_scan", "slurm_cluster", "write_store",
 ]  # fmt: skip
 
 

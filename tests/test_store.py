@@ -123,4 +123,4 @@ def test_blocks_from_bit_planes_are_what_zarr_decodes(n, p, rng, tmp_path):
         changed[row, -1] = value
         zarr.open_array(tmp_path / "x.zarr/X", mode="r+")[:] = changed
         with pytest.raises(ValueError, match="holds other values"):
-            matrix.block(0, p, None)
+            as_cohort(tmp_path / "x.zarr").matrix.block(0, p, None)

@@ -1,6 +1,5 @@
 """Zarr as other programs write it, and in awkward places."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,47 +1,20 @@
 """The command line's options. Nothing heavy is imported here, so help is quick."""
 
 import argparse
-import re
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from .._version import __version__
+from .parsing import Parser, count, fraction_or_file, list_of, size
 
 _EXIT_CODES = "exit codes: 0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge; 130 interrupted"
-
-
-def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    def parse(text: str) -> list[Any]:
-        return [kind(part.strip()) for part in text.split(",") if part.strip()]
-
-    parse.__name__ = f"comma-separated {kind.__name__}"
-    return parse
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
-    return int(text)
-
-
-def _size(text: str) -> str:
-    if not re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B?", text, re.IGNORECASE):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size with a unit, such as 500MB or 16GiB")
-    return text
-
-
-def _fraction_or_file(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def build_parser() -> argparse.ArgumentParser:
     description = (
         "Exact penalized quantile regression for very wide data. The usual order: convert, fit, evaluate, predict."
     )
-    parser = argparse.ArgumentParser(prog="fsqr", description=description, epilog=_EXIT_CODES, allow_abbrev=False)
+    parser = Parser(prog="fsqr", description=description, epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"fsqrppa-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add, summary, example in (
@@ -61,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
             "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv",
         ),
         (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
+        (_scan, "test each variant at several quantile levels", "cohort.zarr --loco --out height.scan.tsv.gz"),
         (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
         (
             _export,
@@ -83,7 +57,6 @@ def build_parser() -> argparse.ArgumentParser:
             description=f"{summary[0].upper()}{summary[1:]}.",
             epilog=f"example:\n  fsqr {name} {example}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
         )
         add(command)
         command.add_argument(
@@ -96,20 +69,22 @@ def build_parser() -> argparse.ArgumentParser:
 def _tables(command: Any, response: bool = True) -> None:
     group = command.add_argument_group("phenotype tables")
     if response:
-        group.add_argument("--pheno", metavar="FILE", help="traits, joined by sample ID")
+        group.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
         group.add_argument("--response", metavar="NAME", help="the column to fit")
         group.add_argument(
             "--covariates",
-            type=_list_of(str),
+            type=list_of(str),
             action="extend",
             metavar="A,B",
-            help="the columns to use as covariates ('' for none); added to --covar's if they name none of those",
+            help="the covariates, such as age,PC1-PC10 ('' for none); added to --covar's if they name none of those",
         )
-    group.add_argument("--covar", metavar="FILE", help="covariates, joined by sample ID; they replace a store's own")
+    group.add_argument(
+        "--covar", action="append", metavar="FILE", help="covariates, joined by sample ID; they replace a store's own"
+    )
     group.add_argument("--id-column", metavar="NAME", help="the column of sample IDs, where it is not recognised")
     group.add_argument(
         "--categorical",
-        type=_list_of(str),
+        type=list_of(str),
         action="extend",
         default=[],
         metavar="A,B",
@@ -123,17 +98,21 @@ def _tables(command: Any, response: bool = True) -> None:
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , where it is ambiguous"
     )
+    group.add_argument(
+        "--missing", type=list_of(str), action="extend", default=[], metavar="A,B", help="further codes for missing"
+    )
+    group.add_argument("--repeats", choices=["first", "last", "mean"], help="what to take of a person's several rows")
     group.add_argument("--encoding", help="of tables that are not Unicode (default: Windows-1252)")
 
 
 def _cluster(command: Any, slurm: bool = False) -> None:
     group = command.add_argument_group("where to run (default: on this process's threads)")
-    group.add_argument("--threads", type=_count, metavar="N", help="threads of this process, or of each worker")
+    group.add_argument("--threads", type=count, metavar="N", help="threads of this process, or of each worker")
     group.add_argument(
-        "--workers", type=_count, metavar="N", help="start N worker processes here" + ", or N jobs with --slurm" * slurm
+        "--workers", type=count, metavar="N", help="start N worker processes here" + ", or N jobs with --slurm" * slurm
     )
     group.add_argument(
-        "--memory", type=_size, metavar="SIZE", help="memory of this process, or of each worker, such as 16GiB"
+        "--memory", type=size, metavar="SIZE", help="memory of this process, or of each worker, such as 16GiB"
     )
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="use a running Dask scheduler (an address, or a scheduler file)"
@@ -160,7 +139,7 @@ def _lists(command: Any) -> Any:
         ("extract", "variants to take"),
         ("exclude", "variants to leave out"),
     ):
-        group.add_argument(f"--{name}", metavar="FILE", help=f"{meaning}, one on each line")
+        group.add_argument(f"--{name}", action="append", type=Path, metavar="FILE", help=f"{meaning}, one on each line")
     return group
 
 
@@ -168,7 +147,7 @@ def _new_store(command: Any) -> None:
     command.add_argument("store", metavar="STORE", help="the store to write: a path or a URL")
     command.add_argument(
         "--n-blocks",
-        type=_count,
+        type=count,
         metavar="N",
         help="chunks of columns (default: 16 or so, or as many as keep each under 32 MiB)",
     )
@@ -184,12 +163,15 @@ def _convert(command: Any) -> None:
     )
     _new_store(command)
     _tables(command)
-    group = _lists(command)
+    _frequencies(_lists(command))
+    _cluster(command)
+
+
+def _frequencies(group: Any) -> None:
     group.add_argument("--maf", type=float, metavar="F", help="leave out variants with a rarer minor allele")
     group.add_argument(
         "--max-missing", type=float, metavar="F", help="leave out variants with a greater share of missing calls"
     )
-    _cluster(command)
 
 
 def _fit(command: Any) -> None:
@@ -216,12 +198,12 @@ def _distribution(command: Any) -> None:
 
 
 def _by(group: Any, meaning: str) -> None:
-    group.add_argument("--by", type=_list_of(str), action="extend", metavar="A,B", help=meaning)
+    group.add_argument("--by", type=list_of(str), action="extend", metavar="A,B", help=meaning)
 
 
 def _levels_of_a_distribution(command: Any, default: str) -> Any:
     group = command.add_argument_group(f"for a model from fit --distribution (default: {default})")
-    group.add_argument("--tau", type=_list_of(float), action="extend", metavar="T,T", help="quantile levels")
+    group.add_argument("--tau", type=list_of(float), action="extend", metavar="T,T", help="quantile levels")
     group.add_argument("--coverage", type=float, metavar="C", help="the share of people that the interval holds")
     return group
 
@@ -229,7 +211,7 @@ def _levels_of_a_distribution(command: Any, default: str) -> Any:
 def _model(command: Any) -> None:
     model = command.add_argument_group("model")
     model.add_argument(
-        "--tau", type=_list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.5)"
+        "--tau", type=list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.5)"
     )
     model.add_argument("--shared", action="store_true", default=None, help="one set of effects for all the levels")
     model.add_argument(
@@ -241,7 +223,7 @@ def _model(command: Any) -> None:
         "--l1-ratio", type=float, metavar="R", help="the lasso's share of elasticnet or sparse-group (default: 0.5)"
     )
     model.add_argument("--a", type=float, metavar="A", help="concavity of scad (default: 3.7) or mcp (3)")
-    model.add_argument("--lla-steps", type=_count, metavar="N", help="reweightings for scad and mcp (default: 1)")
+    model.add_argument("--lla-steps", type=count, metavar="N", help="reweightings for scad and mcp (default: 1)")
     model.add_argument("--groups", metavar="FILE", help="a table of variant ID and group; other variants stand alone")
     model.add_argument(
         "--penalty-factor", metavar="FILE", help="a table of variant ID and factor; other variants have 1"
@@ -259,16 +241,16 @@ def _model(command: Any) -> None:
 def _choice_of_alpha(command: Any) -> None:
     choice = command.add_argument_group("choice of alpha (default: an automatic grid, and HBIC)")
     choice.add_argument(
-        "--alpha", type=_list_of(float), action="extend", metavar="A,A", help="one value, or a path to select from"
+        "--alpha", type=list_of(float), action="extend", metavar="A,A", help="one value, or a path to select from"
     )
-    choice.add_argument("--n-alphas", type=_count, metavar="N", help="length of the automatic grid (default: 50)")
+    choice.add_argument("--n-alphas", type=count, metavar="N", help="length of the automatic grid (default: 50)")
     choice.add_argument(
         "--selection", choices=["auto", "hbic", "validation", "cv"], help="default: by the options below"
     )
     choice.add_argument(
-        "--validation", type=_fraction_or_file, metavar="F|FILE", help="hold out a fraction, or the samples in a file"
+        "--validation", type=fraction_or_file, metavar="F|FILE", help="hold out a fraction, or the samples in a file"
     )
-    choice.add_argument("--cv", dest="n_folds", type=_count, metavar="K", help="K-fold cross-validation")
+    choice.add_argument("--cv", dest="n_folds", type=count, metavar="K", help="K-fold cross-validation")
     choice.add_argument(
         "--folds", metavar="NAME", help="a column of folds or families (or family_id) for cross-validation"
     )
@@ -281,7 +263,7 @@ def _intervals(command: Any) -> None:
         "--coverage", type=float, metavar="C", help="fit an interval that covers this share of people"
     )
     interval.add_argument(
-        "--calibration", type=_fraction_or_file, metavar="F|FILE", help="rows to calibrate on (default: 0.2)"
+        "--calibration", type=fraction_or_file, metavar="F|FILE", help="rows to calibrate on (default: 0.2)"
     )
 
 
@@ -290,8 +272,8 @@ def _solver(command: Any) -> None:
     solver.add_argument("--solver", choices=["auto", "ppa", "ppa-plain"], help="default: auto")
     solver.add_argument("--mu", type=float, help="the augmentation parameter of ppa-plain")
     solver.add_argument("--tol", type=float, help="bound on the relative duality gap (default: 1e-4)")
-    solver.add_argument("--max-iter", type=_count, metavar="N", help="iterations for one alpha (default: 100000)")
-    solver.add_argument("--n-blocks", type=_count, metavar="N", help="blocks of columns (default: the store's chunks)")
+    solver.add_argument("--max-iter", type=count, metavar="N", help="iterations for one alpha (default: 100000)")
+    solver.add_argument("--n-blocks", type=count, metavar="N", help="blocks of columns (default: the store's chunks)")
     solver.add_argument("--checkpoint", metavar="FOLDER", help="keep the state here; the same command resumes from it")
 
 
@@ -313,6 +295,7 @@ def _predict(command: Any) -> None:
         metavar="F",
         help="least share of the model's features to find (default: 0.5)",
     )
+    _strand(command)
     command.add_argument("--matches", metavar="FILE", help="also write how each feature was matched")
     _tables(command, response=False)
     _lists(command)
@@ -320,7 +303,11 @@ def _predict(command: Any) -> None:
     group = _levels_of_a_distribution(command, "the median and the 80% interval")
     for side in "above", "below":
         meaning = f"the probability of lying {side} each value"
-        group.add_argument(f"--{side}", type=_list_of(float), action="extend", metavar="V,V", help=meaning)
+        group.add_argument(f"--{side}", type=list_of(float), action="extend", metavar="V,V", help=meaning)
+
+
+def _strand(command: Any) -> None:
+    command.add_argument("--flip-strand", action="store_true", help="use variants that are clearly on the other strand")
 
 
 def _evaluate(command: Any) -> None:
@@ -328,12 +315,34 @@ def _evaluate(command: Any) -> None:
     command.add_argument("source", nargs="+", metavar="SOURCE", help="a store, or any source that convert reads")
     command.add_argument("--out", metavar="FILE", help="default: standard output")
     _by(command, "also report the subgroups of these columns (default: those that a distribution was fitted by)")
-    command.add_argument("--pheno", metavar="FILE", help="traits, joined by sample ID")
+    command.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
     command.add_argument("--response", metavar="NAME", help="the column to score (default: the one that was fitted)")
+    _strand(command)
     _levels_of_a_distribution(command, "the 80% interval")
     _tables(command, response=False)
     _lists(command)
     _cluster(command)
+
+
+def _scan(command: Any) -> None:
+    command.add_argument("store", nargs="+", metavar="SOURCE", help="a store, or .bed, .pgen or VCF Zarr files")
+    command.add_argument("--out", required=True, metavar="TABLE", help="the results, with GWAS-SSF column names")
+    command.add_argument(
+        "--tau", type=list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.1 to 0.9)"
+    )
+    command.add_argument(
+        "--loco",
+        nargs="*",
+        action="extend",
+        metavar="SOURCE",
+        help="allow for relatives with polygenic scores of the other chromosomes, fitted on X or on these files",
+    )
+    command.add_argument("--sample-weight", metavar="NAME", help="a column of sampling weights")
+    command.add_argument("--random-state", "--seed", type=int, metavar="SEED", help="for --loco's folds (default: 0)")
+    command.set_defaults(folds=None)
+    _tables(command)
+    _frequencies(_lists(command))
+    _cluster(command, slurm=True)
 
 
 def _features(command: Any) -> None:
@@ -369,9 +378,9 @@ def _info(command: Any) -> None:
 
 def _simulate(command: Any) -> None:
     _new_store(command)
-    command.add_argument("--samples", type=_count, default=5000, metavar="N", help="default: 5000")
-    command.add_argument("--variants", type=_count, default=20_000, metavar="P", help="default: 20000")
-    command.add_argument("--causal", type=_count, metavar="K", help="causal variants (default: 1%% of all)")
+    command.add_argument("--samples", type=count, default=5000, metavar="N", help="default: 5000")
+    command.add_argument("--variants", type=count, default=20_000, metavar="P", help="default: 20000")
+    command.add_argument("--causal", type=count, metavar="K", help="causal variants (default: 1%% of all)")
     command.add_argument("--heritability", type=float, default=0.5, metavar="H", help="default: 0.5")
     command.add_argument(
         "--missing", type=float, default=0.01, metavar="F", help="share of missing calls (default: 0.01)"

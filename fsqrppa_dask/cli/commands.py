@@ -1,12 +1,14 @@
 """What each command does. A command returns its exit code, or nothing for success."""
 
 import os
+import shlex
 import zipfile
 from argparse import Namespace
+from pathlib import Path
 
 from ..disk.atomic import check_vacant
 from ..disk.locations import locate
-from ..loading import load_model, scores_of
+from ..loading import AnyModel, load_model, scores_of
 from ..opening import convert as converting
 from ..opening.sources import BY_COLUMNS, open_by_columns
 from ..persist.store import open_zarr
@@ -20,9 +22,10 @@ from .clusters import chosen_cluster
 from .common import applied, check_outputs, filtered, pick, progress, write_table
 from .fit import fit
 from .predict import evaluate, predict
+from .scan import scan
 from .summary import column_table, fit_table, model_facts, show, store_facts
 
-__all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "simulate"]
+__all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "scan", "simulate"]
 
 
 def convert(args: Namespace) -> None:
@@ -44,7 +47,7 @@ def convert(args: Namespace) -> None:
 
 def simulate(args: Namespace) -> None:
     check_vacant(locate(args.store), args.overwrite)
-    check_outputs([args.truth], [])
+    check_outputs([args.truth], args)
     made = biobank(
         args.samples,
         args.variants,
@@ -77,23 +80,17 @@ def info(args: Namespace) -> None:
 
 
 def features(args: Namespace) -> None:
-    check_outputs([args.out], [args.model])
+    check_outputs([args.out], args)
     write_table(applied(load_model(args.model)).selected_features(), args.out)
 
 
 def export(args: Namespace) -> None:
-    check_outputs([args.out], [args.model])
+    check_outputs([args.out], args)
     model = load_model(args.model)
     written = applied(model).export(args.out, args.format, ids=args.ids, genome_build=args.genome_build)
     facts = {"Written": ", ".join(map(str, written))}
     if args.format == "plink":
-        columns = f"3-{2 + len(scores_of(model).names)}".removesuffix("-3")
-        naming = "--set-all-var-ids '@:#:$1:$2' " if args.ids == "position" else ""
-        facts["Score with"] = (
-            f"plink2 --bfile COHORT {naming}--read-freq {written[1]} --score {written[0]} 1 2 "
-            "header-read cols=+scoresums "
-            f"--score-col-nums {columns}"
-        )
+        facts["Score with"] = _scoring_command(model, written[0], written[1], args.ids == "position")
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (
             f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and "
@@ -107,11 +104,23 @@ def export(args: Namespace) -> None:
     show(facts)
 
 
+def _scoring_command(model: AnyModel, weights: Path, frequencies: Path, by_position: bool) -> str:
+    """plink2 refuses to put an allele of over 23 letters in an ID, even that of a variant which is not scored."""
+    fitted, words = scores_of(model), ["plink2", "--bfile", "COHORT"]
+    if by_position:
+        alleles = fitted.selected_features()[["allele", "other_allele"]].to_numpy().ravel()
+        longest = max([23, *map(len, alleles)])
+        words += ["--set-all-var-ids", "@:#:$1:$2", "--new-id-max-allele-len", str(longest), "missing"]
+    weights_at, frequencies_at = ("./" * str(path).startswith("-") + str(path) for path in (weights, frequencies))
+    words += ["--read-freq", frequencies_at, "--score", weights_at, "1", "2", "header-read", "cols=+scoresums"]
+    return shlex.join([*words, "--score-col-nums", f"3-{2 + len(fitted.names)}".removesuffix("-3")])
+
+
 def report(args: Namespace) -> None:
     from .report import report_page
 
     lists = pick(args, Filters).values()
-    check_outputs([args.out], [args.model, *lists])
+    check_outputs([args.out], args)
     if args.test is None and any(lists):
         raise ValueError("--keep, --remove, --extract and --exclude apply to the cohort of --test. Give that too.")
     cohort = None if args.test is None else filtered(open_by_columns(args.test), args, TableOptions())

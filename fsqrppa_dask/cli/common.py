@@ -16,7 +16,8 @@ from ..stats.conformal import estimator_of
 from ..stats.distribution import CalibratedQuantiles
 from ..tables.cells import TableOptions
 from ..tables.filters import Filters, apply_filters
-from ..tables.output import table_text, write_text
+from ..tables.output import table_parts, write_text
+from .journal import input_files, note
 
 
 def applied(model: AnyModel) -> DaskFSQR | CalibratedQuantiles:
@@ -36,17 +37,16 @@ def progress(args: Namespace) -> bool | None:
     return False if args.quiet else None
 
 
-def check_outputs(outputs: list[str | None], inputs: list[Any]) -> None:
+def check_outputs(outputs: list[str | None], args: Namespace) -> None:
     for output in filter(None, outputs):
         check_writable(output)
-        if os.path.exists(output) and any(
-            isinstance(path, str) and os.path.exists(path) and os.path.samefile(output, path) for path in inputs
-        ):
+        if os.path.exists(output) and any(os.path.samefile(output, path) for _, path in input_files(args)):
             raise ValueError(f"{output} is also an input. Write to another file.")
 
 
-def write_table(frame: pd.DataFrame, path: str | None) -> None:
+def write_table(frame: pd.DataFrame, path: str | None, digits: int | None = None) -> None:
     if path in (None, "-"):
-        sys.stdout.write(table_text(frame))
+        sys.stdout.writelines(table_parts(frame, "\t", digits))
     else:
-        write_text(path, table_text(frame, "," if path.lower().endswith((".csv", ".csv.gz")) else "\t"))
+        write_text(path, table_parts(frame, "," if path.lower().endswith((".csv", ".csv.gz")) else "\t", digits))
+        note(f"Wrote {len(frame):,} rows and {len(frame.columns)} columns to {path}.")

@@ -24,7 +24,8 @@ from ..stats.distribution import CalibratedQuantiles
 from ..stats.distribution.planning import by_names, check_lender, with_subgroups
 from ..tables.cells import TableOptions
 from ..tables.feature_values import read_factors, read_groups
-from ..tables.filters import Filters, listed
+from ..tables.filters import Filters
+from ..tables.lists import listed
 from ..tables.phenotypes import with_tables
 from .clusters import chosen_cluster
 from .common import check_outputs, filtered, pick, progress
@@ -34,12 +35,11 @@ NOT_CONVERGED = 3
 
 
 def fit(args: Namespace) -> int:
-    tables = [args.pheno, args.covar, args.groups, args.penalty_factor, args.validation, args.calibration]
-    check_outputs([args.out], [*args.store, *tables, *pick(args, Filters).values()])
+    check_outputs([args.out], args)
     options = TableOptions(**pick(args, TableOptions))
-    cohort = _training_cohort(args, options)
+    cohort = training_cohort(args, options)
     model = _unfitted(args, cohort, options)
-    _check_columns(cohort, args)
+    check_columns(cohort, args)
     held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
     began = time.perf_counter()
     with chosen_cluster(args, cohort), _noting_warnings() as raised:
@@ -63,22 +63,22 @@ def _noting_warnings() -> Iterator[set[type]]:
         yield categories
 
 
-def _training_cohort(args: Namespace, options: TableOptions) -> Cohort:
-    cohort = with_tables(
-        open_by_columns(args.store, None, options), args.pheno, args.covar, args.response, options, args.covariates
-    )
+def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
+    others = [name for name in (args.sample_weight, args.folds) if name]
+    cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
+    also = [*others, *(getattr(args, "by", None) or ())]
+    cohort = with_tables(cohort, args.pheno, args.covar, args.response, options, args.covariates, also)
     if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
         raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
     if args.covariates is None:
-        others = (args.sample_weight, args.folds)
         cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
     if args.pheno and re.fullmatch(r"PHENO\d+", name := cohort.response or ""):
-        own = f"{name} of {os.path.basename(args.pheno)}"  # or it would pass for the trait of any .fam file
+        own = f"{name} of {os.path.basename(args.pheno[0])}"  # or it would pass for the trait of any .fam file
         cohort = replace(cohort, phenotypes=cohort.phenotypes.rename(columns={name: own}), response=own)
     return filtered(cohort, args, options)
 
 
-def _check_columns(cohort: Cohort, args: Namespace) -> None:
+def check_columns(cohort: Cohort, args: Namespace) -> None:
     """A wrong name must fail before any job is submitted."""
     usable_rows(response(cohort, None), as_covariates(cohort, None), sample_weights(cohort, args.sample_weight))
     if args.folds is not None:

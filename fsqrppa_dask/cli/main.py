@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from .._runtime import log
 from .._signals import ending_on_signals
 from .arguments import build_parser
+from .journal import journal
 
 _FAILED, _INTERRUPTED = 1, 130
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
@@ -22,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with (
             _plain_messages(logging.DEBUG if args.debug else logging.WARNING if args.quiet else logging.INFO),
             ending_on_signals(),
+            journal(args, sys.argv[1:] if argv is None else argv),
         ):
             from . import commands
 
@@ -53,7 +55,8 @@ def _plain_messages(level: int) -> Iterator[None]:
     handler.setFormatter(logging.Formatter("fsqr: %(message)s"))
     handler.addFilter(is_new)
     log.addHandler(handler)
-    log.setLevel(level)
+    handler.setLevel(level)
+    log.setLevel(min(level, logging.INFO))
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -18,14 +18,15 @@ from ..stats.distribution import CalibratedQuantiles
 from ..stats.distribution.estimator import interval_levels
 from ..tables.cells import TableOptions
 from ..tables.filters import Filters
-from ..tables.phenotypes import column_names, read_columns, with_tables
+from ..tables.phenotypes import column_names, with_tables
 from .clusters import chosen_cluster
 from .common import applied, check_outputs, filtered, pick, write_table
+from .journal import note
 from .summary import evaluation_table
 
 
 def predict(args: Namespace) -> None:
-    check_outputs([args.out, args.matches], [args.model, args.covar, *args.source, *pick(args, Filters).values()])
+    check_outputs([args.out, args.matches], args)
     model = _model(args, ("tau", "coverage", "above", "below"))
     if isinstance(model, CalibratedQuantiles) and not args.rearrange:
         raise ValueError("The quantiles of a distribution never cross, so --no-rearrange has no use. Leave it out.")
@@ -48,7 +49,7 @@ def predict(args: Namespace) -> None:
 
 
 def evaluate(args: Namespace) -> None:
-    check_outputs([args.out], [args.model, args.pheno, args.covar, *args.source, *pick(args, Filters).values()])
+    check_outputs([args.out], args)
     model = _model(args, ("tau", "coverage"))
     cohort, levels = (
         _cohort(model, args),
@@ -87,12 +88,19 @@ def _cohort(model: AnyModel, args: Namespace) -> Cohort:
         trait = fitted.response
     aside = [*names, *labels, *filter(None, [trait or fitted.response] if args.command == "evaluate" else [])]
     shared = {name for table in (pheno, args.covar) for name in column_names(table, options)} - set(aside)
-    cohort = open_source(args.source, options, aside, shared, genotypes=fitted.genotypes)
-    if args.covar and not {*names, *labels} & set(given := read_columns(cohort, args.covar, options, "COVAR")[0]):
-        raise ValueError(f"{args.covar} has {examples(given)}, and none of the model's covariates ({examples(names)}).")
+    cohort = open_source(args.source, options, aside, shared, None, fitted.genotypes, Filters(**pick(args, Filters)))
+    given = column_names(args.covar, options)
+    used, unnamed = [name for name in [*names, *labels] if name in given], any(n.startswith("COVAR") for n in names)
+    if args.covar and not used and not unnamed:
+        files = " and ".join(args.covar)
+        raise ValueError(f"{files} has {examples(given)}, and none of the model's covariates ({examples(names)}).")
     if not args.covar and not pheno:
         fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
-    return filtered(with_tables(cohort, pheno, args.covar, trait, options), args, options)
+    picked = [name for name in used if name != trait] or None
+    cohort = filtered(with_tables(cohort, pheno, args.covar, trait, options, picked, aside), args, options)
+    n, p = cohort.matrix.shape
+    note(f"X has {n:,} samples and {p:,} features; the model uses {len(fitted.support):,}.")
+    return fitted.open(cohort, args.flip_strand)
 
 
 def _levels(model: DaskFSQR | ConformalInterval, cohort: Cohort, args: Namespace) -> dict[str, Floats]:

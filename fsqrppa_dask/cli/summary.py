@@ -10,6 +10,8 @@ from ..estimator import DaskFSQR
 from ..loading import AnyModel, scores_of
 from ..stats.conformal import ConformalInterval, estimator_of
 from ..stats.distribution import CalibratedQuantiles
+from ..stats.scan.results import GENOME_WIDE, inflation_factors, top_hits
+from .journal import note, printable
 
 
 def model_facts(model: AnyModel) -> dict[str, str]:
@@ -120,7 +122,8 @@ def show(facts: dict[str, Any], table: pd.DataFrame | None = None) -> None:
     text = "\n".join(f"{name + ':':<{width + 1}} {value}" for name, value in facts.items())
     if table is not None and len(table):
         text += "\n\n" + table.to_string(index=False)
-    print("".join(c if c.isprintable() or c == "\n" else "?" for c in text))  # names must not steer the terminal
+    print(printable(text))
+    note(text)
 
 
 def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
@@ -137,3 +140,24 @@ def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
         for name in measures
     ]
     return pd.DataFrame(rows, columns=["subgroup", "n", "measure", "value", "se", "baseline", "baseline_se"])
+
+
+def scan_facts(scan: pd.DataFrame) -> dict[str, str]:
+    untested = scan["reason"][scan["reason"] != ""].value_counts()
+    counts = [f"{len(scan) - untested.sum():,} tested", *(f"{count:,} {reason}" for reason, count in untested.items())]
+    significant, differing = ((scan[name] < GENOME_WIDE).sum() for name in ("p", "heterogeneity_p"))
+    return {
+        "Response": scan.attrs.get("response") or "y",
+        "Samples": f"{scan.attrs.get('n_samples') or scan['n'].max():,}",
+        "Features": ", ".join(counts),
+        "Inflation": ", ".join(f"{factor:.2f} at {tau:g}" for tau, factor in inflation_factors(scan)[0].items()),
+        "Below 5e-8": f"{significant:,} for any effect, {differing:,} for one that differs between levels",
+    }
+
+
+def scan_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The best feature of each of the strongest regions."""
+    hits = top_hits(scan, count)
+    shown = hits[[name for name in ("feature", "chromosome", "position", "allele") if name in hits]]
+    formats = {"beta": "{:.3g}", "se": "{:.2g}", "p": "{:.1e}", "heterogeneity_p": "{:.1e}"}
+    return shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items()})

@@ -11,6 +11,9 @@ import scipy.sparse as sp
 from .._runtime import warn
 from .._types import Floats, Indices, Mask
 from .cohort import Cohort, as_text, examples, match_ids, merely_counts
+from .dates import dated, in_years
+from .ids import restore_ids
+from .names import expand_names
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -36,7 +39,7 @@ def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
             f"The index of {what} ({examples(given)}) may hold row numbers or sample IDs. Index it by ID and name "
             "the index (set_index, rename_axis('IID')), or pass plain values in the order of X."
         )
-    return match_ids(wanted, given, what)
+    return match_ids(wanted, restore_ids(given, wanted, what), what)
 
 
 def _may_number_rows(labels: pd.Index, n_rows: int) -> bool:
@@ -115,7 +118,8 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     n = cohort.matrix.shape[0]
     words = isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates)
     if words and (len(covariates) != n or all(name in cohort.phenotypes for name in covariates)):
-        return pd.DataFrame({name: cohort.phenotype(name) for name in covariates}, index=pd.RangeIndex(n))
+        names = expand_names(covariates, cohort.phenotypes.columns.tolist())
+        return pd.DataFrame({name: cohort.phenotype(name) for name in names}, index=pd.RangeIndex(n))
     if not isinstance(covariates, pd.Series | pd.DataFrame):
         covariates = covariates.toarray() if sp.issparse(covariates) else covariates
         covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)
@@ -130,13 +134,15 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
 
 
 def _covariate(column: pd.Series) -> Any:
-    """Text becomes categories, and so do categories, with their levels as text."""
+    """Text becomes categories, and so do categories, with their levels as text. Dates become years."""
+    if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
+        return in_years(column)
     if column.dtype == "category":
         return column.cat.rename_categories(as_text(column.cat.categories))
     if column.dtype.kind in "OUS":
         words = column.dropna().map(lambda value: isinstance(value, str))
         if words.all() and len(words):
-            return column.astype("category")
+            return dated(column.astype("category"), column.name)
     return _numbers(column, f"Covariate {column.name!r}")
 
 

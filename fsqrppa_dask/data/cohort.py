@@ -10,10 +10,15 @@ import pandas as pd
 
 from .._types import Indices
 from .matrix import Matrix
+from .names import suggestion
 
 FEATURE_FIELDS = ("feature_id", "chromosome", "position", "allele", "other_allele")
 """`allele` is the one that X counts."""
 SAMPLE_FIELDS = ("sample_id", "family_id")
+REPEATED_MEASURES = (
+    " If these are repeated measures, a table can give each person's first or last row, or their mean: "
+    "say repeats='first', 'last' or 'mean' to convert (--repeats)."
+)
 
 
 @dataclass(frozen=True)
@@ -32,12 +37,15 @@ class Cohort:
 
     def phenotype(self, name: str) -> pd.Series:
         if name not in self.phenotypes:
-            columns = self.phenotypes.columns
-            known = f"Its columns are {examples(columns, 30)}" if len(columns) else "It has none"
-            raise ValueError(
-                f"{self.origin or 'X'} has no phenotype column {name!r}. {known}; pass one of those, or values."
-            )
+            raise no_such_column(self.origin or "X", name, self.phenotypes.columns.tolist())
         return self.phenotypes[name]
+
+
+def no_such_column(owner: object, name: str, columns: Sequence[str]) -> ValueError:
+    known = f"Its columns are {examples(columns, 30)}" if columns else "It has none"
+    return ValueError(
+        f"{owner} has no phenotype column {name!r}.{suggestion(name, columns)} {known}; pass one of those, or values."
+    )
 
 
 def has_features_first(dimensions: Sequence[Any]) -> bool:
@@ -77,12 +85,12 @@ def match_ids(wanted: pd.Index, given: pd.Index, what: str) -> Indices:
         if ids.has_duplicates:
             raise ValueError(
                 f"The sample IDs of {owner} repeat ({examples(ids[ids.duplicated()].unique())}), so {what} cannot be "
-                "joined to X by ID. Keep one row for each sample."
+                "joined to X by ID. Keep one row for each sample." + REPEATED_MEASURES * (ids is given)
             )
     places: Indices = given.get_indexer(wanted)
     if (places < 0).all():
         raise ValueError(
             f"No sample ID of {what} ({examples(given)}) is among those of X ({examples(wanted)}). "
-            "IDs are compared as text, so 007 is not 7. Check that both use the same IDs."
+            "IDs are compared as text. Check that both use the same IDs."
         )
     return places

@@ -1,5 +1,6 @@
 """Covariates as numbers: a categorical one becomes an indicator for each category but its first."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import pandas as pd
 from .._runtime import warn
 from .._types import Floats
 from .cohort import examples
+from .dates import MOST_DATE_LEVELS, are_dates, as_years
+from .drift import Spread, review_numbers
 
 
 class Coding(NamedTuple):
@@ -18,6 +21,8 @@ class Coding(NamedTuple):
     categories: list[str] | None
     means: list[float]
     """Of its encoded columns. They stand in for a missing value at prediction."""
+    spread: Spread | None = None
+    """Of a number. Models of format 1 have none."""
 
     @property
     def terms(self) -> list[str]:
@@ -36,10 +41,53 @@ def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
                     f"Covariate {name!r} has {len(labels)} levels ({examples(labels)}) in {len(frame)} samples, so it "
                     "looks like an ID or a number read as text. Drop it or make it numeric."
                 )
+            _review_labels(name, labels)
             labels, fit_intercept = labels if fit_intercept else ["", *labels], True
-        coding = Coding(name, labels, [])
+        coding = Coding(name, labels, [], None if labels else Spread.of(frame[name].to_numpy(float)))
         codings.append(coding._replace(means=_encode(frame[name], coding).mean(axis=0).tolist()))
     return codings
+
+
+def _plain(label: object) -> str:
+    return "".join(str(label).split()).casefold()
+
+
+def _review_labels(name: str, labels: list[str]) -> None:
+    counts = Counter(map(_plain, labels))
+    if alike := sorted((label for label in labels if counts[_plain(label)] > 1), key=_plain):
+        warn(
+            f"Covariate {name!r} has levels that differ only by case or spaces ({examples(alike, 10)}). Each gets an "
+            "effect of its own. If they mean the same, write them alike."
+        )
+    if len(labels) > 2 * MOST_DATE_LEVELS and are_dates(labels):
+        warn(
+            f"Covariate {name!r} holds dates as categories, so it becomes {len(labels) - 1} indicators. For one trend, "
+            "give it as dates or text, or convert its table again without declaring it categorical."
+        )
+
+
+def encode_new(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
+    """For another cohort, whose covariates are first compared with those of training."""
+    columns = {coding.name: _as_in_training(frame[coding.name], coding) for coding in codings}
+    return encode(pd.DataFrame(columns, frame.index), codings)
+
+
+def _as_in_training(column: pd.Series, coding: Coding) -> pd.Series:
+    are_labels = column.dtype == "category"
+    if coding.categories is None:
+        is_dated = are_labels and are_dates(column.cat.categories)
+        numbers = as_years(column, coding.name) if is_dated else _encode(column, coding)[:, 0]
+        review_numbers(coding.name, numbers[~np.isnan(numbers)], coding.means[0], coding.spread, are_labels)
+        return pd.Series(numbers, column.index)
+    counts, known = Counter(map(_plain, coding.categories)), {_plain(label): label for label in coding.categories}
+    strangers = set(column.dropna().unique()) - set(coding.categories) if are_labels else ()
+    if not (renamed := {label: known[_plain(label)] for label in sorted(strangers) if counts[_plain(label)] == 1}):
+        return column
+    warn(
+        f"Covariate {coding.name!r} has {examples(renamed)}, which differ only by case or spaces from the levels "
+        f"{examples(renamed.values())} of training, and are taken for those."
+    )
+    return column.astype(object).replace(renamed).astype("category")
 
 
 def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:

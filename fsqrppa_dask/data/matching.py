@@ -1,5 +1,6 @@
 """Find a model's features in another cohort."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._runtime import log, warn
 from .._types import Indices
 
 SAME, FLIPPED, ABSENT, AMBIGUOUS, OTHER_ALLELES = "matched", "flipped", "absent", "ambiguous", "other alleles"
@@ -14,7 +16,10 @@ OTHER_STRAND = "other strand"
 _COMPLEMENTS = str.maketrans("ACGT", "TGCA")
 _NO_ID, _NO_ALLELE = {".", ""}, {"0", ".", ""}
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
-_LETTERS = ("X", "Y", "XY", "MT")
+_LETTERS = ("X", "Y", "XY", "PAR1", "PAR2", "MT")
+PSEUDOAUTOSOMAL = ("XY", "PAR1", "PAR2")
+"""Tools name these parts of X differently, and all use the positions of X."""
+_ONLY_A_SITE = re.compile(r"(chr)?(\d+|X|Y|XY|MT?|PAR[12])[:_-]\d+", re.IGNORECASE)
 _PALINDROMES = ({"A", "T"}, {"C", "G"})
 
 
@@ -39,6 +44,27 @@ def match_features(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) 
     return pd.DataFrame(found, columns=["column", "status"], index=wanted).astype({"column": np.intp})
 
 
+def on_our_strand(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) -> pd.DataFrame:
+    """`given`, with the complementary alleles for those of the `wanted` variants that it has on the other strand."""
+    if "allele" not in trained or "allele" not in given:
+        raise ValueError("flip_strand (--flip-strand) needs the alleles of both the model and X. Leave it out.")
+    ours, theirs, turned = _Variants(trained), _Variants(given), set()
+    for j in wanted.tolist():
+        if _match(ours, j, theirs)[1] == OTHER_STRAND:
+            candidates = theirs.by_id.get(ours.ids[j], []) + theirs.by_site.get(ours.sites[j], [])
+            turned |= {k for k in candidates if _are_complements(ours, j, theirs, k)}
+    log.info("%d of the model's %d variants are on the other strand in X.", len(turned), len(wanted))
+    if turned and (count := is_palindromic(trained.iloc[wanted]).sum()):
+        warn(
+            f"X has {len(turned)} of the model's variants on the other strand, which are turned. The strand of "
+            f"{count} A/T and C/G variants cannot be seen, so some may be wrong. Fit without those (--exclude)."
+        )
+    given = given.copy()
+    for name in "allele", "other_allele":
+        given.loc[given.index[sorted(turned)], name] = [_complement(a) for a in given[name].iloc[sorted(turned)]]
+    return given
+
+
 def is_palindromic(features: pd.DataFrame) -> Any:
     """A/T and C/G variants look the same on the other strand with their alleles swapped."""
     pairs = zip(features["allele"], features["other_allele"], strict=True)
@@ -50,7 +76,7 @@ class _Variants:
         self.ids = [None if name in _NO_ID else name for name in frame["feature_id"]]
         self.sites: list[Any] = [None] * len(frame)
         if "position" in frame:
-            chromosomes = plink_chromosomes(frame["chromosome"]).replace(_HUMAN_CODES)
+            chromosomes = comparable_chromosomes(frame["chromosome"])
             sites = zip(chromosomes, frame["position"], strict=True)
             self.sites = [(name, at) if at > 0 and name != "0" else None for name, at in sites]
         self.alleles = frame[["allele", "other_allele"]].to_numpy() if "allele" in frame else None
@@ -65,6 +91,13 @@ def plink_chromosomes(names: pd.Series) -> pd.Series:
         name: (_HUMAN_CODES if human else {}).get(code, "MT" if code == "M" else code) for name, code in bare.items()
     }
     return names.map({name: code if code.isdecimal() or code in _LETTERS else name for name, code in renamed.items()})
+
+
+def comparable_chromosomes(names: pd.Series) -> pd.Series:
+    """One name for each, whichever tool wrote it. Beside a 27th chromosome, 23 to 26 are autosomes."""
+    chromosomes = plink_chromosomes(names)
+    numbered = any(name.isdecimal() and int(name) > 26 for name in chromosomes.unique())
+    return chromosomes.replace({} if numbered else _HUMAN_CODES).replace(dict.fromkeys(PSEUDOAUTOSOMAL, "X"))
 
 
 def _index(keys: Iterable[Hashable]) -> dict[Hashable, list[int]]:
@@ -82,6 +115,8 @@ def _orientation(ours: _Variants, j: int, theirs: _Variants, k: int) -> str | No
     mine, other = (
         [None if a in _NO_ALLELE else a.upper() for a in pair] for pair in (ours.alleles[j], theirs.alleles[k])
     )
+    if any(set(pair) == {"I", "D"} or "-" in pair for pair in (mine, other)):
+        mine, other = _as_lengths(mine), _as_lengths(other)
     for status, pair in (SAME, other), (FLIPPED, other[::-1]):
         agreements = [a == b for a, b in zip(mine, pair, strict=True) if a and b]
         if agreements and all(agreements):
@@ -89,10 +124,39 @@ def _orientation(ours: _Variants, j: int, theirs: _Variants, k: int) -> str | No
     return SAME if mine == other else None
 
 
+def _as_lengths(pair: list[Any]) -> list[Any]:
+    """An indel as arrays name it: I for the longer allele, and D for the shorter."""
+    if None in pair or len(pair[0].strip("-")) == len(pair[1].strip("-")):
+        return pair
+    return ["I", "D"] if len(pair[0].strip("-")) > len(pair[1].strip("-")) else ["D", "I"]
+
+
+def _complement(allele: str) -> str:
+    return allele.upper().translate(_COMPLEMENTS)[::-1]
+
+
 def _are_complements(ours: _Variants, j: int, theirs: _Variants, k: int) -> bool:
+    """An indel on the other strand would begin elsewhere."""
     assert ours.alleles is not None
     assert theirs.alleles is not None
-    return {a.upper().translate(_COMPLEMENTS) for a in ours.alleles[j]} == {a.upper() for a in theirs.alleles[k]}
+    same_length = len(set(map(len, ours.alleles[j]))) == 1
+    return same_length and set(map(_complement, ours.alleles[j])) == {a.upper() for a in theirs.alleles[k]}
+
+
+def _is_certain(ours: _Variants, j: int, theirs: _Variants, k: int, way: str) -> bool:
+    """C>CT and CT>C are two variants with one site and the same alleles. Only an ID tells a swap from the other one."""
+    if ours.alleles is None or theirs.alleles is None:
+        return True
+    pairs = [sorted((a.upper() for a in pair), key=len) for pair in (ours.alleles[j], theirs.alleles[k])]
+    if not any((short != long and long.startswith(short)) or {short, long} == {"I", "D"} for short, long in pairs):
+        return True
+    name, other = ours.ids[j] or "", theirs.ids[k] or ""
+    if name and name == other and not _ONLY_A_SITE.fullmatch(name):
+        return True
+    spelt = [re.split(r"[:_/>-]", text.upper())[-2:] for text in (name, other)]
+    if all(sorted(alleles, key=len) == pairs[0] for alleles in spelt):
+        return spelt[0] == spelt[1]
+    return way == SAME
 
 
 def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
@@ -103,9 +167,15 @@ def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
         (ours.by_site.get(site, []), theirs.by_site.get(site, [])),
     ):
         fitting = [(k, way) for k in candidates if (way := _orientation(ours, j, theirs, k))]
-        if len(fitting) == 1 and not any(r != j and _orientation(ours, r, theirs, fitting[0][0]) for r in rivals):
-            return fitting[0]
+        certain = [(k, way) for k, way in fitting if _is_certain(ours, j, theirs, k, way)]
+        if len(certain) == 1 and not any(r != j and _claims(ours, r, theirs, certain[0][0]) for r in rivals):
+            return certain[0]
         if candidates and status != AMBIGUOUS:
             complementary = not fitting and any(_are_complements(ours, j, theirs, k) for k in candidates)
             status = AMBIGUOUS if fitting else OTHER_STRAND if complementary else OTHER_ALLELES
     return -1, status
+
+
+def _claims(ours: _Variants, j: int, theirs: _Variants, k: int) -> bool:
+    way = _orientation(ours, j, theirs, k)
+    return way is not None and _is_certain(ours, j, theirs, k, way)

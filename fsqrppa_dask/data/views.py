@@ -1,12 +1,12 @@
 """Matrices made of others: some rows and columns of one, or several side by side."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from .._types import Array, Indices
+from .._types import Array, Indices, Mask
 from ..blocks import Block, ColumnBlock
 from .cohort import Cohort, examples, match_ids
 from .matrix import Matrix
@@ -104,8 +104,10 @@ def subset(cohort: Cohort, rows: Indices, columns: Indices) -> Cohort:
     )
 
 
-def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
-    """Sources with the same samples, in any order. Phenotypes come from the first."""
+def side_by_side(cohorts: Sequence[Cohort], chosen: Callable[[Cohort], Mask] | None = None) -> Cohort:
+    """Sources with the same samples, in any order, or the same among those `chosen`. Phenotypes are the first's."""
+    if chosen and not all(cohort.samples.equals(cohorts[0].samples) for cohort in cohorts):
+        cohorts = [subset(own, np.flatnonzero(chosen(own)), np.arange(own.matrix.shape[1])) for own in cohorts]
     first, parts = cohorts[0], []
     for cohort in cohorts:
         if not cohort.samples.equals(first.samples) or cohort.matrix.shape[0] != first.matrix.shape[0]:
@@ -113,7 +115,7 @@ def side_by_side(cohorts: Sequence[Cohort]) -> Cohort:
             if len(odd := ours.symmetric_difference(theirs)):
                 raise ValueError(
                     f"{first.origin} and {cohort.origin} differ in {len(odd)} samples ({examples(odd)}). "
-                    "Give every file the same samples."
+                    "Keep only those that every file has: keep= of convert (--keep) takes the smallest file's .fam."
                 )
             cohort = subset(cohort, match_ids(ours, theirs, str(cohort.origin)), np.arange(cohort.matrix.shape[1]))
         parts.append(cohort)

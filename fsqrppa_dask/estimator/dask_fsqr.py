@@ -208,7 +208,15 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         warn_after(task, fitted)
         return self
 
-    def predict(self, X: Any, covariates: Any = None, *, rearrange: bool = True, min_overlap: float = 0.5) -> Floats:
+    def predict(
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        rearrange: bool = True,
+        min_overlap: float = 0.5,
+        flip_strand: bool = False,
+    ) -> Floats:
         """The fitted quantiles: one value per row, or a column per level. Files are multiplied on the workers.
 
         Parameters
@@ -222,8 +230,10 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
             Sort each row's values into the order of the levels, so that quantiles never cross.
         min_overlap
             The least share of the model's features that X must have.
+        flip_strand
+            Use variants that X has on the other strand. That cannot be seen for A/T and C/G, which stay as they are.
         """
-        quantiles = self._as_fitted(X, covariates, min_overlap)
+        quantiles = self._as_fitted(self._fitted().open(X, flip_strand), covariates, min_overlap)
         if rearrange:
             quantiles[:, np.argsort(self._model.taus)] = np.sort(quantiles, axis=1)
         return quantiles if self._several else quantiles[:, 0]
@@ -299,9 +309,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         """The features in the model: IDs, positions, alleles, training `mean`, and a coefficient per level."""
         return self._fitted().selected_features()
 
-    def match_features(self, X: Any) -> pd.DataFrame:
+    def match_features(self, X: Any, *, flip_strand: bool = False) -> pd.DataFrame:
         """`selected_features`, with the `column` of X that `predict` would use (−1: none) and its `status`."""
-        return self.selected_features().join(self._model.match(self._model.open(X), self._model.support))
+        return self.selected_features().join(self._model.match(self._model.open(X, flip_strand), self._model.support))
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. It holds no pickle and no individual's data, so no `dual_coef_`."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .._runtime import warn
 from .._types import PathLike
-from ..data.matching import plink_chromosomes
+from ..data.matching import PSEUDOAUTOSOMAL, plink_chromosomes
 from ..persist import export
 from ..tables.output import table_text, write_text
 from .scores import Scores
@@ -17,6 +17,11 @@ def export_model(model: Scores, path: PathLike, format: str, ids: str, genome_bu
     variants = model.selected_features()
     variants["chromosome"] = plink_chromosomes(model.features["chromosome"]).iloc[model.support]
     names = export.scoring_ids(variants, model.features["feature_id"], ids)
+    if ids == "position" and (count := variants["chromosome"].isin(PSEUDOAUTOSOMAL).sum()):
+        warn(
+            f"{count} variants are pseudoautosomal. Tools call that region XY, PAR1, PAR2 or X, and plink2 skips "
+            "them unless the cohort's files use the same name as these IDs."
+        )
     if format == "plink":
         written = export.write_plink(path, variants, names, model.names, model.n_samples)
     else:

@@ -64,7 +64,8 @@ class Runner:
 
     def run(self, plans: Sequence[Plan]) -> list[Run]:
         runs = self._begin(plans)
-        self._runs += runs
+        self._runs += runs if self._checkpoint else []
+        self._bar.total = max(self._bar.total or 0, self._bar.n + len(runs))
         validations = {i: self._cross_validation(run) for i, run in enumerate(runs) if run.settings.selection == "cv"}
         self._together(
             [

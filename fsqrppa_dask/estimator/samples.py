@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 from .._runtime import log, warn
 from .._types import Floats, Indices, Mask
 from ..data.cohort import Cohort, examples
-from ..solver.covariates import orthonormalise
+from ..solver.covariates import CovariateBasis, orthonormalise
 from ..solver.moments import InfiniteFeatureError, Moments, measure, standardize
 from ..solver.near_constant import near_constant
 from ..solver.problem import Sample
@@ -47,7 +47,7 @@ def make_samples(task: Task, cover_all_rows: bool) -> Steps[tuple[list[Sample], 
     for w, own, dropped in zip(weights, moments, aside, strict=False):
         design = standardize(own, dropped, settings.fit_intercept, settings.standardize, family)
         samples.append(Sample(training.y, training.covariates, w, settings.fit_intercept, design))
-    _review_covariates(training, samples, settings.tol)
+    review_covariates(training, [sample.covariates for sample in samples], settings.tol)
     yield from _review_unpenalized(task, samples[0])
     return samples, moments
 
@@ -74,12 +74,12 @@ def _report_set_aside(cohort: Cohort, aside: Mask) -> None:
         log.warning("%d columns of X are almost constant without one of the folds, and are set aside there.", count)
 
 
-def _review_covariates(training: Training, samples: list[Sample], tol: float) -> None:
+def review_covariates(training: Training, bases: list[CovariateBasis], tol: float) -> None:
     terms = np.array([term for coding in training.codings for term in coding.terms], object)
-    errors = np.max([sample.covariates.errors for sample in samples], axis=0)
+    errors = np.max([basis.errors for basis in bases], axis=0)
     if (errors > tol).any():
         warn(f"The covariates {examples(terms[errors > tol], 10)} {_ILL_CONDITIONED}")
-    if len(far := np.unique(np.concatenate([sample.covariates.far for sample in samples]))):
+    if len(far := np.unique(np.concatenate([basis.far for basis in bases]))):
         warn(
             f"The covariates {examples(terms[far], 10)} vary over a thousand times more in held-out rows than in "
             "training, so a few rows may decide the choice of alpha. Check those values, or drop these covariates."

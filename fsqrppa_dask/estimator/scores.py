@@ -1,6 +1,6 @@
 """Linear scores of features and covariates: all that applying them to a cohort needs, and nothing per individual."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,8 @@ from .._types import Array, Floats, Indices
 from ..data import matching
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, examples
-from ..data.covariates import Coding, encode
+from ..data.covariates import Coding, encode_new
+from ..data.drift import Spread
 from ..opening.inputs import as_cohort, names_files
 from ..solver.design import Design
 from .predicting import centred_product
@@ -70,7 +71,10 @@ class Origin:
         }
         return plain | {
             "features": pd.DataFrame(features),
-            "codings": [Coding(coding["name"], coding["levels"], coding["means"]) for coding in plain["codings"]],
+            "codings": [
+                Coding(own["name"], own["levels"], own["means"], Spread(*own["spread"]) if own.get("spread") else None)
+                for own in plain["codings"]
+            ],
             "set_aside": plain.get("set_aside", np.empty(0, np.intp)),
             "seen": RowSketch(*plain.get("seen", ())),
         }
@@ -79,7 +83,7 @@ class Origin:
         """As JSON values and numeric arrays."""
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "features": {name: column.tolist() for name, column in self.features.items()},
-            "codings": [{"name": name, "levels": labels, "means": means} for name, labels, means in self.codings],
+            "codings": [dict(zip(("name", "levels", "means", "spread"), own, strict=True)) for own in self.codings],
         }
 
 
@@ -99,13 +103,16 @@ class Scores(Origin):
     def terms(self) -> list[str]:
         return [term for coding in self.codings for term in coding.terms]
 
-    def open(self, X: Any) -> Cohort:
+    def open(self, X: Any, flip_strand: bool = False) -> Cohort:
         """X, read as in training."""
         if names_files(X):
             from ..opening.sources import open_source
 
-            return open_source(X, aside=[coding.name for coding in self.codings], genotypes=self.genotypes)
-        return as_cohort(X, self.genotypes)
+            X = open_source(X, aside=[coding.name for coding in self.codings], genotypes=self.genotypes)
+        cohort = as_cohort(X, self.genotypes)
+        if not flip_strand:
+            return cohort
+        return replace(cohort, features=matching.on_our_strand(self.features, self.support, cohort.features))
 
     def selected_features(self) -> pd.DataFrame:
         known = self.features if len(self.features.columns) else pd.DataFrame({"feature_id": range(len(self.means))})
@@ -194,7 +201,7 @@ class Scores(Origin):
             )
             message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
             if (lost["status"] == matching.OTHER_STRAND).any():
-                message += " Put both cohorts on one strand, for example with plink --flip."
+                message += " Those on the other strand are used with flip_strand=True (--flip-strand)."
             if len(matches) - len(lost) < min_overlap * len(matches):
                 raise ValueError(
                     f"Too little overlap. {message} Check the IDs and the genome build, "
@@ -228,4 +235,4 @@ class Scores(Origin):
                     f"but was given [{examples(frame, 20)}]."
                 )
             frame.columns = pd.Index(names)
-        return encode(frame, self.codings)
+        return encode_new(frame, self.codings)

@@ -47,7 +47,7 @@ def response(cohort: Cohort, y: Any) -> Floats:
     if y is None and cohort.response is None:
         if cohort.origin is None:
             raise ValueError(
-                "DaskFSQR requires y to be passed, but the target y is None. Only a store can supply its own response."
+                "This requires y to be passed, but the target y is None. Only a store can supply its own response."
             )
         columns = cohort.phenotypes.columns
         names = f" or one of its columns ({examples(columns, 20)})" if len(columns) else ""

@@ -1,5 +1,6 @@
 """PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) filesets."""
 
+import math
 import os
 import warnings
 from functools import cached_property
@@ -17,7 +18,7 @@ from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
 from ..disk.pins import Pin
 from ..tables.cells import TableOptions
-from ..tables.phenotypes import SampleTable
+from ..tables.sample_table import SampleTable
 from ..tables.text import read_lines
 
 _MAGIC = b"\x6c\x1b"
@@ -99,7 +100,7 @@ def _variants(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
 
 def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
     """The IDs, the sex and traits that are known for anyone, and the first trait."""
-    table = SampleTable(path, options, set())
+    table = SampleTable(path, options, set()).load(math.inf)
     if "IID" not in table.names:
         raise ValueError(f"{path} has no IID column.")
     with warnings.catch_warnings(record=True) as remarks:  # -9 is this format's own mark, so a note is enough

@@ -97,9 +97,7 @@ def open_text(
         raise ValueError(f"{path}, line {parser.lines[-1]}, is {last!r}, not a sample. Remove that row.")
     if id_column is None and features[0] == 0:
         warn_if_like_ids(path, names[0], matrix.read(0, 1)[:, 0])
-    columns = {
-        n: parse_column(table.path, n, parser.kept[n], parser.lines, mark, n in options.categorical) for n in traits
-    }
+    columns = {n: parse_column(table.path, n, parser.kept[n], parser.lines, mark, options) for n in traits}
     phenotypes = without_minus_nine(pd.DataFrame(columns), table.path, is_raw, options)
     samples = pd.DataFrame({field: parser.kept[name] for field, name in ids.items()}, dtype=object)
     described = _describe([names[j] for j in features], is_raw) if named else pd.DataFrame()

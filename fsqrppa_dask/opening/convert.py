@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Number
 from typing import Any
 
 from .._types import PathLike
@@ -72,6 +73,8 @@ def convert(
     n_blocks: int | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    missing: Any = (),
+    repeats: str | None = None,
 ) -> str:
     """Convert files to a store, in bounded memory and on the active Dask client if there is one; return its location.
 
@@ -83,15 +86,18 @@ def convert(
     path, n_blocks, overwrite, progress
         As for `write_store`.
     pheno, covar
-        Tables (files or DataFrames), joined by sample ID. Their columns are stored by name, and those of `covar`
-        are the default covariates.
+        Tables, or lists of them, joined by sample ID: text, .xlsx, Parquet, Oxford .sample or DataFrames. Their
+        columns are stored by name, and those of `covar` are the default covariates. Once `response` is named, another
+        column that cannot be read is left out, and so are all the others of a very large table.
     response
         The default response: a column of `pheno`, or of a source table. Otherwise the only trait of `pheno`, or
         without `pheno` the first of the .fam or .psam.
     covariates
-        Names of the default covariates. If none of them is a column of `covar`, those are used as well.
+        Names of the default covariates, or ranges such as "PC1-PC10". If none of them is a column of `covar`,
+        those are used as well.
     keep, remove, extract, exclude
-        Samples, then variants, to take or to leave out: IDs, or a file with one on each line (or FID and IID).
+        Samples, then variants, to take or to leave out: IDs, or files with one on each line. A .fam or a .bim
+        serves too.
     maf, max_missing
         Leave out variants whose minor allele is rarer, or whose share of missing values is greater, than this.
     id_column
@@ -102,16 +108,27 @@ def convert(
         Whether −9 means missing. By default it does in tables with an IID column or no header.
     decimal, encoding
         The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
+    missing
+        Further numbers or words that mean missing in the tables, such as ``[-1, -3]``.
+    repeats
+        Where a person has several rows in a table, take the "first", the "last" or their "mean".
+
+    Examples
+    --------
+    >>> convert("chr*.bed", "cohort.zarr", pheno="traits.tsv", response="height", covar="pcs.tsv")  # doctest: +SKIP
     """
     url, categorical = locate(path), _names(categorical)
     covariates = None if covariates is None else _names(covariates)
-    options = TableOptions(id_column, categorical, minus_nine, decimal, encoding)
+    codes = [] if missing is None else [missing] if isinstance(missing, str | Number) else list(missing)
+    options = TableOptions(id_column, categorical, minus_nine, decimal, encoding, codes, repeats)
     filters = Filters(keep, remove, extract, exclude, maf, max_missing)
     check_vacant(url, overwrite)
     shared = {name for table in (pheno, covar) for name in column_names(table, options)}
     folder = os.path.dirname(url)
     aside = {name for name in [response, *(covariates or [])] if name is not None}
-    cohort = open_source(source, options, aside, shared - aside, folder if os.path.isdir(folder) else None)
+    cohort = open_source(
+        source, options, aside, shared - aside, folder if os.path.isdir(folder) else None, None, filters
+    )
     cohort = with_tables(cohort, pheno, covar, response, options, covariates)
     write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url

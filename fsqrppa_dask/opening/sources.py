@@ -19,6 +19,7 @@ from ..formats.vcf_zarr import open_vcf_zarr
 from ..formats.zarr_nodes import open_node
 from ..persist.store import open_zarr
 from ..tables.cells import TableOptions
+from ..tables.filters import Filters
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".npy")
@@ -38,20 +39,23 @@ def open_source(
     shared: Collection[str] = (),
     scratch: str | None = None,
     genotypes: bool | None = None,
+    filters: Filters = Filters(),  # noqa: B008
 ) -> Cohort:
     """One path, several, or a pattern with `*`; several are put side by side.
 
     For a table of features, `aside` names columns that are phenotypes, `shared` those that the phenotype tables
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
-    `as_cohort`.
+    `as_cohort`. Several files need to share only the samples that `filters` leave.
     """
-    return side_by_side([_open_one(path, options, aside, shared, scratch, genotypes) for path in _paths(source)])
+    cohorts = [_open_one(path, options, aside, shared, scratch, genotypes) for path in _paths(source)]
+    return side_by_side(cohorts, lambda cohort: filters.samples(cohort, options))
 
 
 def open_by_columns(
     source: PathLike | Sequence[PathLike],
     genotypes: bool | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008
+    filters: Filters = Filters(),  # noqa: B008
 ) -> Cohort:
     """A source that can be fitted as it is. A table cannot, since nothing says which of its columns are features."""
     for path in _paths(source):
@@ -60,7 +64,7 @@ def open_by_columns(
                 f"{path} is not a Zarr store, nor a .bed, .pgen or .npy file. "
                 "Make a store with convert() (fsqr convert) or write_store()."
             )
-    return open_source(source, options, genotypes=genotypes)
+    return open_source(source, options, genotypes=genotypes, filters=filters)
 
 
 def _paths(source: PathLike | Sequence[PathLike]) -> list[str]:

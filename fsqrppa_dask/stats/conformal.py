@@ -159,11 +159,18 @@ class ConformalInterval(BaseEstimator):
         return self
 
     def predict_interval(
-        self, X: Any, covariates: Any = None, *, calibrated: bool = True, min_overlap: float = 0.5
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        calibrated: bool = True,
+        min_overlap: float = 0.5,
+        flip_strand: bool = False,
     ) -> Floats:
         """The lower and upper bound for each row. Without `calibrated`, the fitted quantiles themselves."""
         check_is_fitted(self)
-        return self._bounds(self.estimator_.predict(X, covariates, min_overlap=min_overlap), calibrated)
+        quantiles = self.estimator_.predict(X, covariates, min_overlap=min_overlap, flip_strand=flip_strand)
+        return self._bounds(quantiles, calibrated)
 
     def evaluate(
         self, X: Any, y: Any = None, *, covariates: Any = None, calibrated: bool = True, by: Any = None

@@ -247,16 +247,24 @@ def _fit_level(basis: Floats, y: Floats, tau: float) -> tuple[Floats, Floats]:
     """Coordinates, and a square root of their covariance τ(1 − τ) H⁻¹ XᵀX H⁻¹, with H = Xᵀ diag(density) X."""
     coordinates = solve_unpenalized(basis, y, tau)
     residual = y - coordinates @ basis
-    spread = min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34)
-    if not spread > 1e-10 * y.std():
+    if not (spread := robust_spread(residual)) > 1e-10 * y.std():
         raise ValueError(
             f"At tau={tau:g} most residuals are zero, so their density, and with it a standard error, "
             "cannot be estimated. There are too few rows for so many features, or y has too many ties."
         )
-    step = hall_sheather(tau, len(y))
-    width = (ndtri(tau + step) - ndtri(tau - step)) * spread
-    density = np.exp(-((residual / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
+    density = kernel_density(residual, tau, spread)
     return coordinates, np.sqrt(tau * (1 - tau)) * np.linalg.inv((basis * density) @ basis.T)
+
+
+def robust_spread(residual: Floats) -> float:
+    return float(min(residual.std(ddof=1), np.subtract(*np.quantile(residual, [0.75, 0.25])) / 1.34))
+
+
+def kernel_density(residual: Floats, tau: float, spread: float) -> Floats:
+    """Each row's term of the density of the residuals at zero."""
+    step = hall_sheather(tau, len(residual))
+    width = (ndtri(tau + step) - ndtri(tau - step)) * spread
+    return np.exp(-((residual / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
 
 
 def hall_sheather(tau: float, n: int) -> float:

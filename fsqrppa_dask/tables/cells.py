@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from .._runtime import warn
 from .._types import Floats
 from ..data.cohort import examples
+from ..data.dates import dated
 from .text import Row, TextTable, extent
 
 MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null"})
@@ -24,6 +26,7 @@ _NEARLY_A_NUMBER = re.compile(
     r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE
 )
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+_LIMIT = re.compile(r"([<>≤≥])=? *(.+)")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -36,8 +39,12 @@ class TableOptions:
     minus_nine: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    missing: Sequence[Any] = ()
+    repeats: str | None = None
 
     def __post_init__(self) -> None:
+        if self.repeats not in (None, "first", "last", "mean"):
+            raise ValueError(f"repeats must be 'first', 'last', 'mean' or None, not {self.repeats!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
 
@@ -56,15 +63,38 @@ def header_names(table: TextTable, header: Row, below: Sequence[Row]) -> list[st
     names = header.cells[: extent(header.cells)]
     if names[0].startswith("#") and len(names[0]) > 1:
         names[0] = names[0][1:].strip()
-    if below and all(len(row.cells) == len(names) + 1 for row in below) and any(row.cells[-1] for row in below):
-        row_names = len({row.cells[0] for row in below}) == len(below) and names[0].upper() != "FID"
-        if len(header.cells) == len(names) and row_names and (table.separator != "," or table.quoted_header):
-            names.insert(0, "")
+    if below and len(header.cells) == len(names) and _has_row_names(table, names, below):
+        names.insert(0, "")
+    elif names[0] in ("Unnamed: 0", "...1", "X", "V1") and len(below) > 2 and _count_rows(below) and _has_ids(names):
+        names[0] = ""
     if repeated := [name for name, count in pd.Series(names).value_counts().items() if count > 1 and name]:
         raise ValueError(
             f"{table.path}, line {header.line}: the column names {examples(repeated)} repeat. Rename or remove them."
         )
     return names
+
+
+def _has_ids(names: Sequence[str]) -> bool:
+    return any(name.upper() == "FID" or is_id_name(name) for name in names[:3])
+
+
+def _count_rows(rows: Sequence[Row]) -> bool:
+    return any([row.cells[0] for row in rows] == list(map(str, range(start, start + len(rows)))) for start in (0, 1))
+
+
+def _has_row_names(table: TextTable, names: list[str], below: Sequence[Row]) -> bool:
+    """A surplus cell may also follow a last separator, or a decimal comma. In doubt, reading the rows fails."""
+    if any(len(row.cells) != len(names) + 1 for row in below) or len({row.cells[0] for row in below}) < len(below):
+        return False
+    numbers = all(row.cells[0].isdecimal() for row in below)
+    as_r_quotes = table.quoted_header and table.quoted_rows
+    if not any(row.cells[-1] for row in below):
+        ids_follow = _has_ids(names[:1]) and len({row.cells[1] for row in below}) == len(below)
+        same = len(names) > 1 and names[0].upper() == "FID" and all(row.cells[1] == row.cells[2] for row in below)
+        return _count_rows(below) and (same or (ids_follow and not all(is_numeric(row.cells[1]) for row in below)))
+    if names[0].upper() == "FID":
+        return numbers or as_r_quotes or all(row.cells[0] == row.cells[2] for row in below)
+    return table.separator != "," or table.quoted_header or (_count_rows(below) and not is_numeric(below[0].cells[1]))
 
 
 def decimal_mark(table: TextTable, cells: Iterable[str], options: TableOptions) -> str:
@@ -97,20 +127,54 @@ def not_a_number(path: str, line: int, name: str, cell: str, mark: str, remedy: 
 
 
 def parse_column(
-    path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, categorical: bool
+    path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, options: TableOptions
 ) -> pd.Series:
-    """Floats if at least half of the values look like numbers, and otherwise categories."""
-    codes, values = pd.factorize(np.array(cells, dtype=object))
+    """Floats if at least half of the values look like numbers, years if they are dates, and otherwise categories."""
+    (codes, values), categorical = pd.factorize(np.array(cells, dtype=object)), name in options.categorical
+    if options.missing:
+        values = np.where(are_coded_missing(values, options, mark), "NA", values)
     numbers = [to_number(value, mark) for value in values]
+    if not categorical and None in numbers:
+        numbers = _at_their_limits(f"{path}: in {name!r}", values, numbers, np.bincount(codes), mark)
     if not categorical and None not in numbers:
         return pd.Series(np.array(numbers, float)[codes])
     present = np.array([value not in MISSING for value in values])
     numeric = [is_numeric(v) or bool(_NEARLY_A_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)) for v in values]
     if not categorical and np.mean(np.array(numeric)[codes][present[codes]]) >= 0.5:
         first = numbers.index(None)
-        remedy = ", or declare the column categorical (categorical=, --categorical)"
+        remedy = ", name it as a missing code (missing=, --missing), or declare the column categorical (--categorical)"
         raise not_a_number(path, lines[int(np.argmax(codes == first))], name, values[first], mark, remedy)
-    return pd.Series(np.where(present, values, None)[codes], dtype=object).astype("category")
+    column = pd.Series(np.where(present, values, None)[codes], dtype=object).astype("category")
+    try:
+        return column if categorical else dated(column, name)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def are_coded_missing(values: Iterable[Any], options: TableOptions, mark: str = ".") -> list[bool]:
+    """By the user's own codes. A number is the same code however it is written."""
+    words = {str(code).strip() for code in options.missing}
+    numbers = {number for word in words - MISSING if (number := to_number(word, ".")) is not None}
+    return [str(value) in words or to_number(str(value), mark) in numbers for value in values]
+
+
+def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, mark: str) -> list[Any]:
+    """Read "<170" as 170. Dropping such people would bias every quantile, and those beyond the limit need no more."""
+    odd = [k for k, number in enumerate(numbers) if number is None]
+    found = [_LIMIT.fullmatch(values[k]) for k in odd]
+    limits = [to_number(match[2], mark) if match and match[2] not in MISSING else None for match in found]
+    known = sum(count for count, number in zip(counts, numbers, strict=True) if number is None or number == number)
+    if None in limits or counts[odd].sum() == known:
+        return numbers
+    below = sum(counts[k] for k in odd if values[k][0] in "<≤") / known
+    above = sum(counts[k] for k in odd if values[k][0] in ">≥") / known
+    levels = [f"above {below:.2g}"] * bool(below) + [f"below {1 - above:.2g}"] * bool(above)
+    warn(
+        f"{where}, {counts[odd].sum()} values at a detection limit ({examples(values[odd], 3)}) are read as the limit. "
+        f"Quantiles beyond it stay right, so use levels well {' and '.join(levels)}."
+    )
+    limit_at = dict(zip(odd, limits, strict=True))
+    return [limit_at.get(k, number) for k, number in enumerate(numbers)]
 
 
 def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, options: TableOptions) -> pd.DataFrame:

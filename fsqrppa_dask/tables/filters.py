@@ -4,18 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._runtime import log
 from .._types import Floats, Mask
-from ..data.cohort import Cohort, examples
+from ..data.cohort import Cohort
 from ..data.matrix import Piece
 from ..data.parallel import map_pieces
 from ..data.views import as_numbers, subset
 from .cells import TableOptions
-from .phenotypes import read_id_list
-
-_LEAVE_OUT = ("remove", "exclude")
+from .lists import LEAVE_OUT, listed
 
 
 @dataclass(frozen=True)
@@ -34,6 +31,14 @@ class Filters:
             if value is not None and not 0 <= value <= most:
                 raise ValueError(f"{name} must be a fraction from 0 to {most}, not {value!r}.")
 
+    def samples(self, cohort: Cohort, options: TableOptions) -> Mask:
+        """Those that `keep` and `remove` leave."""
+        rows = np.ones(cohort.matrix.shape[0], bool)
+        for name, source in ("keep", self.keep), ("remove", self.remove):
+            if source is not None and "sample_id" in cohort.samples:
+                rows &= listed(cohort, "sample_id", source, name, options, quiet=True) != (name in LEAVE_OUT)
+        return rows
+
 
 def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progress: bool | None) -> Cohort:
     """Lists first; frequencies are then those of the samples that remain."""
@@ -45,7 +50,7 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
         ("exclude", columns, "feature_id"),
     ):
         if (source := getattr(filters, name)) is not None:
-            passing = listed(cohort, field, source, name, options) != (name in _LEAVE_OUT)
+            passing = listed(cohort, field, source, name, options) != (name in LEAVE_OUT)
             _narrow(kept, passing, name, "samples" if kept is rows else "variants")
     cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
     if filters.maf is None and filters.max_missing is None:
@@ -63,30 +68,6 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
             )
         _narrow(columns, np.minimum(frequency, 1 - frequency) >= filters.maf - 1e-12, "maf", "variants")
     return subset(cohort, np.arange(cohort.matrix.shape[0]), np.flatnonzero(columns))
-
-
-def listed(cohort: Cohort, field: str, source: Any, name: str, options: TableOptions) -> Mask:
-    """The samples or features that the list called `name` holds. A line is an ID, or for samples FID and IID."""
-    frame, entries = cohort.samples if field == "sample_id" else cohort.features, read_id_list(source, options)
-    if field not in frame:
-        raise ValueError(f"{name} needs IDs to go by, and {cohort.origin} has none.")
-    ids, alone = frame[field], {entry[0] for entry in entries}
-    found = ids.isin(alone)
-    if field == "sample_id" and (pairs := {entry for entry in entries if len(entry) > 1}):
-        by_second = ids.isin({second for _, second in pairs})
-        if "family_id" in frame and ids.duplicated().any():
-            by_second = pd.Series([pair in pairs for pair in zip(frame["family_id"], ids, strict=True)])
-        if by_second.sum() >= found.sum() or ids.duplicated().any():
-            found = by_second | ids.isin({entry[0] for entry in entries if len(entry) == 1})
-    if not found.any():
-        message = (
-            f"None of the IDs of {name} ({examples(' '.join(entry) for entry in entries)}) is among those "
-            f"of X ({examples(ids)})."
-        )
-        if name not in _LEAVE_OUT:
-            raise ValueError(f"{message} IDs are compared as text; use the same in both.")
-        log.warning("%s", message)
-    return found.to_numpy()
 
 
 def _narrow(kept: Mask, passing: Mask, reason: str, what: str) -> None:

@@ -3,6 +3,8 @@
 import gzip
 import os
 import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 
 import pandas as pd
 
@@ -11,10 +13,11 @@ from .._types import PathLike
 from ..data.cohort import examples
 from ..disk.atomic import new_file
 
+_ROWS_AT_ONCE = 50_000
 _FORMULA = re.compile(r"\s*([=@].|[-+].*[-+*/^&(|!])", re.DOTALL)
 
 
-def table_text(frame: pd.DataFrame, separator: str = "\t") -> str:
+def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = None, header: bool = True) -> str:
     """A name that a spreadsheet would run as a formula gets an apostrophe before it."""
     changed = []
 
@@ -28,14 +31,30 @@ def table_text(frame: pd.DataFrame, separator: str = "\t") -> str:
     text = (
         frame.assign(**texts)
         .rename(columns=as_plain_text)
-        .to_csv(sep=separator, index=False, na_rep="NA", lineterminator="\n")
+        .to_csv(
+            sep=separator,
+            index=False,
+            na_rep="NA",
+            lineterminator="\n",
+            header=header,
+            float_format=digits and f"%.{digits}g",
+        )
     )
     if changed:
         warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.")
     return text
 
 
-def write_text(path: PathLike, text: str) -> None:
+def table_parts(frame: pd.DataFrame, separator: str, digits: int | None) -> Iterator[str]:
+    """The text of a long table, some rows at a time."""
+    for first in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+        yield table_text(frame.iloc[first : first + _ROWS_AT_ONCE], separator, digits, header=not first)
+
+
+def write_text(path: PathLike, text: str | Iterable[str]) -> None:
     """In UTF-8, and gzipped if the name says so."""
-    with new_file(path) as partial:
-        partial.write_bytes(gzip.compress(text.encode()) if os.fspath(path).endswith(".gz") else text.encode())
+    with new_file(path) as partial, partial.open("wb") as file, ExitStack() as stack:
+        zipped = os.fspath(path).endswith(".gz")
+        out = stack.enter_context(gzip.GzipFile("", "wb", 6, file)) if zipped else file
+        for part in [text] if isinstance(text, str) else text:
+            out.write(part.encode())

@@ -1,172 +1,119 @@
 """Phenotype and covariate tables, joined to the samples of a cohort."""
 
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .._runtime import log, warn
-from .._types import Indices, PathLike
 from ..data.aligning import as_covariates
-from ..data.cohort import Cohort, as_text, examples, match_ids
-from .cells import (
-    MISSING,
-    PEDIGREE,
-    TableOptions,
-    decimal_mark,
-    header_names,
-    is_id_name,
-    is_numeric,
-    parse_column,
-    without_minus_nine,
-)
-from .text import Row, TextTable, extent, is_plink_id, read_lines
+from ..data.cohort import Cohort, as_text, examples, match_ids, no_such_column
+from ..data.ids import restore_ids
+from ..data.names import expand_names
+from .cells import MISSING, TableOptions, are_coded_missing
+from .sample_table import SampleTable
+from .text import TextTable
 
 MOST_CELLS = 30_000_000
-FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
+
+Table: TypeAlias = SampleTable | pd.DataFrame
 
 
-class SampleTable:
-    """The cells of a table with a row per sample, as text. `known` are sample IDs that help to find its layout."""
+def with_tables(
+    cohort: Cohort,
+    pheno: Any,
+    covar: Any,
+    response: str | None,
+    options: TableOptions,
+    names: Sequence[str] | None = None,
+    also: Collection[str] | None = None,
+) -> Cohort:
+    """The cohort with the columns of `pheno` and `covar`, which replace any of the same name, and new defaults.
 
-    def __init__(self, path: PathLike, options: TableOptions, known: set[str], stem: str = "PHENO") -> None:
-        suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
-        self._table = TextTable(path, options.encoding, spaced=suffix in (".fam", ".psam"))
-        self._options, self._known, self.path = options, known, self._table.path
-        head, self._is_pedigree = self._table.head, suffix in (".fam", ".psam")
-        is_fam = suffix == ".fam" or (suffix == ".psam" and not is_plink_id(head[0].cells[0]))
-        header = None if is_fam else self._find_header(head)
-        if header is None:
-            first_line = head[0].line
-            width = max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells))
-        else:
-            names = header_names(self._table, head[header], head[header + 1 :])
-            first_line, width = head[header].line + 1, len(names)
-        self._read(first_line, width)
-        if header is None:
-            ids = FAM_COLUMNS if is_fam else self._unnamed_ids()
-            if width < len(ids):
-                raise ValueError(f"{self.path} has {width} columns, but a .fam file has at least {len(ids)}.")
-            names = ids + [f"{stem}{i + 1}" for i in range(width - len(ids))]
-        self.names = [name.upper() if name.upper() in ("FID", "IID") else name for name in names]
-        self._plink_style = "IID" in self.names
-
-    def column(self, name: str) -> pd.Index:
-        return pd.Index(self._cells[self.names.index(name)], dtype=object)
-
-    def id_column(self) -> str | None:
-        """The one that the user names, else IID, else the one that matches the samples."""
-        if self._options.id_column in self.names:
-            return self._options.id_column
-        if "IID" in self.names:
-            return "IID"
-        named = [name for name in self.names if is_id_name(name)]
-        matches = {
-            name: len(self._known.intersection(self.column(name)))
-            for name in self.names
-            if name not in PEDIGREE - {"FID"}
-        }
-        matching = [name for name, count in matches.items() if count > max(matches.values()) / 2]
-        candidates = (
-            [name for name in matching if name in named]
-            or named[:1]
-            or [name for name in matching if self._may_be_ids(name)]
+    The covariates are `names`, or those of `covar`, or else stay as they were. If `names` picks none of the columns of
+    `covar`, it adds to them. Given `also`, the other columns that will be used, no further ones are read.
+    """
+    known = set(cohort.samples.get("sample_id", ()))
+    of_traits, of_covariates = (
+        [_open(source, options, known, f"{stem}{i + 1}_" if i else stem) for i, source in enumerate(_several(sources))]
+        for stem, sources in (("PHENO", pheno), ("COVAR", covar))
+    )
+    offered = [name for table in (*of_covariates, *of_traits) for name in _names(table)] + list(cohort.phenotypes)
+    names = None if names is None else expand_names(names, offered)
+    declared = expand_names(options.categorical, offered)
+    named = [*filter(None, [response]), *(names or ())]
+    if absent := [name for name in named if name not in offered]:
+        tables = (of_traits if absent[0] == response else of_covariates) or of_traits or of_covariates
+        owner = " or ".join(getattr(table, "path", "The table") for table in tables) or cohort.origin or "X"
+        raise no_such_column(
+            owner, absent[0], [name for name in dict.fromkeys(offered) if name not in ("", "FID", "IID")]
         )
-        if len({tuple(self.column(name)) for name in candidates}) > 1:
-            raise ValueError(
-                f"In {self.path}, the columns {examples(candidates)} all hold sample IDs, in different orders. "
-                "Name the right one (id_column=, --id-column)."
-            )
-        return next(iter(candidates), None)
-
-    def values(self, id_column: str | None) -> pd.DataFrame:
-        """Every named column but the IDs, as floats or categories."""
-        names = [
-            name
-            for name in self.names
-            if name and name != id_column and not (self._plink_style and name in PEDIGREE | {"IID"})
-        ]
-        cells = {name: self._cells[self.names.index(name)] for name in names}
-        declared = set(self._options.categorical)
-        if self._is_pedigree or (self._plink_style and "PAT" in self.names):
-            declared.add("SEX")
-        mark = decimal_mark(
-            self._table, (cell for name in names if name not in declared for cell in set(cells[name])), self._options
-        )
-        columns = {
-            name: parse_column(self.path, name, cells[name], self.lines, mark, name in declared) for name in names
-        }
-        return without_minus_nine(
-            pd.DataFrame(columns, index=pd.RangeIndex(len(self.lines))), self.path, self._plink_style, self._options
-        )
-
-    def _may_be_ids(self, name: str) -> bool:
-        """Counts and row numbers can equal numeric IDs by chance."""
-        column = self.column(name)
-        numbers_rows = (
-            name == "" and column.equals(pd.RangeIndex(1, len(column) + 1).astype(str)) and set(column) != self._known
-        )
-        return not numbers_rows and column.nunique() > len(column) / 2
-
-    def _find_header(self, head: list[Row]) -> int | None:
-        """Its place in `head`. A title with as many words as there are columns may stand above it."""
-        names_ids = [
-            any(cell == self._options.id_column or is_id_name(cell) for cell in row.cells[:3]) for row in head[:3]
-        ]
-        if any(names_ids[1:]) and not is_numeric(head[0].cells[-1]) and not self._known.intersection(head[1].cells):
-            return names_ids.index(True, 1)
-        if names_ids[0]:
-            return 0
-        if len(head) > 1 and len(head[0].cells) == len(head[1].cells) - 1:
-            return 0
-        if self._known.intersection(head[0].cells[:2]):
-            return None
-        body = [row.cells for row in head[1:] if len(row.cells) >= len(head[0].cells)]
-        numeric = [j for j in range(len(head[0].cells)) if sum(is_numeric(cells[j]) for cells in body) > len(body) / 2]
-        return None if numeric and all(is_numeric(head[0].cells[j]) and head[0].cells[j] for j in numeric) else 0
-
-    def _unnamed_ids(self) -> list[str]:
-        """Without a header a table begins with FID and IID, or with the ID alone."""
-        first, second = [*self._cells, ()][:2]
-        if self._known:
-            paired = len(self._known.intersection(second)) >= len(self._known.intersection(first))
-        elif all(map(is_numeric, first)):
-            return []
-        else:
-            paired = not all(map(is_numeric, second))
-        return ["FID", "IID"] if first == second or (paired and len(self._cells) > 2) else ["IID"]
-
-    def _read(self, first_line: int, width: int) -> None:
-        rows = []
-        for row in self._table.rows(first_line, width):
-            rows.append(row)
-            if len(rows) * width > MOST_CELLS:
-                raise ValueError(
-                    f"{self.path} has more than {MOST_CELLS:,} cells. Cut it down to the columns that you need."
-                )
-        if not rows:
-            raise ValueError(f"{self.path} has a header but no rows.")
-        self.lines = [row.line for row in rows]
-        self._cells = list(zip(*(row.cells for row in rows), strict=True))
+    picks = any(name in _names(table) for table in of_covariates for name in names or ())
+    needed = {*named, *declared, *(also or ()), *(cohort.covariates if names is None and covar is None else ())}
+    frames = []
+    for tables, only in (of_traits, needed if response else None), (of_covariates, needed if picks else None):
+        parts = []
+        for table in tables:
+            frame, samples = _read(cohort, table, replace(options, categorical=declared), only, also is None, response)
+            cohort = replace(cohort, samples=samples)
+            parts.append(frame)
+        frames.append(_combined(parts))
+    traits, covariates = frames
+    cohort = replace(cohort, phenotypes=pd.DataFrame({**cohort.phenotypes, **_combined(frames)}))
+    for name in declared:
+        cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
+    response = _response(cohort, response, traits if of_traits else None, covariates.columns)
+    chosen = [name for name in (covariates if of_covariates else cohort.covariates) if name != response]
+    if names is not None:
+        if response in names:
+            raise ValueError(f"{response!r} is both the response and a covariate. Name the covariates without it.")
+        adds = of_covariates and names and not picks
+        chosen = list({name: cohort.phenotype(name) for name in [*(chosen if adds else []), *names]})
+    return replace(cohort, response=response, covariates=tuple(chosen))
 
 
-def read_columns(cohort: Cohort, source: Any, options: TableOptions, stem: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The columns of a file or DataFrame with a row for each sample, and the samples (with any IDs that it brought)."""
+def _several(sources: Any) -> list[Any]:
+    return [] if sources is None else list(sources) if isinstance(sources, list | tuple) else [sources]
+
+
+def _open(source: Any, options: TableOptions, known: set[str], stem: str) -> Table:
     if isinstance(source, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(source)
-        index = next((name for name in frame if name == options.id_column or str(name).lstrip("#") == "IID"), None)
-        frame = frame if index is None else frame.set_index(index).drop(columns=["FID", "#FID"], errors="ignore")
-        declared = {name: "category" for name in options.categorical if name in frame}
-        return as_covariates(cohort, frame.astype(declared)), cohort.samples
-    table = SampleTable(source, options, set(cohort.samples.get("sample_id", ())), stem)
-    id_column = table.id_column()
+        return pd.DataFrame(source)
+    return SampleTable(source, options, known, stem)
+
+
+def _names(table: Table) -> list[str]:
+    return table.names if isinstance(table, SampleTable) else [str(name) for name in table]
+
+
+def _combined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column that several tables have must agree wherever they both know it."""
+    columns: dict[str, pd.Series] = {}
+    for name, column in (item for frame in frames for item in frame.items()):
+        if (before := columns.setdefault(name, column)) is not column:
+            both = before.notna() & column.notna()
+            if (before[both].astype(object) != column[both].astype(object)).any():
+                raise ValueError(f"Two tables both have {name!r}, with different values. Rename or remove one.")
+            kind = "category" if "category" in (before.dtype, column.dtype) else float
+            columns[name] = before.astype(object).where(before.notna(), column.astype(object)).astype(kind)
+    return pd.DataFrame(columns)
+
+
+def _read(
+    cohort: Cohort, table: Table, options: TableOptions, needed: Collection[str] | None, others: bool,
+    response: str | None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:  # fmt: skip
+    """Its columns with a row for each sample, and the samples (with any IDs that it brought)."""
+    if isinstance(table, pd.DataFrame):
+        return _from_frame(cohort, table, options, needed, response), cohort.samples
+    id_column = table.load(MOST_CELLS, needed, others).id_column()
+    if not set(table.names) - {"", "FID", id_column}:
+        raise ValueError(f"{table.path} has no column besides the IDs.")
     if "sample_id" in cohort.samples:
-        places = _join(cohort, table, id_column)
-        return table.values(id_column).reindex(places).reset_index(drop=True), cohort.samples
+        return _join(cohort, table, id_column, options.repeats, response), cohort.samples
     if len(table.lines) != cohort.matrix.shape[0]:
         raise ValueError(
             f"X has no sample IDs, so {table.path} must have its {cohort.matrix.shape[0]} rows in order, "
@@ -177,80 +124,70 @@ def read_columns(cohort: Cohort, source: Any, options: TableOptions, stem: str) 
     return table.values(id_column), samples
 
 
-def _join(cohort: Cohort, table: SampleTable, id_column: str | None) -> Indices:
+def _from_frame(
+    cohort: Cohort, frame: pd.DataFrame, options: TableOptions, needed: Collection[str] | None, response: str | None
+) -> pd.DataFrame:
+    index = next((name for name in frame if name == options.id_column or str(name).lstrip("#") == "IID"), None)
+    frame = frame.copy() if index is None else frame.set_index(index).drop(columns=["FID", "#FID"], errors="ignore")
+    if not len(frame.columns):
+        raise ValueError("The table has no column besides the IDs.")
+    for name in list(frame) if frame.columns.is_unique else ():
+        if options.missing:
+            frame[name] = frame[name].mask(are_coded_missing(frame[name], options)).infer_objects()
+        if needed is not None and str(name) not in needed and "mixed" in pd.api.types.infer_dtype(frame[name]):
+            log.warning("Column %r was not asked for, and is left out: it mixes numbers and text.", name)
+            del frame[name]
+    frame = frame.astype({name: "category" for name in options.categorical if name in frame})
+    return as_covariates(cohort, _one_row_each(frame, options.repeats, response))
+
+
+def _join(
+    cohort: Cohort, table: SampleTable, id_column: str | None, repeats: str | None, response: str | None
+) -> pd.DataFrame:
     wanted = pd.Index(cohort.samples["sample_id"], dtype=object)
     if id_column is None:
         raise ValueError(
             f"No column of {table.path} holds the sample IDs of X ({examples(wanted)}); its first has "
-            f"{examples(table.column(table.names[0]))}. IDs are compared as text, so 007 is not 7. "
-            "Use the same IDs in both."
+            f"{examples(table.column(table.names[0]))}. Use the same IDs in both, or name their column (--id-column)."
         )
-    given = table.column(id_column)
-    named = np.flatnonzero(~given.isin(MISSING - set(wanted)))
-    given = given[named]
+    named = np.flatnonzero(~table.column(id_column).isin(MISSING - set(wanted)))
+    given = restore_ids(table.column(id_column)[named], wanted, table.path)
     if (given.has_duplicates or wanted.has_duplicates) and "FID" in table.names and "family_id" in cohort.samples:
-        wanted, given = pd.Index(cohort.samples["family_id"] + " " + wanted), table.column("FID")[named] + " " + given
-    places = match_ids(wanted, given, table.path)
-    absent, extra = wanted[places < 0], given[~given.isin(wanted)]
-    log.info(
-        "%s: %d samples matched; it lacks %d of the cohort, and has %d others.",
-        table.path,
-        len(wanted) - len(absent),
-        len(absent),
-        len(table.lines) - len(wanted) + len(absent),
-    )
-    if len(alike := absent[_loosely(absent).isin(_loosely(extra))]):
+        ours, theirs = pd.Index(cohort.samples["family_id"] + " " + wanted), table.column("FID")[named] + " " + given
+        if wanted.has_duplicates or theirs.isin(ours).any():
+            wanted, given = ours, theirs
+    match_ids(wanted, given.unique(), table.path)  # a wrong file is named before any wrong cell
+    values, matched = table.values(id_column).iloc[named].set_axis(given), given.isin(wanted)
+    values = _one_row_each(values[matched], repeats, response)
+    places = match_ids(wanted, values.index, table.path)
+    absent = wanted[places < 0]
+    counts = len(wanted) - len(absent), len(absent), len(table.lines) - matched.sum()
+    log.info("%s: %d samples matched; it lacks %d of the cohort, and has %d others.", table.path, *counts)
+    if len(alike := absent[_loosely(absent).isin(_loosely(given[~matched]))]):
         warn(
             f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, "
             "which has IDs that differ from theirs only in leading zeros, '.0' or case. "
             "IDs are compared as text, so they get no values."
         )
-    return np.where(places < 0, -1, named[places])
+    return values.reset_index(drop=True).reindex(places).reset_index(drop=True)
+
+
+def _one_row_each(frame: pd.DataFrame, repeats: str | None, response: str | None) -> pd.DataFrame:
+    """Rows stay whole, so that covariates belong to the same visit as the response. Those without one come last."""
+    if repeats is None or not frame.index.has_duplicates:
+        return frame
+    log.info("%d samples have several rows; taking the %s.", frame.index[frame.index.duplicated()].nunique(), repeats)
+    if response in frame:
+        measured = frame[response].notna().to_numpy()
+        frame = frame[measured | ~frame.index.isin(frame.index[measured])]
+    if repeats != "mean":
+        return frame[~frame.index.duplicated(repeats)]
+    people = frame.groupby(level=list(range(frame.index.nlevels)), sort=False)
+    return people.agg({name: "mean" if frame[name].dtype.kind in "biufM" else "first" for name in frame})
 
 
 def _loosely(ids: pd.Index) -> pd.Index:
     return as_text(ids).str.lower().str.lstrip("0").str.removesuffix(".0")
-
-
-def with_tables(
-    cohort: Cohort,
-    pheno: Any,
-    covar: Any,
-    response: str | None,
-    options: TableOptions,
-    names: Sequence[str] | None = None,
-) -> Cohort:
-    """The cohort with the columns of `pheno` and `covar`, which replace any of the same name, and new defaults.
-
-    The covariates are `names`, or those of `covar`, or else stay as they were. If `names` picks none of the columns of
-    `covar`, it adds to them.
-    """
-    tables = {}
-    for stem, source in ("PHENO", pheno), ("COVAR", covar):
-        if source is not None:
-            tables[stem], samples = read_columns(cohort, source, options, stem)
-            cohort = replace(cohort, samples=samples)
-            if not len(tables[stem].columns):
-                raise ValueError(f"{source} has no column besides the IDs.")
-    traits, covariates = tables.get("PHENO", pd.DataFrame()), tables.get("COVAR", pd.DataFrame())
-    if clashes := [
-        name
-        for name in covariates
-        if name in traits and not traits[name].astype(object).equals(covariates[name].astype(object))
-    ]:
-        raise ValueError(f"pheno and covar both have {examples(clashes)}, with different values. Rename or remove one.")
-    columns = {name: column for frame in (cohort.phenotypes, traits, covariates) for name, column in frame.items()}
-    cohort = replace(cohort, phenotypes=pd.DataFrame(columns))
-    for name in options.categorical:
-        cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
-    response = _response(cohort, response, None if pheno is None else traits, covariates.columns)
-    chosen = [name for name in (cohort.covariates if covar is None else covariates) if name != response]
-    if names is not None:
-        if response in names:
-            raise ValueError(f"{response!r} is both the response and a covariate. Name the covariates without it.")
-        adds = covar is not None and len(names) and not covariates.columns.isin(names).any()
-        chosen = list({name: cohort.phenotype(name) for name in [*(chosen if adds else []), *names]})
-    return replace(cohort, response=response, covariates=tuple(chosen))
 
 
 def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None, covariates: pd.Index) -> str | None:
@@ -264,17 +201,12 @@ def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None, cov
     return name or cohort.response
 
 
-def read_id_list(source: Any, options: TableOptions) -> list[tuple[str, ...]]:
-    """The first two cells of each line of a file, or the items of a sequence."""
-    if not isinstance(source, str | os.PathLike):
-        return [tuple(map(str, item)) if isinstance(item, tuple) else (str(item),) for item in source]
-    lines = (re.sub(r'[",;]', " ", line).split() for line in read_lines(os.path.expanduser(source), options.encoding))
-    return [tuple(cells[:2]) for cells in lines if cells]
-
-
-def column_names(source: Any, options: TableOptions) -> list[str]:
-    """The first row of a table, which may be its header; nothing for None."""
-    if isinstance(source, str | os.PathLike):
-        return TextTable(source, options.encoding).head[0].cells
-    frame = pd.DataFrame(source)
-    return [] if source is None else [str(name) for name in [*frame.columns, *frame.index.names]]
+def column_names(sources: Any, options: TableOptions) -> list[str]:
+    """The first row of each table, which may be its header."""
+    names: list[Any] = []
+    for source in _several(sources):
+        if isinstance(source, str | os.PathLike):
+            names += TextTable(source, options.encoding).head[0].cells
+        else:
+            names += [*pd.DataFrame(source).columns, *source.index.names]
+    return list(map(str, names))

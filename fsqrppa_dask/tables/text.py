@@ -11,13 +11,14 @@ import re
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, count, islice
 from typing import IO, Any, NamedTuple
 
 from .._runtime import warn
 from .._types import PathLike
+from .sheets import kind_of, parquet_rows, sheet_lines
 
 LONGEST_LINE = 2**27
 """Characters."""
@@ -48,7 +49,7 @@ def _open_bytes(path: PathLike) -> IO[bytes]:
         start = file.read(8)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd")):
         raise ValueError(
-            f"{path} is a workbook or an archive, not a text table. Save or unpack it as CSV or tab-separated text."
+            f"{path} is an archive, or a workbook other than .xlsx. Save or unpack it as CSV or tab-separated text."
         )
     return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), open)(path, "rb")
 
@@ -69,6 +70,9 @@ def _as_windows(byte: re.Match[str]) -> str:
 
 def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
     """The lines of a file, which may be compressed. What is neither marked nor UTF-8 is read as Windows-1252."""
+    if kind_of(path):
+        yield from sheet_lines(path)
+        return
     try:
         with _open_bytes(path) as raw:
             known = _marked_encoding(raw.peek(256)[:256]) or encoding  # type: ignore[attr-defined]
@@ -102,7 +106,7 @@ def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[str]:
         raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from error
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+def split_lines(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """Rows that hold anything, with their cells trimmed."""
     if separator == _WHITESPACE:
         for number, line in enumerate(lines, 1):
@@ -137,19 +141,23 @@ def _is_remark(line: str) -> bool:
 
 def _choose_separator(sample: list[str]) -> str:
     """The one under which most lines have the same number of cells."""
-    fits = {}
+    fits, tabbed = {}, [line.rstrip("\r\n").split("\t") for line in sample if line.strip()]
+    if len(tabbed[1:]) > 1 and all(
+        len(cells) == len(tabbed[0]) + 1 > 2 and cells[0].strip('"') == str(i) for i, cells in enumerate(tabbed[1:], 1)
+    ):
+        return "\t"  # R's row names, which an empty column could hide among white space
     for separator in "\t", ";", ",", "|", _WHITESPACE:
         rows: list[Row] = []
         try:
-            rows.extend(_split(sample, separator))
+            rows.extend(split_lines(sample, separator))
         except csv.Error:
             if len(rows) < 2:
                 continue
         widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         if widths:
-            width, count = max(widths.items(), key=lambda item: (item[1], item[0]))
+            width, usual = max(widths.items(), key=lambda item: (item[1], item[0]))
             near = sum(widths[width + step] for step in (-1, 1))  # trailing separators, or a header above row names
-            fits[separator] = (count + 0.9 * near) / len(rows), width
+            fits[separator] = (usual + 0.9 * near) / len(rows), width
     best = max(fits, key=lambda separator: fits[separator][0], default=_WHITESPACE)
     if best == "\t" and fits.get(_WHITESPACE, (0, 0)) > fits[best]:  # tabs and spaces mixed
         return _WHITESPACE
@@ -176,10 +184,11 @@ class TextTable:
                 size += len(line)
                 if len(sample) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 4):
                     break
-        self.separator = _WHITESPACE if spaced else _choose_separator(sample)
+        self._kind = kind_of(self.path)
+        self.separator = "\t" if self._kind else _WHITESPACE if spaced else _choose_separator(sample)
         rows: list[Row] = []
         try:
-            rows.extend(_split(sample, self.separator))
+            rows.extend(split_lines(sample, self.separator))
         except csv.Error as error:
             if len(rows) < 2:
                 raise self._bad_quotes(error) from error
@@ -187,10 +196,11 @@ class TextTable:
             raise ValueError(f"{path} is empty.")
         width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
         usual = max(extent(row.cells) for row in rows if len(row.cells) == width)
-        while len(rows) > 1 and self._is_title(rows[0].cells, usual, rows[1].cells):
+        while len(rows) > 1 and self._kind != "parquet" and self._is_title(rows[0].cells, usual, rows[1].cells):
             rows.pop(0)
         self.head = rows
         self.quoted_header = sample[rows[0].line - 1].lstrip().startswith('"')
+        self.quoted_rows = sample[rows[-1].line - 1].lstrip().startswith('"')
 
     def _is_title(self, cells: list[str], usual: int, below: list[str]) -> bool:
         """A row of another width than the table's, above the header."""
@@ -205,20 +215,26 @@ class TextTable:
     def rows(self, first_line: int, width: int) -> Iterator[Row]:
         """The rows from `first_line`, each with exactly `width` cells."""
         try:
-            for line, cells in _split(self._lines(), self.separator):
+            for line, cells in split_lines(self._lines(), self.separator):
                 if line < first_line or (cells[0].startswith("#") and extent(cells) != width):
                     continue
                 if len(cells) < width and self.separator == "\t":
                     cells = list(chain.from_iterable(cell.split() or [""] for cell in cells))
                 if len(cells) < width or any(cells[width:]):
-                    count = max(extent(cells), min(len(cells), width))
+                    found = max(extent(cells), min(len(cells), width))
                     raise ValueError(
-                        f"{self.path}, line {line}, has {count} values where the table has {width} columns. "
+                        f"{self.path}, line {line}, has {found} values where the table has {width} columns. "
                         "Write NA for a missing value, and put quotes round one that holds the separator."
                     )
                 yield Row(line, cells[:width])
         except csv.Error as error:
             raise self._bad_quotes(error) from error
+
+    def columns(self, first_line: int, width: int, places: Sequence[int]) -> Iterator[Row]:
+        """The same with only the cells at `places`."""
+        if self._kind == "parquet":
+            return islice(map(Row, count(1), parquet_rows(self.path, places)), first_line - 1, None)
+        return (Row(line, [cells[j] for j in places]) for line, cells in self.rows(first_line, width))
 
     def _lines(self) -> Iterator[str]:
         return ("\n" if _is_remark(line) else line for line in read_lines(self.path, self._encoding))

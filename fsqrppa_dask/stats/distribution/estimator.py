@@ -108,23 +108,40 @@ class CalibratedQuantiles(BaseEstimator):
             )
         return self
 
-    def predict(self, X: Any, covariates: Any = None, *, min_overlap: float = 0.5) -> Floats:
-        """The median. X, `covariates` and `min_overlap` are as for `DaskFSQR.predict`, here and below."""
-        return self.predict_quantiles(X, covariates, tau=0.5, min_overlap=min_overlap)[:, 0]
+    def predict(self, X: Any, covariates: Any = None, *, min_overlap: float = 0.5, flip_strand: bool = False) -> Floats:
+        """The median. The arguments are as for `DaskFSQR.predict`, here and below."""
+        return self.predict_quantiles(X, covariates, tau=0.5, min_overlap=min_overlap, flip_strand=flip_strand)[:, 0]
 
-    def predict_quantiles(self, X: Any, covariates: Any = None, *, tau: ArrayLike, min_overlap: float = 0.5) -> Floats:
+    def predict_quantiles(
+        self, X: Any, covariates: Any = None, *, tau: ArrayLike, min_overlap: float = 0.5, flip_strand: bool = False
+    ) -> Floats:
         """A column for each level of `tau`. They never cross. One that the rows cannot support is ±∞, and warns."""
         taus = check_taus(tau)
-        return self._quantiles(*self._scores(X, covariates, min_overlap), taus)
+        return self._quantiles(*self._scores(self._fitted().open(X, flip_strand), covariates, min_overlap), taus)
 
     def predict_interval(
-        self, X: Any, covariates: Any = None, *, coverage: float = 0.8, min_overlap: float = 0.5
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        coverage: float = 0.8,
+        min_overlap: float = 0.5,
+        flip_strand: bool = False,
     ) -> Floats:
         """The lower and upper bound of the central interval that holds the share `coverage` of people."""
-        return self.predict_quantiles(X, covariates, tau=interval_levels(coverage), min_overlap=min_overlap)
+        return self.predict_quantiles(
+            X, covariates, tau=interval_levels(coverage), min_overlap=min_overlap, flip_strand=flip_strand
+        )
 
     def predict_tail(
-        self, X: Any, covariates: Any = None, *, above: Any = None, below: Any = None, min_overlap: float = 0.5
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        above: Any = None,
+        below: Any = None,
+        min_overlap: float = 0.5,
+        flip_strand: bool = False,
     ) -> Floats:
         """The probability of lying `above` a value, or `below` one, or with both in either tail.
 
@@ -133,7 +150,7 @@ class CalibratedQuantiles(BaseEstimator):
         """
         if above is None and below is None:
             raise ValueError("Give a threshold, as above=190 or below=150.")
-        cohort = self._fitted().open(X)
+        cohort = self._fitted().open(X, flip_strand)
         low, high = (
             None if value is None else np.float64(value) if is_number(value) else as_vector(cohort, value, name)
             for name, value in (("below", below), ("above", above))
@@ -166,9 +183,9 @@ class CalibratedQuantiles(BaseEstimator):
         kinds = np.array(["background", "location", "spread", "both"], object)
         return self._fitted().selected_features().assign(moves=kinds[self._model.selected @ np.array([1, 2])])
 
-    def match_features(self, X: Any) -> pd.DataFrame:
+    def match_features(self, X: Any, *, flip_strand: bool = False) -> pd.DataFrame:
         """`selected_features`, with the `column` of X that predictions would use (−1: none) and its `status`."""
-        return self.selected_features().join(self._model.match(self._model.open(X), self._model.support))
+        return self.selected_features().join(self._model.match(self._model.open(X, flip_strand), self._model.support))
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_model`. It holds no pickle and no individual's data."""

@@ -1,0 +1,87 @@
+"""The log beside each output: the command, the version, the inputs, and all that was said."""
+
+import logging
+import os
+import shlex
+import time
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .._runtime import log
+from .._version import __version__
+
+_INPUTS = ("model", "source", "store", "pheno", "covar", "keep", "remove", "extract", "exclude", "groups",
+           "penalty_factor", "validation", "calibration", "test", "loco")  # fmt: skip
+_MAKE_STORES = ("convert", "simulate")
+_TITLE = "fsqrppa-dask "
+_summaries = logging.getLogger("fsqr.journal")
+_summaries.setLevel(logging.INFO)
+
+
+def note(text: str) -> None:
+    """For the log alone."""
+    _summaries.info("%s", text)
+
+
+def printable(text: str) -> str:
+    """Names must not steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def input_files(args: Namespace) -> Iterator[tuple[str, str]]:
+    """Those that exist here, each with its role."""
+    for name in _INPUTS:
+        given = None if name == "store" and args.command in _MAKE_STORES else getattr(args, name, None)
+        for path in given if isinstance(given, list) else [given]:
+            if isinstance(path, str | os.PathLike) and os.path.exists(path):
+                yield name.replace("_", "-"), os.fspath(path)
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.lines: dict[str, None] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines[record.getMessage()] = None
+
+
+@contextmanager
+def journal(args: Namespace, words: Sequence[str]) -> Iterator[None]:
+    """It is written once the output is, so a command that fails leaves the log of the last one that did not."""
+    head = [f"{_TITLE}{__version__}", f"Command: {shlex.join(['fsqr', *words])}", f"Folder: {os.getcwd()}"]
+    head += [f"Started: {_now()}", *(f"Input ({role}): {_describe(path)}" for role, path in input_files(args))]
+    collector = _Collector()
+    for logger in log, _summaries:
+        logger.addHandler(collector)
+    try:
+        yield
+    finally:
+        for logger in log, _summaries:
+            logger.removeHandler(collector)
+    output = args.store if args.command in _MAKE_STORES else getattr(args, "out", None)
+    if output and output != "-" and "://" not in output and not output.startswith(("/dev/", "/proc/")):
+        lines = [*head, "", *collector.lines, "", f"Finished: {_now()}", ""]
+        _write(os.path.expanduser(output).rstrip("/") + ".log", printable("\n".join(lines)).encode())
+
+
+def _now() -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S %z")
+
+
+def _describe(path: str) -> str:
+    changed = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(os.path.getmtime(path)))
+    return f"{path}, {f'{os.path.getsize(path):,} bytes, ' * os.path.isfile(path)}modified {changed}"
+
+
+def _write(path: str, text: bytes) -> None:
+    """An earlier log of ours is replaced. Any other file of that name is added to."""
+    try:
+        with open(path, "a+b") as file:
+            file.seek(0)
+            if file.read(len(_TITLE)) == _TITLE.encode():
+                file.truncate(0)
+            file.write(text)
+    except OSError as error:
+        log.warning("The log %s could not be written (%s).", path, error.strerror)

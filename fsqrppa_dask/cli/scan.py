@@ -1,0 +1,34 @@
+"""The command `scan`."""
+
+import time
+from argparse import Namespace
+
+from ..stats.scan.scanning import DECILES, quantile_scan
+from ..tables.cells import TableOptions
+from ..tables.sumstats import as_sumstats
+from .clusters import chosen_cluster
+from .common import check_outputs, pick, progress, write_table
+from .fit import check_columns, training_cohort
+from .summary import scan_facts, scan_hits, show
+
+
+def scan(args: Namespace) -> None:
+    check_outputs([args.out], args)
+    if args.random_state is not None and args.loco is None:
+        raise ValueError("--seed applies only with --loco. Nothing else in a scan is random.")
+    cohort, began = training_cohort(args, TableOptions(**pick(args, TableOptions))), time.perf_counter()
+    check_columns(cohort, args)
+    with chosen_cluster(args, cohort):
+        table = quantile_scan(
+            cohort,
+            tau=args.tau or DECILES,
+            sample_weight=args.sample_weight,
+            loco=args.loco is not None and (args.loco or True),
+            n_threads=args.threads,
+            progress=progress(args),
+            random_state=args.random_state or 0,
+        )
+    write_table(as_sumstats(table), args.out, digits=6)
+    if args.out != "-":
+        saved = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}
+        show(scan_facts(table) | saved, scan_hits(table, 5))

@@ -1,0 +1,35 @@
+"""Names of columns as users write them."""
+
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+
+_BRACES = re.compile(r"(.*)\{(\d+)(?::|\.\.)(\d+)\}(.*)")
+_NUMBERED = re.compile(r"(.*?\D)(\d+)-(?:\1)?(\d+)()")
+_LONGEST_RANGE = 10_000
+
+
+def expand_names(names: Iterable[str], columns: Sequence[str]) -> list[str]:
+    """With the ranges `PC1-PC10`, `PC{1:10}` and `age-bmi` written out. A column's own name is never a range."""
+    return [one for name in names for one in ([name] if name in columns else _expand(name, list(columns)))]
+
+
+def _expand(name: str, columns: list[str]) -> list[str]:
+    if found := _BRACES.fullmatch(name) or _NUMBERED.fullmatch(name):
+        stem, first, last, end = found.groups()
+        numbers = range(int(first), int(last) + 1)[:_LONGEST_RANGE]
+        series = [f"{stem}{number:0{len(first)}}{end}" for number in numbers]
+        if series and series[0] in columns:
+            return series
+    for hyphen in re.finditer("-", name):
+        first, last = name[: hyphen.start()], name[hyphen.end() :]
+        if first in columns and last in columns and columns.index(first) <= columns.index(last):
+            return columns[columns.index(first) : columns.index(last) + 1]
+    return [name]
+
+
+def suggestion(name: str, columns: Iterable[str]) -> str:
+    """A sentence that names the nearest of `columns`, or nothing."""
+    by_case = {str(column).casefold(): column for column in columns}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_case, 1)
+    return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""

@@ -1,0 +1,90 @@
+"""A polygenic score for each chromosome from all the others, which takes up what relatives and ancestry share."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime import log
+from ..._types import Floats
+from ...data.cohort import Cohort, examples, match_ids
+from ...data.matching import comparable_chromosomes
+from ...data.views import subset
+from ...estimator import DaskFSQR
+from ...estimator.advice import warn_of_shortfall
+from ...estimator.fitting import loaded, plans
+from ...estimator.settings import check_settings
+from ...estimator.splits import USUAL_FOLDS, deal_folds
+from ...estimator.task import Resources, Task
+from ...estimator.training import Training
+from ...losses import SharedLoss
+from ...opening.inputs import as_cohort
+from ...solver.problem import Sample
+from ...solver.scheduling import run_alone
+from ..distribution.crossfit import LOCATION_LEVELS
+
+_LARGE_WORK = 2e9
+"""Beyond so many entries of X, one fold chooses α."""
+_AT_ONCE, _MOST_CHROMOSOMES = 6, 100
+_MODEL = {"tau": LOCATION_LEVELS, "shared": True, "selection": "cv", "n_alphas": 25, "tol": 1e-3}
+
+
+def chromosomes_of(cohort: Cohort) -> pd.Series:
+    if "chromosome" not in cohort.features:
+        raise ValueError(f"loco needs each variant's chromosome, and {cohort.origin or 'X'} has none. Leave it out.")
+    return comparable_chromosomes(cohort.features["chromosome"])
+
+
+def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Cohort, Training]:
+    """The variants that the scores are fitted on, for the same people in the same order."""
+    if source is True:
+        return scanned, training
+    other = as_cohort(source)
+    if "sample_id" not in other.samples or "sample_id" not in scanned.samples:
+        raise ValueError("A source given as loco is joined to X by sample ID, so both need IDs.")
+    wanted = pd.Index(scanned.samples["sample_id"].iloc[training.rows])
+    places = match_ids(wanted, pd.Index(other.samples["sample_id"]), "loco")
+    if (places < 0).any():
+        raise ValueError(
+            f"loco lacks {(places < 0).sum()} of the samples ({examples(wanted[places < 0])}). Remove those."
+        )
+    return subset(other, places, np.arange(other.matrix.shape[1])), replace(training, rows=np.arange(len(places)))
+
+
+def fit_offsets(
+    cohort: Cohort, training: Training, names: list[str], resources: Resources, random_state: Any
+) -> dict[str, Floats]:
+    """α is cross-validated on all chromosomes. The model is then fitted again without each of `names`."""
+    chromosomes, n = chromosomes_of(cohort).to_numpy(), len(training.rows)
+    if (count := len(set(chromosomes))) < 2 or len(names) > _MOST_CHROMOSOMES:
+        raise ValueError(
+            f"loco needs from 2 to {_MOST_CHROMOSOMES} chromosomes, and there are {max(count, len(names))}. "
+            "To scan one chromosome, give variants of the whole genome as loco (--loco SOURCE)."
+        )
+    folds = deal_folds(n, None, USUAL_FOLDS, random_state) != np.arange(USUAL_FOLDS)[:, None]
+    splits = np.vstack([training.splits, folds[: 1 if n * len(chromosomes) > _LARGE_WORK else None]])
+    settings, losses = (
+        check_settings(DaskFSQR(**_MODEL).get_params(), False, False),
+        [partial(SharedLoss, LOCATION_LEVELS)],
+    )
+    task, offsets = Task(cohort, replace(training, splits=splits), settings, settings.family(cohort)), {}
+    with loaded(task, resources, 1, "offsets") as (runner, samples):
+        (whole,) = runner.run(plans(runner.engine, samples, losses, task.family, settings))
+        log.info("The polygenic model has %d variants; fitting it without each chromosome.", len(whole.chosen.support))
+        fixed, design = replace(settings, alphas=np.array([whole.chosen.alpha]), selection="hbic"), samples[0].design
+        for first in range(0, len(names), _AT_ONCE):
+            jobs = []
+            for name in names[first : first + _AT_ONCE]:
+                others = replace(
+                    design, scale=design.scale * (chromosomes != name), unit=design.unit * (chromosomes != name)
+                )
+                sample = Sample(training.y, training.covariates, training.weights, True, others)
+                jobs += plans(runner.engine, [sample], losses, task.family, fixed)
+            for name, run in zip(names[first:], runner.run(jobs), strict=False):
+                warn_of_shortfall(run)
+                offsets[name] = np.zeros(n) + run_alone(
+                    runner.engine, design.raw_product(run.chosen.support, run.chosen.coef)
+                )
+    return offsets

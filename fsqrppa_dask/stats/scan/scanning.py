@@ -1,0 +1,199 @@
+"""The public function: check what is given, stream X through the tests, and make the table."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._runtime import active_client, log, progress_bar, warn
+from ..._types import Floats, Indices
+from ...data.cohort import Cohort
+from ...data.matrix import InMemory, Piece
+from ...engine import start_engine
+from ...engine.base import Engine, Needs
+from ...engine.requests import Finish, new_handle
+from ...estimator import DaskFSQR
+from ...estimator.samples import review_covariates
+from ...estimator.settings import check_settings
+from ...estimator.task import Resources
+from ...estimator.training import Given, Training, prepare
+from ...opening.inputs import as_cohort
+from ...solver.covariates import orthonormalise
+from ...solver.scheduling import ask, run_alone
+from .null import NullModel, fit_null
+from .offsets import chromosomes_of, fit_offsets, model_cohort
+from .results import inflation_factors
+from .testing import Reason, Test, Tests
+
+DECILES = tuple(step / 10 for step in range(1, 10))
+_BLOCKS_A_THREAD, _MOST_ROUNDS = 4, 100
+_FEWEST_BEYOND, _ROWS_A_COVARIATE = 5, 5
+
+
+def quantile_scan(
+    X: Any,
+    y: Any = None,
+    *,
+    tau: float | Sequence[float] = DECILES,
+    covariates: Any = None,
+    sample_weight: Any = None,
+    loco: Any = False,
+    client: Any = None,
+    n_threads: int | None = None,
+    progress: bool | None = None,
+    random_state: int | np.random.RandomState | None = 0,
+) -> pd.DataFrame:
+    """Test each feature alone for an effect on each quantile of y, given the covariates.
+
+    This is the rank score test, with a saddlepoint approximation wherever |z| > 2, so that it holds for rare
+    variants. X is read once, block by block. A missing value counts as its column's mean.
+
+    Parameters
+    ----------
+    X, y, covariates
+        As for `DaskFSQR.fit`: a store, genotype files or a matrix; and by default the store's own columns.
+    tau
+        The levels; by default 0.1, 0.2, ..., 0.9.
+    sample_weight
+        Sampling weights, or the name of a column. A weight of 2 is not two people: it adds no precision.
+    loco
+        Allow for relatives. True subtracts from y, for each chromosome, a polygenic score of all the others. To
+        fit those scores on other variants, such as the genotyped ones of an imputed X, give their files here.
+    client, n_threads, progress
+        As for `DaskFSQR`.
+    random_state
+        Seeds the folds that choose the penalty of `loco`.
+
+    Returns
+    -------
+    A row for each feature, in X's order, with `feature` (its ID, or else its number), its annotations, the `n` values
+    that are present, their `mean`, and these columns:
+
+    - `p` tests for an effect at any level. `beta` and `se` are those of one effect for all levels.
+    - `heterogeneity_p` tests whether the effect differs between the levels.
+    - `z_0.1`, `p_0.1`, `beta_0.1` and `se_0.1` are those of one level. The effects are approximate.
+    - `neg_log10_p` and the like hold −log10 of each p-value, which is exact where that stops at 2e-308.
+    - `reason` says why a feature could not be tested, and is empty for the others.
+
+    ``attrs["inflation"]`` has the genomic inflation factor of each level.
+
+    Examples
+    --------
+    >>> scan = quantile_scan("cohort.zarr", tau=[0.1, 0.5, 0.9])  # doctest: +SKIP
+    >>> scan.nsmallest(10, "p")[["feature", "p", "heterogeneity_p"]]  # doctest: +SKIP
+    """
+    lender = DaskFSQR(tau, client=client, n_threads=n_threads, progress=progress)
+    settings, cohort = check_settings(lender.get_params(deep=False), False, False), as_cohort(X)
+    training = prepare(cohort, Given(y, covariates, sample_weight, None, None), settings, random_state)
+    resources, weights = Resources(client or active_client(), None, n_threads, progress, None), training.weights
+    covariate_basis = orthonormalise(training.covariates, weights / weights.mean(), True)
+    _check(training, settings.taus, len(covariate_basis.rows))
+    review_covariates(training, [covariate_basis], settings.tol)
+    parts: list[tuple[Indices, Floats]] = [(np.arange(cohort.matrix.shape[1]), np.zeros(1))]
+    if with_offsets := not (loco is None or loco is False or loco is np.False_):
+        chromosomes = chromosomes_of(cohort)
+        source = model_cohort(cohort, True if loco is np.True_ else loco, training)
+        offsets = fit_offsets(*source, list(chromosomes.unique()), resources, random_state)
+        parts = [(np.flatnonzero(chromosomes == name), offset) for name, offset in offsets.items()]
+    tests = _scan(cohort, training, covariate_basis.rows, settings.taus, parts, resources)
+    table = _table(cohort, settings.taus, tests)
+    factors, high = inflation_factors(table)
+    table.attrs = {"response": training.response, "n_samples": len(training.rows), "inflation": factors}
+    _warn_of_inflation(factors, high, with_offsets)
+    return table
+
+
+def _check(training: Training, taus: Floats, n_terms: int) -> None:
+    n = len(training.rows)
+    if np.ptp(training.y) == 0:
+        raise ValueError("The response has the same value in every row, so nothing can be tested.")
+    if n < _ROWS_A_COVARIATE * (n_terms + 1):
+        raise ValueError(
+            f"{n} samples are too few for a scan with {n_terms - 1} covariates. Use fewer, or more samples."
+        )
+    if len(thin := taus[n * np.minimum(taus, 1 - taus) < max(_FEWEST_BEYOND, 2 * n_terms)]):
+        warn(
+            f"At tau={', '.join(f'{tau:g}' for tau in thin)}, too few of the {n} rows lie beyond the quantile for "
+            f"{n_terms - 1} covariates, so those p-values cannot be trusted. Use levels nearer the median."
+        )
+
+
+def _scan(
+    cohort: Cohort, training: Training, basis: Floats, taus: Floats, parts: list[tuple[Indices, Floats]],
+    resources: Resources,
+) -> Tests:  # fmt: skip
+    """Each of `parts` is some columns, and the offset that they are tested with."""
+    matrix, (n, p), threads = cohort.matrix, cohort.matrix.shape, [1]
+
+    def cut(n_threads: int) -> list[Piece]:
+        threads.append(n_threads)
+        return matrix.pieces(None, n_threads)
+
+    client = None if isinstance(matrix, InMemory) else resources.client  # sending X would cost more than testing it
+    rows, weights = None if len(training.rows) == n else training.rows, training.weights / training.weights.mean()
+    shapes = [(p,)] * 3 + [(p, len(taus) + 1)] * 4 + [(p,)]
+    tests = Tests(*(np.empty(shape, order="F") for shape in shapes))
+    with (
+        start_engine(cut, rows, Needs.ONE_PASS, None, client, resources.n_threads, False) as engine,
+        progress_bar(resources.progress, p, "scanning", "features") as bar,
+    ):
+        blocks = max(_BLOCKS_A_THREAD * max(threads), len(engine.pieces) // _MOST_ROUNDS)
+        starts = [piece.start for piece in engine.pieces[blocks::blocks]]
+        for columns, offset in parts:
+            null = fit_null(training.y - offset, basis, weights, taus, engine.threads)
+            if np.isnan(null.variances).all():
+                raise ValueError("The covariates fit the response exactly, so nothing is left to test. Drop some.")
+            for batch, found in _test(engine, null, np.split(columns, np.searchsorted(columns, starts))):
+                for whole, part in zip(tests, found, strict=True):
+                    whole[batch] = part
+                bar.update(len(batch))
+    return tests
+
+
+def _test(engine: Engine, null: NullModel, batches: list[Indices]) -> Iterator[tuple[Indices, Tests]]:
+    """A round trip for each batch, so that a lost worker costs only that one."""
+    handle, found = new_handle(), None
+    for batch in filter(len, batches):
+        found = found and run_alone(engine, ask(Test(batch, handle, None)))
+        found = found or run_alone(engine, ask(Test(batch, handle, null)))
+        assert found is not None
+        yield batch, found
+    run_alone(engine, ask(Finish(handle)))
+
+
+def _table(cohort: Cohort, taus: Floats, tests: Tests) -> pd.DataFrame:
+    def p_values(log_p: Floats, prefix: str, suffix: str) -> dict[str, Floats]:
+        least = np.finfo(float).tiny
+        return {
+            f"{prefix}p{suffix}": np.maximum(np.exp(log_p), least),
+            f"{prefix}neg_log10_p{suffix}": np.abs(log_p) / np.log(10),
+        }
+
+    columns: dict[str, Any] = {"feature": cohort.features.get("feature_id", np.arange(len(tests.n)))}
+    columns |= {name: column for name, column in cohort.features.items() if name != "feature_id"}
+    columns |= {
+        "n": np.nan_to_num(tests.n).astype(np.int64),
+        "mean": tests.mean,
+        "beta": tests.beta[:, -1],
+        "se": tests.se[:, -1],
+    }
+    columns |= p_values(tests.log_p[:, -1], "", "") | p_values(tests.log_p_differs, "heterogeneity_", "")
+    for k, suffix in enumerate(f"_{tau:.10g}" for tau in taus):
+        columns |= {f"z{suffix}": tests.z[:, k], **p_values(tests.log_p[:, k], "", suffix)}
+        columns |= {f"beta{suffix}": tests.beta[:, k], f"se{suffix}": tests.se[:, k]}
+    reasons = np.array(["", *(reason.name.lower().replace("_", " ") for reason in list(Reason)[1:])], object)
+    table = pd.DataFrame(columns | {"reason": reasons[tests.reason.astype(int)]}, copy=False)
+    for reason, count in table["reason"][table["reason"] != ""].value_counts().items():
+        log.info("%d of %d features are not tested: %s.", count, len(table), reason)
+    return table
+
+
+def _warn_of_inflation(factors: dict[float, float], high: list[float], with_offsets: bool) -> None:
+    if high:
+        worst, offsets = max(high, key=factors.__getitem__), "" if with_offsets else ", and loco=True (--loco)"
+        warn(
+            f"The genomic inflation factor is high at {len(high)} of {len(factors)} levels, up to {factors[worst]:.2f} "
+            f"at tau={worst:g}. Many true effects can do that, but so do relatives and ancestry, and then the p-values "
+            f"are too small. Try principal components as covariates{offsets}."
+        )
