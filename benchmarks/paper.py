@@ -2,11 +2,12 @@
 
 import argparse
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import Table
+from common import Table, losses
 
 from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, convert, interval_metrics
 from fsqrppa_dask.persist.store import open_zarr
@@ -63,6 +64,39 @@ def sparse(args):
                 theirs = PAPER.get((name, method.split(",")[0]), PAPER[name, "lasso"])[i]
                 ours = f"{errors.mean():.3f} ({errors.std(ddof=1):.3f})", p1.mean(), p2.mean(), f"{size.mean():.2f}"
                 table.row(method, tau, *ours, f"{theirs[0]:.3f}", theirs[1], f"{theirs[2]:.2f}")
+
+
+def concave(args):
+    """What moves the error of SCAD and MCP at 1,000 × 2,000, averaged over τ = 0.3 and 0.7."""
+    taus, found, n, p = [0.3, 0.7], {}, *SIZES["small"]
+    for seed in range(args.replicates or 40):
+        data = sparse_design(n, p, seed)
+        for tau, penalty in product(taus, ["lasso", "scad", "mcp"]):
+
+            def note(name, coefs):
+                found.setdefault(name, {}).setdefault(penalty, []).append(
+                    np.abs(coefs - data.coef(tau)).sum(axis=-1).min()
+                )
+
+            def fit(y=data.y, **params):
+                return DaskFSQR(tau, penalty=penalty, **params).fit(data.X, y)
+
+            usual = fit()
+            note("Defaults", usual.coef_)
+            note("Only the first coefficient's error", np.r_[usual.coef_[0], data.coef(tau)[1:]])
+            deep = fit(alpha=np.geomspace(2 * usual.alpha_, 0.5 * usual.alpha_, 40))
+            note("A grid three times finer", deep.coef_)
+            note("The best α of that grid, by the truth", coefs := deep.coef_path().toarray())
+            coefs[np.abs(coefs * data.X.std(axis=0)) < 0.02] = 0
+            hbic = np.log(losses(data.X, data.y, tau, deep.intercept_path(), coefs))
+            hbic += np.count_nonzero(coefs, axis=1) * np.log(np.log(n)) * np.log(p) / n
+            note("Coefficients under 0.02 dropped before HBIC", coefs[np.argmin(hbic)])
+            if penalty != "lasso":
+                note("Ten reweightings", fit(lla_steps=10).coef_)
+                note("y multiplied by 3.5, so that β is larger beside α", fit(3.5 * data.y).coef_ / 3.5)
+    table = Table("ℓ1 error", "Lasso", "SCAD", "MCP")
+    for name, errors in found.items():
+        table.row(name, *(f"{np.mean(errors[own]):.3f}" if own in errors else "" for own in ("lasso", "scad", "mcp")))
 
 
 def summarised(rows, names):
@@ -167,7 +201,7 @@ def real(args):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["sparse", "coverage", "distribution", "real"])
+    parser.add_argument("study", choices=["sparse", "concave", "coverage", "distribution", "real"])
     parser.add_argument("--sizes", nargs="+", choices=SIZES)
     parser.add_argument("--replicates", type=int)
     parser.add_argument(
@@ -176,4 +210,4 @@ if __name__ == "__main__":
         help="for real: the folder of mouse_hs1940.*, mice_pheno.csv, wheat_X.csv and wheat_pheno.csv",
     )
     arguments = parser.parse_args()
-    {"sparse": sparse, "coverage": coverage, "distribution": distribution, "real": real}[arguments.study](arguments)
+    {study.__name__: study for study in (sparse, concave, coverage, distribution, real)}[arguments.study](arguments)

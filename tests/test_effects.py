@@ -75,3 +75,14 @@ def test_models_bring_their_own_response_and_covariates(rng, tmp_path):
     pd.testing.assert_frame_equal(found, expected)
     with pytest.warns(UserWarning, match="values without a name; X's own response 'pc' is used"):
         DaskFSQR(alpha=0.05).fit(store, y).score(store)
+
+
+def test_more_features_than_the_rows_can_bear_are_fitted_one_by_one(rng):
+    X, age = rng.normal(size=(100, 120)), rng.normal(size=100)
+    y = X[:, 7] + age + rng.normal(size=100)
+    with pytest.warns(UserWarning, match="120 features are too many .* each is fitted alone"):
+        each = quantile_effects(X, y, covariates=age, tau=[0.4, 0.6])
+    alone = quantile_effects(X, y, covariates=age, tau=[0.4, 0.6], features=[7])
+    pd.testing.assert_frame_equal(each[each["feature"] == 7].reset_index(drop=True), alone)
+    with pytest.raises(ValueError, match="Too few rows"):
+        quantile_effects(X, y, joint=True)

@@ -41,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
             "write weights for plink2 --score or the PGS Catalog",
             "height.fsqr --format plink --out height.weights",
         ),
-        (_report, "write one HTML page about a model", "height.fsqr --out height.html"),
+        (_report, "write one HTML page about a model or a scan", "height.fsqr --out height.html"),
         (_info, "describe a store or a model", "cohort.zarr"),
         (
             _simulate,
@@ -364,12 +364,15 @@ def _export(command: Any) -> None:
 
 
 def _report(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL")
+    command.add_argument("model", metavar="MODEL", help="a model, or the table of a scan")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")
-    command.add_argument(
-        "--test", metavar="STORE", help="other people with the response, on whom to show the intervals"
-    )
+    command.add_argument("--test", metavar="STORE", help="other people with the response, on whom to check the model")
     _lists(command)
+    _by(command, "check the subgroups of these columns (default: the covariates that have a few values)")
+    command.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
+    command.add_argument("--response", metavar="NAME", help="the column to score, or the name of a scan's trait")
+    _strand(command)
+    _tables(command, response=False)
 
 
 def _info(command: Any) -> None:

@@ -4,6 +4,7 @@ import os
 import shlex
 import zipfile
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from ..disk.atomic import check_vacant
@@ -18,14 +19,17 @@ from ..stats.distribution import CalibratedQuantiles
 from ..tables.cells import TableOptions
 from ..tables.filters import Filters
 from ..tables.output import write_text
+from ..tables.sumstats import is_sumstats, read_sumstats
 from .clusters import chosen_cluster
-from .common import applied, check_outputs, filtered, pick, progress, write_table
+from .common import applied, check_outputs, pick, progress, write_table
 from .fit import fit
-from .predict import evaluate, predict
+from .predict import cohort_for, evaluate, predict
 from .scan import scan
 from .summary import column_table, fit_table, model_facts, show, store_facts
 
 __all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "scan", "simulate"]
+_OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
+_OF_THE_TEST += [field.name for field in fields(TableOptions)]
 
 
 def convert(args: Namespace) -> None:
@@ -117,14 +121,21 @@ def _scoring_command(model: AnyModel, weights: Path, frequencies: Path, by_posit
 
 
 def report(args: Namespace) -> None:
-    from .report import report_page
+    from .report import model_page, scan_page
 
-    lists = pick(args, Filters).values()
     check_outputs([args.out], args)
-    if args.test is None and any(lists):
-        raise ValueError("--keep, --remove, --extract and --exclude apply to the cohort of --test. Give that too.")
-    cohort = None if args.test is None else filtered(open_by_columns(args.test), args, TableOptions())
-    write_text(args.out, report_page(load_model(args.model), cohort))
+    given = [name for name in _OF_THE_TEST if getattr(args, name) not in (None, [], False)]
+    if is_sumstats(args.model):
+        if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
+            raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")
+        scan = read_sumstats(args.model)
+        scan.attrs["response"] = args.response or os.path.basename(args.model).split(".")[0]
+        return write_text(args.out, scan_page(scan))
+    if args.test is None and given:
+        raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")
+    model = load_model(args.model)
+    cohort = None if args.test is None else cohort_for(model, args.test, args)
+    return write_text(args.out, model_page(model, cohort, args.response, args.by))
 
 
 def demo(args: Namespace) -> None:

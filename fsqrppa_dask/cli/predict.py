@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def predict(args: Namespace) -> None:
     model = _model(args, ("tau", "coverage", "above", "below"))
     if isinstance(model, CalibratedQuantiles) and not args.rearrange:
         raise ValueError("The quantiles of a distribution never cross, so --no-rearrange has no use. Leave it out.")
-    cohort = _cohort(model, args)
+    cohort = cohort_for(model, args.source, args)
     if args.matches:
         write_table(applied(model).match_features(cohort), args.matches)
     with chosen_cluster(args):
@@ -52,7 +53,7 @@ def evaluate(args: Namespace) -> None:
     check_outputs([args.out], args)
     model = _model(args, ("tau", "coverage"))
     cohort, levels = (
-        _cohort(model, args),
+        cohort_for(model, args.source, args),
         {name: value for name in ("tau", "coverage") if (value := getattr(args, name)) is not None},
     )
     if len(levels) > 1:
@@ -75,8 +76,8 @@ def _model(args: Namespace, for_distributions: tuple[str, ...]) -> AnyModel:
     return model
 
 
-def _cohort(model: AnyModel, args: Namespace) -> Cohort:
-    """The source, with the model's covariates and for `evaluate` its response and subgroups."""
+def cohort_for(model: AnyModel, source: Any, args: Namespace) -> Cohort:
+    """The source, with the model's covariates and where it is scored the response and subgroups."""
     fitted, options = scores_of(model), TableOptions(**pick(args, TableOptions))
     names, pheno = [coding.name for coding in fitted.codings], getattr(args, "pheno", None)
     labels, trait = getattr(args, "by", None) or [], getattr(args, "response", None)
@@ -86,9 +87,9 @@ def _cohort(model: AnyModel, args: Namespace) -> Cohort:
     options = replace(options, categorical=[*options.categorical, *labelled])
     if trait is None and fitted.response in column_names(pheno, options):
         trait = fitted.response
-    aside = [*names, *labels, *filter(None, [trait or fitted.response] if args.command == "evaluate" else [])]
+    aside = [*names, *labels, *filter(None, [trait or fitted.response] if args.command != "predict" else [])]
     shared = {name for table in (pheno, args.covar) for name in column_names(table, options)} - set(aside)
-    cohort = open_source(args.source, options, aside, shared, None, fitted.genotypes, Filters(**pick(args, Filters)))
+    cohort = open_source(source, options, aside, shared, None, fitted.genotypes, Filters(**pick(args, Filters)))
     given = column_names(args.covar, options)
     used, unnamed = [name for name in [*names, *labels] if name in given], any(n.startswith("COVAR") for n in names)
     if args.covar and not used and not unnamed:

@@ -159,5 +159,7 @@ def scan_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
     """The best feature of each of the strongest regions."""
     hits = top_hits(scan, count)
     shown = hits[[name for name in ("feature", "chromosome", "position", "allele") if name in hits]]
+    if "position" in shown:
+        shown = shown.assign(position=[f"{at:.0f}" if at > 0 else "unknown" for at in shown["position"]])
     formats = {"beta": "{:.3g}", "se": "{:.2g}", "p": "{:.1e}", "heterogeneity_p": "{:.1e}"}
     return shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items()})

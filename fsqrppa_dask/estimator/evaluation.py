@@ -111,7 +111,8 @@ def _summarise(ours: dict[str, Any], theirs: dict[str, Any], members: Mask) -> d
     n = int(members.sum())
 
     def error(values: Floats) -> float:
-        return float(np.sqrt(np.var(values) / (n - 1)))
+        spread = np.std(values)
+        return float(spread * (spread > 1e-12 * abs(values.mean())) / np.sqrt(n - 1))  # the rest is rounding
 
     row: dict[str, float] = {name: float(values[members].mean()) for name, values in ours.items()}
     loss, base = ours["pinball"][members], theirs["pinball"][members]

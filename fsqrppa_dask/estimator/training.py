@@ -90,7 +90,7 @@ def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[I
 
 def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any) -> Training:
     y, frame = response(cohort, given.y), as_covariates(cohort, given.covariates)
-    weights, name = sample_weights(cohort, given.sample_weight), _response_name(cohort, given.y)
+    weights, name = sample_weights(cohort, given.sample_weight), response_name(cohort, given.y)
     if name in frame and np.array_equal(y, frame[name], equal_nan=frame[name].dtype == float):
         raise ValueError(f"{name!r} is both the response and a covariate. Name the covariates to use, without it.")
     rows, dropped = usable_rows(y, frame, weights)
@@ -107,6 +107,6 @@ def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any)
     return Training(rows, y[rows], encode(frame, codings), weights / weights.max(), splits, name, codings, dropped)
 
 
-def _response_name(cohort: Cohort, y: Any) -> str | None:
+def response_name(cohort: Cohort, y: Any) -> str | None:
     name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
     return None if name is None else str(name)

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from .._runtime import usable_cores, warn
-from .._types import Floats, Indices, Mask
+from .._types import Floats, Indices
 from ..data import matching
 from ..data.aligning import as_covariates, as_mask
 from ..data.cohort import Cohort, examples
@@ -22,7 +22,7 @@ from ..engine.threads import Threads
 from ..estimator import DaskFSQR
 from ..estimator.model import Model
 from ..estimator.settings import check_taus, is_number
-from ..estimator.training import response, usable_rows
+from ..estimator.training import response, response_name, usable_rows
 from ..opening.inputs import as_cohort
 from ..solver.simplex import solve_unpenalized
 from .conformal import ConformalInterval, estimator_of
@@ -30,6 +30,8 @@ from .conformal import ConformalInterval, estimator_of
 _GRID = tuple(step / 20 for step in range(2, 19))
 _MOST_ENTRIES = 3e8
 _FEWEST_BEYOND, _FEWEST_CARRIERS_BEYOND = 8, 3
+_ROWS_A_TERM = 20
+_NOTHING_VARIES = "Every feature is constant, or collinear with the covariates, on these rows."
 _COLUMNS = ["feature", "tau", "coef", "se", "lower", "upper", "sign_change"]
 
 
@@ -43,8 +45,9 @@ def quantile_effects(
     rows: Any = None,
     confidence: float = 0.95,
     include_covariates: bool = False,
+    joint: bool | None = None,
 ) -> pd.DataFrame:
-    """Refit features jointly and without penalty at each level, with standard errors as R quantreg's ``se="ker"``.
+    """Refit features without penalty at each level, with standard errors as R quantreg's ``se="ker"``.
 
     Parameters
     ----------
@@ -62,11 +65,18 @@ def quantile_effects(
         The level of the normal confidence intervals.
     include_covariates
         Also report the intercept and the covariates.
+    joint
+        Whether to fit the features together, or each alone with the covariates. By default together, unless there
+        are over half as many features as rows, as a polygenic model may have; a warning then says so.
 
     Returns
     -------
     A row for each feature and level: `feature`, `tau`, `coef`, `se`, `lower`, `upper`, and `sign_change`, which is
     true for a feature whose effects at the outer levels differ in sign, with at least one interval excluding zero.
+
+    Examples
+    --------
+    >>> effects = quantile_effects("test.zarr", features=["rs7412", "rs429358"])  # doctest: +SKIP
     """
     taus, cohort = np.sort(check_taus(tau)), as_cohort(X)
     if not is_number(confidence) or not 0 < confidence < 1:
@@ -90,11 +100,64 @@ def quantile_effects(
             "These look like the rows that selected the features, so the intervals are optimistic. "
             "Give other rows with rows=, or another X."
         )
-    names, design, is_feature = _design(cohort, columns, used, frame.iloc[used])
-    coef, se = _fit_levels(design, values[used], taus)
-    shown = np.flatnonzero(is_feature | include_covariates)
-    _warn_of_thin_tails(design, names, shown, taus)
-    return _table([names[j] for j in shown], taus, coef[:, shown].T, se[:, shown].T, float(ndtri((1 + confidence) / 2)))
+    names, design, n_fixed = _design(cohort, columns, used, frame.iloc[used])
+    if joint is None and 2 * design.shape[1] > len(used) >= _ROWS_A_TERM * (n_fixed + 1) and not include_covariates:
+        warn(
+            f"{len(columns)} features are too many to refit together on {len(used)} rows, so each is fitted alone with "
+            "the covariates. Its effect then includes those of correlated features. To fit them together, name fewer."
+        )
+        joint = False
+    if joint in (None, True):
+        names, coef, se = _together(names, design, n_fixed, values[used], taus, include_covariates)
+    elif include_covariates:
+        raise ValueError("With joint=False each fit has its own covariate effects. Leave out include_covariates.")
+    else:
+        names, coef, se = _one_by_one(names, design, n_fixed, values[used], taus)
+    table = _table(names, taus, coef, se, float(ndtri((1 + confidence) / 2)))
+    table.attrs["response"] = response_name(cohort, y if y is not None or not models else models[0].response)
+    return table
+
+
+def _together(
+    names: list[Any], design: Floats, n_fixed: int, y: Floats, taus: Floats, include_covariates: bool
+) -> tuple[list[Any], Floats, Floats]:
+    """The names that are shown, with a row of coefficients and one of standard errors for each."""
+    if len(y) < (needed := design.shape[1] + 2):
+        raise ValueError(
+            f"Too few rows: {design.shape[1] - n_fixed} features, the intercept and the covariates need at least "
+            f"{needed}, and there are {len(y)}. Name fewer features, or fit each alone with joint=False."
+        )
+    kept = _independent(design, names)
+    if kept.max() < n_fixed:
+        raise ValueError(_NOTHING_VARIES)
+    names, design, shown = (
+        [names[j] for j in kept],
+        design[:, kept],
+        np.flatnonzero((kept >= n_fixed) | include_covariates),
+    )
+    coef, se = _fit_levels(design, y, taus)
+    _warn_of_thin_tails(design, names, shown, taus, len(kept))
+    return [names[j] for j in shown], coef[:, shown].T, se[:, shown].T
+
+
+def _one_by_one(
+    names: list[Any], design: Floats, n_fixed: int, y: Floats, taus: Floats
+) -> tuple[list[Any], Floats, Floats]:
+    fixed = design[:, _independent(design[:, :n_fixed], names[:n_fixed])]
+    basis, centred = np.linalg.qr(fixed)[0], design - design[0]
+    varies = np.linalg.norm(centred - basis @ (basis.T @ centred), axis=0) > 1e-5 * np.linalg.norm(centred, axis=0)
+    if not len(shown := np.flatnonzero(varies)):
+        raise ValueError(_NOTHING_VARIES)
+    if len(lost := np.flatnonzero(~varies)[n_fixed:]):
+        some = examples(names[j] for j in lost)
+        warn(f"{len(lost)} features ({some}) add nothing to the covariates, and are left out.")
+    fits = [_fit_levels(np.column_stack([fixed, design[:, j]]), y, taus) for j in shown]
+    _warn_of_thin_tails(design, names, shown, taus, fixed.shape[1] + 1)
+    return (
+        [names[j] for j in shown],
+        np.array([coef[:, -1] for coef, _ in fits]),
+        np.array([se[:, -1] for _, se in fits]),
+    )
 
 
 def _estimators(features: Any) -> list[DaskFSQR]:
@@ -113,9 +176,9 @@ def _selected_on(
     return model.has_seen(cohort, rows) if all_rows else bool(model.seen.overlaps(rows))
 
 
-def _warn_of_thin_tails(design: Floats, names: list[Any], shown: Indices, taus: Floats) -> None:
+def _warn_of_thin_tails(design: Floats, names: list[Any], shown: Indices, taus: Floats, size: int) -> None:
     """The sandwich is an asymptotic formula, and what must be large is the number of rows beyond the quantile."""
-    (n, size), tails = design.shape, np.minimum(taus, 1 - taus)
+    n, tails = len(design), np.minimum(taus, 1 - taus)
     if (thin := (n - size) * tails < max(_FEWEST_BEYOND, size / 2)).any():
         warn(
             f"At tau={', '.join(f'{tau:g}' for tau in taus[thin])}, too few of the {n} rows lie beyond the quantile "
@@ -171,17 +234,10 @@ def _columns(cohort: Cohort, features: Any) -> Indices:
     return np.array([ids.get_loc(name) for name in given])
 
 
-def _design(
-    cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.DataFrame
-) -> tuple[list[Any], Floats, Mask]:
-    """Names, and a matrix of full rank: the intercept, covariates, and features with missing values at their means."""
+def _design(cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.DataFrame) -> tuple[list[Any], Floats, int]:
+    """The names and columns of the intercept, the covariates and the imputed features; and how many are no features."""
     codings = learn_codings(covariates, fit_intercept=True)
     fixed = np.column_stack([np.ones(len(rows)), encode(covariates, codings)])
-    if len(rows) < (needed := fixed.shape[1] + len(columns) + 2):
-        raise ValueError(
-            f"Too few rows: {len(columns)} features, the intercept and the covariates need at least {needed}, "
-            f"and there are {len(rows)}. Name fewer features, or pass fitted models as features."
-        )
     if len(rows) * len(columns) > _MOST_ENTRIES:
         raise ValueError(
             f"{len(columns)} features on {len(rows)} rows are too many to refit in memory. Name fewer features."
@@ -198,11 +254,7 @@ def _design(
     values = np.where(missing, np.nansum(values, axis=0) / np.maximum((~missing).sum(axis=0), 1), values)
     ids = cohort.features["feature_id"].to_numpy()[columns] if "feature_id" in cohort.features else columns
     names = ["(Intercept)", *(term for coding in codings for term in coding.terms), *ids.tolist()]
-    design = np.hstack([fixed, values])
-    kept = _independent(design, names)
-    if kept.max() < fixed.shape[1]:
-        raise ValueError("Every feature is constant, or collinear with the covariates, on these rows.")
-    return [names[j] for j in kept], design[:, kept], kept >= fixed.shape[1]
+    return names, np.hstack([fixed, values]), fixed.shape[1]
 
 
 def _independent(design: Floats, names: list[Any]) -> Indices:

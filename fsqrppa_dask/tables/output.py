@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from typing import Any
 
 import pandas as pd
 
@@ -28,21 +29,32 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
         return value
 
     texts = {name: frame[name].map(as_plain_text) for name in frame if frame[name].dtype.kind not in "biuf"}
-    text = (
-        frame.assign(**texts)
-        .rename(columns=as_plain_text)
-        .to_csv(
-            sep=separator,
-            index=False,
-            na_rep="NA",
-            lineterminator="\n",
-            header=header,
-            float_format=digits and f"%.{digits}g",
-        )
-    )
+    frame = frame.assign(**texts).rename(columns=as_plain_text)
+    options: dict[str, Any] = {"sep": separator, "index": False, "na_rep": "NA", "lineterminator": "\n"}
+    if digits is None:
+        text = frame.to_csv(header=header, **options)
+    else:
+        text = frame[:0].to_csv(header=header, **options) + _rounded_rows(frame, separator, digits)
     if changed:
         warn(f"{examples(changed)} would run as formulas in a spreadsheet, so they are written with ' before them.")
     return text
+
+
+def _rounded_rows(frame: pd.DataFrame, separator: str, digits: int) -> str:
+    """One format for each row, since pandas takes ten times longer over the millions of numbers of a scan."""
+    special, formats, columns = re.compile(f'[{separator}"\r\n]'), [], []
+    for _, column in frame.items():
+        is_float = column.dtype.kind == "f"
+        formats.append(f"%.{digits}g" if is_float else "%s")
+        cells = column.tolist() if is_float else column.astype(object).where(column.notna(), "NA").tolist()
+        if column.dtype.kind not in "biuf":
+            cells = ['"' + text.replace('"', '""') + '"' if special.search(text) else text for text in map(str, cells)]
+        columns.append(cells)
+    layout, rows = separator.join(formats) + "\n", list(zip(*columns, strict=True))
+    lines = [layout % row for row in rows]
+    for i in frame.select_dtypes(float).isna().any(axis=1).to_numpy().nonzero()[0]:
+        lines[i] = separator.join("NA" if v != v else f % v for f, v in zip(formats, rows[i], strict=True)) + "\n"
+    return "".join(lines)
 
 
 def table_parts(frame: pd.DataFrame, separator: str, digits: int | None) -> Iterator[str]:

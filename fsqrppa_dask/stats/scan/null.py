@@ -52,7 +52,9 @@ def fit_null(y: Floats, basis: Floats, weights: Floats, taus: Floats, threads: T
     at_fit = ramp * (psi - taus[:, None] + 0.5)
     usual = (at_fit * tied).sum(axis=1) / np.maximum(tied.sum(axis=1), 1)
     margins = np.where(tied, at_fit, residuals + usual[:, None])
-    densities = np.array([_density(own, tau, weights, rounded) for own, tau in zip(residuals, taus, strict=True)]) / unit
+    densities = (
+        np.array([_density(own, tau, weights, rounded) for own, tau in zip(residuals, taus, strict=True)]) / unit
+    )
     covariance = psi @ psi.T / (n - len(basis))
     contrasts = _contrasts(taus, densities, covariance)
     steps = np.append(_lattice_steps(psi), np.zeros(len(contrasts)))

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from ..._types import Floats, Indices
+
 GENOME_WIDE = 5e-8
 _HIGH_INFLATION, _MANY = 1.1, 100
 """Fewer features are candidates, most of which may have an effect."""
@@ -33,15 +35,19 @@ def inflation_factors(scan: pd.DataFrame) -> tuple[dict[float, float], list[floa
 
 
 def top_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The features with the least p, without those near a better one. Those without a position are near none."""
-    left = scan["neg_log10_p"].to_numpy(float, copy=True)
+    """The features with the least p, without those near a better one."""
+    left, (chromosomes, positions) = scan["neg_log10_p"].to_numpy(float, copy=True), _sites(scan)
     chosen: list[int] = []
     while len(chosen) < count and not np.isnan(left).all():
         chosen.append(best := int(np.nanargmax(left)))
-        left[np.isclose(left, left[best], rtol=1e-9, atol=0)] = np.nan  # its copies too
-        if "position" in scan and (position := scan["position"].iloc[best]) > 0:
-            near = (scan["chromosome"] == scan["chromosome"].iloc[best]) & (
-                (scan["position"] - position).abs() < _REGION
-            )
-            left[near.to_numpy()] = np.nan
+        copies = np.isclose(left, left[best], rtol=1e-9, atol=0)
+        left[copies | ((chromosomes == chromosomes[best]) & (np.abs(positions - positions[best]) < _REGION))] = np.nan
     return scan.iloc[chosen]
+
+
+def _sites(scan: pd.DataFrame) -> tuple[Indices, Floats]:
+    """A variant without a position is taken to be at its neighbour's in the table, if its chromosome has any."""
+    if "position" not in scan:
+        return np.zeros(len(scan), np.intp), np.full(len(scan), np.nan)
+    chromosomes, known = pd.factorize(scan["chromosome"])[0], scan["position"].astype(float).where(lambda at: at > 0)
+    return chromosomes, known.groupby(chromosomes).ffill().groupby(chromosomes).bfill().to_numpy()

@@ -1,0 +1,41 @@
+"""Run the commands of walkthrough.md, write their output into that page, and draw its pictures again.
+
+    python docs/walkthrough.py [FOLDER]
+
+It needs plink2, and the mice of Debian's gemma-doc. The work is done in FOLDER, or in a temporary one.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+PAGE = Path(__file__).with_suffix(".md")
+BLOCK = re.compile(r"```(sh|python)\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
+
+
+def run(block, folder):
+    language, code = block.groups()
+    command = ["bash", "-e", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+    variables = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "MPLBACKEND": "agg"}
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    if done.returncode:
+        sys.exit(f"{code}\n{done.stdout}")
+    output = done.stdout.replace(f"{folder}{os.sep}", "").expandtabs()
+    return f"```{language}\n{code}```\n" + (f"\n```text\n{output}```\n" if output else "")
+
+
+def main(folder):
+    PAGE.write_text(BLOCK.sub(lambda block: run(block, folder), PAGE.read_text()))
+    for name in re.findall(r"\]\(figures/(.*?)\)", PAGE.read_text()):
+        shutil.copyfile(folder / name, PAGE.parent / "figures" / name)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1] if len(sys.argv) > 1 else scratch).resolve())

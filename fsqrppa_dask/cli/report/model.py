@@ -1,0 +1,157 @@
+"""The page about a model."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ... import plots
+from ..._types import Floats
+from ...data.cohort import Cohort
+from ...estimator import DaskFSQR
+from ...estimator.evaluation import SEEN, Assessment
+from ...estimator.scores import Scores
+from ...loading import AnyModel, scores_of
+from ...stats.conformal import ConformalInterval, estimator_of
+from ...stats.distribution import CalibratedQuantiles
+from ...stats.distribution.estimator import interval_levels
+from ..common import applied
+from ..summary import fit_table, model_facts
+from . import html
+from .verdict import judge
+
+_MOST_ROWS, _MOST_SUBGROUPS, _MOST_SPLITS = 30, 8, 4
+_UNCHECKED = (
+    "This model has not been checked on new individuals.",
+    "A model file cannot show whether it is calibrated, for whom, or how much better it is than the covariates alone. "
+    "Make this page again with --test and a cohort that the fit did not see.",
+)
+_UNCONVERGED = "The fit did not converge.", "Its coefficients are not those of the optimum. Raise --max-iter."
+_MEASURES = {
+    "coverage": "Inside", "below": "Below", "above": "Above", "width": "Mean width",
+    "baseline_width": "With covariates alone", "gain": "Gain", "gain_se": "Its standard error",
+}  # fmt: skip
+
+
+class _Trial(NamedTuple):
+    """A model's quantiles for a test cohort, at the ascending `taus`."""
+
+    test: Assessment
+    taus: Floats
+    quantiles: Floats
+    baseline: Floats
+
+
+def model_page(model: AnyModel, cohort: Cohort | None, response: str | None, by: list[str] | None) -> str:
+    """With a `cohort`, also how the model does on it."""
+    fitted, facts = scores_of(model), model_facts(model)
+    findings, alert, checks = [_UNCHECKED], False, []
+    if cohort is not None:
+        trial, by = _try(model, cohort, response), by or _subgroups(fitted, cohort)
+        results = trial.test.judge(trial.taus, trial.quantiles, trial.baseline, by)
+        findings, alert = judge(results, trial.taus, facts["Response"])
+        if trial.test.was_seen:
+            findings, alert = [("This is no fair test.", SEEN), *findings], True
+        checks = list(_checks(model, trial, results, by))
+    body = [
+        html.verdict([_UNCONVERGED] * (not fitted.converged) + findings, alert or not fitted.converged),
+        *checks,
+        html.heading("The model"),
+        html.facts(facts),
+        html.table(fit_table(model)),
+        *_features(model),
+        html.heading("Intercept and covariates"),
+        html.table(fitted.unpenalized_effects().rename(columns=_plain)),
+        *([] if isinstance(model, CalibratedQuantiles) else _paths(model)),
+    ]
+    return html.page(f"Quantile regression of {facts['Response']}", body)
+
+
+def _plain(name: str) -> str:
+    return name.replace("tau_", "τ = ").replace("feature_id", "feature")
+
+
+def _subgroups(fitted: Scores, cohort: Cohort) -> list[str]:
+    """Those that the model was fitted by, and its covariates that have a few values."""
+    few = [own.name for own in fitted.codings if 1 < cohort.phenotype(own.name).nunique() <= _MOST_SUBGROUPS]
+    return list(dict.fromkeys([*getattr(fitted, "by", ()), *few[:_MOST_SPLITS]]))
+
+
+def _try(model: AnyModel, cohort: Cohort, response: str | None) -> _Trial:
+    if isinstance(model, CalibratedQuantiles):
+        test, taus = Assessment.of(model._model, cohort, response, None, model._resources()), interval_levels(0.8)
+        return _Trial(
+            test, taus, model._quantiles(test.scores, test.encoded, taus), model._model.baseline(test.encoded, taus)
+        )
+    estimator = estimator_of(model)
+    test = estimator._assess(cohort, response, None, model._seen if isinstance(model, ConformalInterval) else None)
+    baseline = np.sort(estimator._baseline(test), axis=1)
+    if isinstance(model, ConformalInterval):
+        return _Trial(test, interval_levels(model.coverage), model._bounds(test.scores), baseline[:, [0, -1]])
+    return _Trial(test, np.sort(estimator._model.taus), np.sort(test.scores, axis=1), baseline)
+
+
+def _checks(model: AnyModel, trial: _Trial, results: pd.DataFrame, by: list[str]) -> Iterator[str]:
+    yield html.heading("On the test cohort")
+    yield html.paragraph(
+        "The gain is the share of the pinball loss, the error of a quantile, that the model removes from one with "
+        "the covariates alone. This section shows individuals' values, so share it only as you would the data."
+    )
+    shown = {
+        title: results[name] if "width" in name else results[name].map("{:.1%}".format)
+        for name, title in _MEASURES.items()
+        if name in results
+    }
+    yield html.table(pd.DataFrame({"n": results["n"].astype(int), **shown}).rename_axis("Subgroup").reset_index())
+    if len(trial.taus) < 2:
+        return
+    cohort, y = trial.test.cohort, pd.Series(trial.test.y, name=scores_of(model).response)
+    bounds, coverage = trial.quantiles[:, [0, -1]], round(float(trial.taus[-1] - trial.taus[0]), 10)
+    if np.allclose(trial.taus[0], 1 - trial.taus[-1]):
+        calibration = partial(plots.plot_calibration, y, bounds, coverage)
+        columns = {**cohort.samples, **cohort.phenotypes}
+        figures = [html.figure(calibration, "Calibration in fifths of the predicted value, with 95% error bars.")]
+        figures += [html.figure(partial(calibration, columns[name]), f"Calibration by {name}.") for name in by]
+        named = {"Model": bounds, "Covariates alone": trial.baseline[:, [0, -1]]}
+        figures.append(html.figure(partial(plots.plot_coverage, y, named, coverage), "Coverage in the whole cohort."))
+        if isinstance(model, CalibratedQuantiles):
+            person = int(np.argmax(trial.test.scores[:, 0]))
+            draw = partial(plots.plot_distribution, model, cohort, person=person)
+            figures.append(html.figure(draw, "The distribution of the individual with the highest prediction."))
+        yield html.side_by_side(figures)
+    yield html.figure(partial(plots.plot_intervals, y, bounds), "The intervals of single individuals.", wide=True)
+
+
+def _features(model: AnyModel) -> Iterator[str]:
+    fitted, features = scores_of(model), applied(model).selected_features()
+    yield html.heading("Selected features")
+    if features.empty:
+        yield html.paragraph("The model uses no feature.")
+        return
+    yield html.figure(
+        partial(plots.plot_genome, model), "The coefficients, which the penalty shrinks towards zero.", True
+    )
+    features = features.iloc[np.argsort(-np.abs(fitted.weights).max(axis=1), kind="stable")[:_MOST_ROWS]]
+    if "position" in features:
+        sites = features["chromosome"] + ":" + features["position"].astype(str).where(features["position"] > 0, "?")
+        features = features.assign(chromosome=sites).drop(columns=["position", "other_allele"], errors="ignore")
+    if getattr(fitted, "shared", False):
+        features = features.drop(columns=fitted.names[1:]).rename(columns={fitted.names[0]: "all levels"})
+    yield html.paragraph(
+        f"These are the {len(features)} largest of {len(fitted.support):,}; fsqr features lists them all."
+    )
+    yield html.table(features.rename(columns={"chromosome": "site"}).rename(columns=_plain))
+
+
+def _paths(model: DaskFSQR | ConformalInterval) -> list[str]:
+    fitted = estimator_of(model)._model
+    taus = fitted.taus[: (1 if fitted.shared else None) if len(fitted.paths[0]) > 1 else 0]
+    figures = [html.figure(partial(plots.plot_path, model, tau), "The coefficients along the path.") for tau in taus]
+    gaps = "The duality gap bounds how far the objective is above its minimum."
+    gaps += " With shared levels only the selected point has to reach tol." * fitted.shared
+    return [
+        html.heading("The path"),
+        html.side_by_side([*figures, html.figure(partial(plots.plot_convergence, model), gaps)]),
+    ]
