@@ -105,6 +105,14 @@ def test_awkward_problems(name, solver, tau, alpha, standardize, rng):
     assert_optimal(DaskFSQR(tau, alpha=alpha, standardize=standardize, solver=solver).fit(X, y), X, y)
 
 
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_perfect_fit_does_not_drift_among_its_solutions(seed):
+    X, y = regression(np.random.default_rng(seed), 40, 600)
+    model = DaskFSQR(0.3, alpha=0.0, solver="ppa", max_iter=5000).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), y, atol=1e-8)
+    assert np.abs(model.coef_).max() < 10
+
+
 @SOLVERS
 @pytest.mark.filterwarnings("ignore:At tau")
 @pytest.mark.parametrize("name", AWKWARD)

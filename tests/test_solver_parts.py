@@ -36,7 +36,7 @@ def tiny(X=X, y=Y, solver="auto", n_blocks=1):
         family, (moments,) = Family("lasso", 1.0, 0.0, 0, np.ones(p)), run_alone(engine, measure(p, np.ones((1, n))))
         design = standardize(moments, np.zeros(p, bool), True, True, family)
         sample = Sample(y, np.empty((n, 0)), np.ones(n), True, design)
-        options = Options(solver, Goal(1e-9, 50_000), None, False, False, np.zeros(1, int), lambda: p, 1)
+        options = Options(solver, Goal(1e-9, 50_000), None, False, False, 400, np.zeros(1, int), lambda _: p, 1)
         candidates = Candidates(design, ScaledFamily(family, design.unit, n, sample.y_scale), options)
         yield engine, Problem(sample, CheckLoss(0.5, sample.weights)), options, candidates
 

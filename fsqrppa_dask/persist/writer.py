@@ -1,6 +1,7 @@
 """Write a cohort as a store. Every source format ends here."""
 
 import functools
+import threading
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -23,13 +24,14 @@ from .store import FORMAT_VERSION
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
 _WRITE_EVERY_CHUNK: Any = {"write_empty_chunks": True, "order": "F"}
+_FILTERING = threading.Lock()
+"""All threads share the filters of warnings, so one writer would restore them while another needs its own."""
 
 
 def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool, progress: bool | None) -> None:
     if n_blocks is not None and (not isinstance(n_blocks, int | np.integer) or n_blocks < 1):
         raise ValueError(f"n_blocks must be a positive integer or None, not {n_blocks!r}.")
-    with new_store(url, overwrite) as partial, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+    with new_store(url, overwrite) as partial:
         identity: Any = {"format": FORMAT, "format_version": FORMAT_VERSION}
         group = zarr.create_group(for_zarr(partial), zarr_format=3, attributes=identity)
         about = _write_annotations(group, cohort)
@@ -38,7 +40,9 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
         map_pieces(functools.partial(_write_piece, url=f"{partial}/X"), pieces, "writing", progress)
         group.attrs.update(about)
-        zarr.consolidate_metadata(for_zarr(partial))
+        with _FILTERING, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+            zarr.consolidate_metadata(for_zarr(partial))
 
 
 def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:

@@ -73,6 +73,9 @@ class Tuning:
     """Iterations between estimates of the gap under a shared loss, whose value costs as much as its θ step."""
     first_weight: float = 3.0
     """ω before anything is learnt, for a response with a typical deviation of 1."""
+    weight_fall: float = 1e-2
+    """ω stays above this share of its value when a round began. Near a perfect fit θ tends to zero and ω with it,
+    and the long steps of β would then follow the rounding errors of Xᵀθ."""
     first_coupling: float = 0.7
     """L likewise. Too low a value is noticed and raised within a few steps."""
     coupling_decay: float = 0.9
@@ -100,7 +103,7 @@ class Tuning:
     descent_steps: int = 200
     """A bound for ill-conditioned data, on which further steps no longer change a score."""
 
-    # The β step. These are compiled in: after a change, delete the `__pycache__` folders.
+    # The β step
     metric_ridge: float = 0.05
     """Keeps the Gram matrices well conditioned, so that few sweeps solve them."""
     gram_rows: int = 3072

@@ -53,7 +53,7 @@ class Halpern:
         self._points = np.zeros((3, 2, len(rows)))
         self._sent = np.zeros(len(rows), np.float32)
         self._judged, self._scratch = np.zeros((2, len(rows)))
-        self._epoch = 0
+        self._epoch, self._least_weight = 0, max(TUNING.weight_fall * learnt.weight, 1e-12)
         self._first_error = self._last_error = np.inf
         self.count = 0
         self.gap = np.inf
@@ -129,7 +129,7 @@ class Halpern:
         ):
             self._epoch, beta_travel = 0, min(reply.travel, TUNING.null_space * fit_travel)
             ratio = math.sqrt(max(theta_travel, 1e-300) / max(beta_travel, 1e-300)) / learnt.weight
-            learnt.weight = min(max(learnt.weight * math.sqrt(min(max(ratio, 0.01), 100)), 1e-12), 1e12)
+            learnt.weight = min(max(learnt.weight * math.sqrt(min(max(ratio, 0.01), 100)), self._least_weight), 1e12)
         self._last_error = error
 
 
