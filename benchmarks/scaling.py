@@ -22,9 +22,9 @@ N, P = 200_000, 100_000
 def measure(store, floor, workers, threads, limit):
     """With a `floor`, a shared path down to it; without, the default fit."""
     with local_cluster(workers, 1) if workers else nullcontext(), dask.config.set({"fsqr.memory-limit": limit}):
-        small = biobank(6000, 3000).cohort
+        small = write_store(Path(store).with_name("warm.zarr"), biobank(6000, 3000).cohort, overwrite=True)
         for params in SHARED, {}:
-            DaskFSQR(**params, alpha=0.005, solver="ppa").fit(small)  # loads the compiled code
+            DaskFSQR(**params, alpha=0.005, solver="ppa").fit(small)  # loads the libraries and the compiled code
         shape = map(int, Path(store).stem.split("x"))
         params = SHARED | {"alpha": shared_grid(*shape, floor)} if floor else {}
         with peak_memory() as peak, traced() as trace:
@@ -44,11 +44,11 @@ def run(folder, n, p, floor=None, workers=0, threads=2, limit=None):
 def workers(folder):
     table = Table("Shared path", "Where", "Seconds", "Rounds", "Nonzeros", "Gain over one worker")
     for n, p in (20_000, 200_000), (40_000, 60_000):
-        first = None
-        for title, count, threads in ("One worker", 1, 1), ("Two workers", 2, 1), ("Two threads", 0, 2):
-            seconds, _, *counts = run(folder, n, p, 0.25, count, threads)
-            first = first or seconds
-            table.row(f"{n:,} × {p:,}", title, seconds, *counts, f"{first / seconds:.2f}×")
+        places = {"One worker": (1, 1), "Two workers": (2, 1), "Two threads": (0, 2)}
+        turns = [[run(folder, n, p, 0.25, *place) for place in places.values()] for _ in range(3)]
+        medians = [sorted(runs)[1] for runs in zip(*turns, strict=True)]
+        for title, (seconds, _, *counts) in zip(places, medians, strict=True):
+            table.row(f"{n:,} × {p:,}", title, seconds, *counts, f"{medians[0][0] / seconds:.2f}×")
 
 
 def sizes(folder):

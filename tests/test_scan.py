@@ -128,6 +128,17 @@ def test_offsets_from_other_chromosomes_calm_a_structured_cohort(rng, tmp_path):
         quantile_scan(last, loco=True)
 
 
+@pytest.mark.filterwarnings("ignore:The genomic inflation")
+def test_offsets_do_not_shrink_the_effects(rng, tmp_path):
+    """Each of 150 genomes is there eight times, so the other chromosomes tell much of every variant."""
+    calls = np.repeat(rng.binomial(2, 0.4, (150, 900)), 8, axis=0)
+    calls = np.where(rng.random(calls.shape) < 0.3, rng.binomial(2, 0.4, calls.shape), calls).astype(np.int8)
+    y = calls[:, :600] @ rng.normal(0, 0.1, 600) + 0.4 * calls[:, 600:620].sum(axis=1) + rng.normal(size=1200)
+    bed = write_bed(tmp_path / "g", calls, y, variants=[(1 + j // 300, f"v{j}", j + 1, "A", "G") for j in range(900)])
+    scan = quantile_scan(bed, tau=[0.3, 0.7], loco=True)[600:620]
+    np.testing.assert_allclose([scan["beta"].mean(), of_levels(scan, "beta").mean()], 0.4, rtol=0.15)
+
+
 def test_workers_give_the_answer_of_threads_though_one_is_killed(rng, tmp_path, client, monkeypatch, caplog):
     calls, _, y = genotypes(rng, 300, 800)
     store = write_store(tmp_path / "x.zarr", calls, np.r_[np.nan, y[1:]], n_blocks=100)

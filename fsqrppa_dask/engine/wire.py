@@ -5,6 +5,7 @@ Dask. Nothing is unpickled before that, and the cluster's TLS applies.
 """
 
 import hmac
+import os
 import secrets
 import socket
 import ssl
@@ -94,6 +95,7 @@ def offer(host: str, tls: ssl.SSLContext | None, serve: Callable[[Wire], None]) 
     made = Offer(host, listener.getsockname()[1], secrets.token_bytes(_SECRET_BYTES))
 
     def attend() -> None:
+        _wake_politely()
         with suppress(OSError):
             with listener:
                 line = _accept(listener, tls, made.secret)
@@ -102,6 +104,13 @@ def offer(host: str, tls: ssl.SSLContext | None, serve: Callable[[Wire], None]) 
 
     threading.Thread(target=attend, name="fsqr-wire", daemon=True).start()
     return made
+
+
+def _wake_politely() -> None:
+    """On the driver's machine, a thread that wakes could take its core before it has written to the other workers."""
+    with suppress(AttributeError, OSError):  # only Linux has this policy
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _accept(listener: socket.socket, tls: ssl.SSLContext | None, secret: bytes) -> socket.socket:

@@ -56,13 +56,14 @@ def fit_distribution(task: Task, resources: Resources, by: list[str], with_ridge
             families.append((Family("elasticnet", 0.0, 0.0, 0, family.factor), automatic))
         runs = runner.run([_plan(runner, samples, LOCATION_LEVELS, *each) for each in families])
         bare, added = _scores(runner, training, runs)
-        target = _spread_target(training, _combine(bare, added, _stack(training, bare, added, [])))
+        first = _combine(bare, added, _stack(training, bare, added, []))
+        target = _spread_target(training, first)
         samples = [Sample(target, training.covariates, s.weights, True, s.design) for s in samples]
         runs += runner.run([_plan(runner, samples, SPREAD_LEVELS, family, automatic)])
         bare_spread, (added_spread,) = _scores(runner, training, runs[-1:])
     for run in runs:
         warn_of_shortfall(run)
-    return _assemble(task, by, runs, bare, added, bare_spread, added_spread)
+    return _assemble(task, by, runs, bare, added, first, bare_spread, added_spread)
 
 
 def _plan(runner: Runner, samples: list[Sample], taus: Floats, family: Family, settings: Settings) -> Plan:
@@ -117,9 +118,10 @@ def _spread_target(training: Training, location: _Linear) -> Floats:
 
 
 def _assemble(
-    task: Task, by: list[str], runs: list[Run], bare: _Linear, added: list[_Linear], bare_spread: _Linear,
-    added_spread: _Linear,
+    task: Task, by: list[str], runs: list[Run], bare: _Linear, added: list[_Linear], first: _Linear,
+    bare_spread: _Linear, added_spread: _Linear,
 ) -> Distribution:  # fmt: skip
+    """`first` is the location as weighed without a spread."""
     training, rows = task.training, _held_out(task.training)
     terms = subgroup_terms(by, training.codings, training.covariates[rows])
 
@@ -130,7 +132,7 @@ def _assemble(
     # Each spread term is relative to the usual |residual|, so a weight near CENTRE takes it at face value.
     usual = float(np.abs(bare_spread.held_out).mean()) or 1.0
     by_covariates = bare_spread.affine(1 / usual, -1).affine(float(bare_spread.effects[1:].any()), 0)
-    by_features, first = added_spread.affine(1 / usual, 0), _combine(bare, added, _stack(training, bare, added, []))
+    by_features = added_spread.affine(1 / usual, 0)
     deviation = float(first.held_out.std()) if first.coef.any() or first.effects[1:].any() else np.inf
     by_location = first.affine(1 / deviation, -float(first.held_out.mean()) / deviation)
     candidates = [

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._runtime import log
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ...data.cohort import Cohort, examples, match_ids
 from ...data.matching import comparable_chromosomes
 from ...data.views import subset
@@ -22,13 +22,21 @@ from ...estimator.training import Training
 from ...losses import SharedLoss
 from ...opening.inputs import as_cohort
 from ...solver.problem import Sample
-from ...solver.scheduling import run_alone
+from ...solver.scheduling import Steps, run_alone, run_together
 from ..distribution.crossfit import LOCATION_LEVELS
 
 _LARGE_WORK = 2e9
 """Beyond so many entries of X, one fold chooses α."""
 _AT_ONCE, _MOST_CHROMOSOMES = 6, 100
+_PROBES, _VARIANTS_A_PROBE, _PROJECTION_STEPS, _MOST_ABSORBED = 24, 200, 12, 0.9
 _MODEL = {"tau": LOCATION_LEVELS, "shared": True, "selection": "cv", "n_alphas": 25, "tol": 1e-3}
+
+
+class Offsets(NamedTuple):
+    scores: dict[str, Floats]
+    """By the chromosome that they leave out."""
+    absorbed: float
+    """The share of a typical variant's effect that they take out of y, because they were fitted to it."""
 
 
 def chromosomes_of(cohort: Cohort) -> pd.Series:
@@ -55,7 +63,7 @@ def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Coho
 
 def fit_offsets(
     cohort: Cohort, training: Training, names: list[str], resources: Resources, random_state: Any
-) -> dict[str, Floats]:
+) -> Offsets:
     """α is cross-validated on all chromosomes. The model is then fitted again without each of `names`."""
     chromosomes, n = chromosomes_of(cohort).to_numpy(), len(training.rows)
     if (count := len(set(chromosomes))) < 2 or len(names) > _MOST_CHROMOSOMES:
@@ -65,26 +73,52 @@ def fit_offsets(
         )
     folds = deal_folds(n, None, USUAL_FOLDS, random_state) != np.arange(USUAL_FOLDS)[:, None]
     splits = np.vstack([training.splits, folds[: 1 if n * len(chromosomes) > _LARGE_WORK else None]])
-    settings, losses = (
-        check_settings(DaskFSQR(**_MODEL).get_params(), False, False),
-        [partial(SharedLoss, LOCATION_LEVELS)],
-    )
+    settings = check_settings(DaskFSQR(**_MODEL).get_params(), False, False)
+    losses = [partial(SharedLoss, LOCATION_LEVELS)]
     task, offsets = Task(cohort, replace(training, splits=splits), settings, settings.family(cohort)), {}
+    shares: list[float] = []
+    rng = np.random.default_rng(0)
     with loaded(task, resources, 1, "offsets") as (runner, samples):
         (whole,) = runner.run(plans(runner.engine, samples, losses, task.family, settings))
         log.info("The polygenic model has %d variants; fitting it without each chromosome.", len(whole.chosen.support))
         fixed, design = replace(settings, alphas=np.array([whole.chosen.alpha]), selection="hbic"), samples[0].design
         for first in range(0, len(names), _AT_ONCE):
-            jobs = []
+            jobs, probes = [], []
             for name in names[first : first + _AT_ONCE]:
-                others = replace(
-                    design, scale=design.scale * (chromosomes != name), unit=design.unit * (chromosomes != name)
-                )
+                kept = chromosomes != name
+                others = replace(design, scale=design.scale * kept, unit=design.unit * kept)
                 sample = Sample(training.y, training.covariates, training.weights, True, others)
                 jobs += plans(runner.engine, [sample], losses, task.family, fixed)
             for name, run in zip(names[first:], runner.run(jobs), strict=False):
                 warn_of_shortfall(run)
-                offsets[name] = np.zeros(n) + run_alone(
-                    runner.engine, design.raw_product(run.chosen.support, run.chosen.coef)
-                )
-    return offsets
+                score = design.raw_product(run.chosen.support, run.chosen.coef)
+                offsets[name] = np.zeros(n) + run_alone(runner.engine, score)
+                if len(own := np.flatnonzero(design.usable & (chromosomes == name))):
+                    probes += [
+                        _absorbed(samples[0], run.chosen.support, own, rng) for _ in range(0, _PROBES, len(names))
+                    ]
+            shares += run_together(runner.engine, probes)
+    return Offsets(offsets, min(float(np.mean(shares or [len(whole.chosen.support) / n])), _MOST_ABSORBED))
+
+
+def _absorbed(sample: Sample, support: Indices, columns: Indices, rng: np.random.Generator) -> Steps[float]:
+    """The share of a random sum of `columns` that the `support` explains, beyond the covariates.
+
+    A small change of y moves a lasso's fit by its projection on the support. That is found by conjugate gradients.
+    """
+    design, weights = sample.design, sample.weights
+
+    def adjusted(vector: Floats | float) -> Floats:
+        return vector - sample.basis @ (weights * vector) / sample.n @ sample.basis
+
+    columns = np.unique(rng.choice(columns, _VARIANTS_A_PROBE))
+    rest = adjusted((yield from design.products(columns, rng.normal(size=len(columns)), None)).fit)
+    whole, direction, previous = float(weights @ rest**2) + 1e-300, np.zeros(len(support)), np.inf
+    for _ in range(min(_PROJECTION_STEPS, len(support))):
+        gradient = (yield from design.products(support, None, weights * rest)).gradient
+        if (size := float(gradient @ gradient)) <= 1e-12 * whole:
+            break
+        direction, previous = gradient + size / previous * direction, size
+        fit = adjusted((yield from design.products(support, direction, None)).fit)
+        rest = rest - size / (weights @ fit**2) * fit
+    return 1 - float(weights @ rest**2 + 1e-300) / whole

@@ -60,6 +60,7 @@ def quantile_scan(
     loco
         Allow for relatives. True subtracts from y, for each chromosome, a polygenic score of all the others. To
         fit those scores on other variants, such as the genotyped ones of an imputed X, give their files here.
+        The scores take up a part of every effect. That part is estimated, and added back to the effect sizes.
     client, n_threads, progress
         As for `DaskFSQR`.
     random_state
@@ -95,8 +96,10 @@ def quantile_scan(
         chromosomes = chromosomes_of(cohort)
         source = model_cohort(cohort, True if loco is np.True_ else loco, training)
         offsets = fit_offsets(*source, list(chromosomes.unique()), resources, random_state)
-        parts = [(np.flatnonzero(chromosomes == name), offset) for name, offset in offsets.items()]
+        parts = [(np.flatnonzero(chromosomes == name), offset) for name, offset in offsets.scores.items()]
     tests = _scan(cohort, training, covariate_basis.rows, settings.taus, parts, resources)
+    if with_offsets:
+        _restore_effects(tests, offsets.absorbed)
     table = _table(cohort, settings.taus, tests)
     factors, high = inflation_factors(table)
     table.attrs = {"response": training.response, "n_samples": len(training.rows), "inflation": factors}
@@ -160,6 +163,15 @@ def _test(engine: Engine, null: NullModel, batches: list[Indices]) -> Iterator[t
         assert found is not None
         yield batch, found
     run_alone(engine, ask(Finish(handle)))
+
+
+def _restore_effects(tests: Tests, absorbed: float) -> None:
+    """Offsets shift all levels alike, so each level gets back the same part of the common effect."""
+    log.info("The offsets take up about %.0f%% of an effect, which is added back to each beta.", 100 * absorbed)
+    factor = 1 / (1 - absorbed)
+    for beta, se in zip(tests.beta.T, tests.se.T, strict=True):  # the common effect comes last
+        beta += (factor - 1) * tests.beta[:, -1]
+        se[:] = np.sqrt(se**2 + (factor**2 - 1) * tests.se[:, -1] ** 2)
 
 
 def _table(cohort: Cohort, taus: Floats, tests: Tests) -> pd.DataFrame:
