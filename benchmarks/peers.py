@@ -1,8 +1,6 @@
 """Lasso paths beside hqreg, conquer and scikit-learn: same data, same grid, same run."""
 
 import argparse
-import json
-from pathlib import Path
 
 import numpy as np
 from common import Table, alpha_grid, deviations, hardware, losses, mouse_data, timed
@@ -34,13 +32,14 @@ def measure(name, args):
 
     reference = fit(tol=1e-6, n_threads=2)  # also warms the compiled code
     best = objectives(reference.intercept_path(), reference.coef_path().toarray())
-    two, model = timed(lambda: fit(n_threads=2))
-    one, _ = timed(lambda: fit(n_threads=1))
+    more = 5 if name == "small" else 1  # so short a run varies more
+    two, model = timed(lambda: fit(n_threads=2), 3 * more)
+    one, _ = timed(lambda: fit(n_threads=1), 3 * more)
     excess = {"ours": objectives(model.intercept_path(), model.coef_path().toarray()) / best - 1}
     varying, outcomes = scale > 0, {}  # the peers cannot standardize a constant column
     with shared_data(X if varying.all() else X[:, varying], y, alphas) as folder:
         for peer in args.peers:
-            limit, repeats = (args.limit, args.repeats) if peer == "hqreg" else (args.others_limit, 1)
+            limit, repeats = (args.limit, args.repeats * more) if peer == "hqreg" else (args.others_limit, 1)
             outcomes[peer] = outcome = run_peer(peer, folder, (len(y), varying.sum()), tau, limit, repeats)
             if outcome.coefs is not None:
                 coefs = np.zeros((count, len(scale)))
@@ -59,7 +58,6 @@ def main():
     parser.add_argument("--limit", type=float, default=400, help="seconds for a run of hqreg")
     parser.add_argument("--repeats", type=int, default=3, help="runs of hqreg")
     parser.add_argument("--others-limit", type=float, default=60, help="seconds for the one run of each other peer")
-    parser.add_argument("--json", type=Path, help="also write the times here, for plot_peers.py")
     args = parser.parse_args()
     print(hardware())
     times = Table(
@@ -86,9 +84,6 @@ def main():
         cells = [excess.get(name) for name in ("ours", *args.peers)]
         cells.append(None if cells[1] is None else cells[0] - cells[1])
         quality.row(title, *["–" if cell is None else f"{cell.max():.1e}" for cell in cells])
-    if args.json:
-        rows = {r[0]: {"fsqrppa-dask": ["ok", r[1]], **{peer: o[:2] for peer, o in r[3].items()}} for r in results}
-        args.json.write_text(json.dumps(rows))
 
 
 if __name__ == "__main__":

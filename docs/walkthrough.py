@@ -17,6 +17,13 @@ PAGE = Path(__file__).with_suffix(".md")
 BLOCK = re.compile(r"```(sh|python)\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
 
 
+def aligned(text):
+    """Tab-separated lines in columns."""
+    rows = [line.split("\t") for line in text.splitlines()]
+    widths = [max(map(len, column)) for column in zip(*(row for row in rows if row[1:]), strict=True)]
+    return "".join(("  ".join(map(str.ljust, row, widths)) if row[1:] else row[0]).rstrip() + "\n" for row in rows)
+
+
 def run(block, folder):
     language, code = block.groups()
     command = ["bash", "-e", "-c", code] if language == "sh" else [sys.executable, "-c", code]
@@ -26,7 +33,8 @@ def run(block, folder):
     )
     if done.returncode:
         sys.exit(f"{code}\n{done.stdout}")
-    output = done.stdout.replace(f"{folder}{os.sep}", "").expandtabs()
+    output = done.stdout.replace(f"{folder}{os.sep}", "")
+    output = aligned(output)
     return f"```{language}\n{code}```\n" + (f"\n```text\n{output}```\n" if output else "")
 
 

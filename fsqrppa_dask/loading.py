@@ -11,7 +11,10 @@ AnyModel = DaskFSQR | ConformalInterval | CalibratedQuantiles
 
 
 def load_model(path: PathLike) -> AnyModel:
-    """Whichever was saved at `path`. Nothing in the file is executed."""
+    """Open the `DaskFSQR`, `CalibratedQuantiles` or `ConformalInterval` that `save` or ``fsqr fit`` wrote to `path`.
+
+    Files of every earlier release open too. Nothing in the file is executed.
+    """
     content = read_model(path)
     if "distribution" in content:
         return CalibratedQuantiles._from_plain(content["distribution"])

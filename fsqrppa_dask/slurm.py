@@ -75,6 +75,11 @@ def slurm_cluster(
         every node must see. Without TLS, anyone who reaches the ports can run code as you.
     options
         For `dask_jobqueue.SLURMCluster`: ``queue``, ``account``, ``walltime``, ``interface`` and so on.
+
+    Examples
+    --------
+    >>> with slurm_cluster("cohort.zarr", queue="long"):  # doctest: +SKIP
+    ...     model = DaskFSQR(0.9).fit("cohort.zarr")
     """
     import dask
     from dask.utils import parse_bytes, parse_timedelta

@@ -109,6 +109,12 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         Iterations and pivots along the model's path, and the passes over X of all levels and folds together.
     set_aside_
         Columns of X that were almost constant in the training rows, and were therefore held at zero.
+
+    Examples
+    --------
+    >>> model = DaskFSQR([0.1, 0.5, 0.9]).fit("cohort.zarr", validation=0.2)  # doctest: +SKIP
+    >>> model.selected_features()  # doctest: +SKIP
+    >>> model.predict("new.bed")  # doctest: +SKIP
     """
 
     def __init__(
@@ -188,7 +194,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         covariates
             Values, a DataFrame, names of columns of the store, or None for the store's own; ``[]`` for none.
         sample_weight
-            Relative weights of at least 0. HBIC and the grid count (Σw)² / Σw² rows.
+            Relative weights of at least 0. HBIC and the grid count (Σw)² / Σw² rows. A name picks a column.
         validation
             Rows to hold out: a fraction, or a boolean mask.
         folds

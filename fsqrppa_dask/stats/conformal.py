@@ -112,6 +112,11 @@ class ConformalInterval(BaseEstimator):
         What is added to the lower and to the upper quantile.
     n_calibration_
         The number of calibration rows.
+
+    Examples
+    --------
+    >>> interval = ConformalInterval(DaskFSQR(n_folds=5), coverage=0.9).fit("cohort.zarr")  # doctest: +SKIP
+    >>> interval.predict_interval("new.zarr")  # doctest: +SKIP
     """
 
     def __init__(

@@ -42,19 +42,18 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
 
 def _rounded_rows(frame: pd.DataFrame, separator: str, digits: int) -> str:
     """One format for each row, since pandas takes ten times longer over the millions of numbers of a scan."""
-    special, formats, columns = re.compile(f'[{separator}"\r\n]'), [], []
+    special, number, formats, columns = re.compile(f'[{separator}"\r\n]'), f"%.{digits}g", [], []
     for _, column in frame.items():
-        is_float = column.dtype.kind == "f"
-        formats.append(f"%.{digits}g" if is_float else "%s")
-        cells = column.tolist() if is_float else column.astype(object).where(column.notna(), "NA").tolist()
+        is_float, missing = column.dtype.kind == "f", column.isna()
+        formats.append(number if is_float and not missing.any() else "%s")
+        cells = column.tolist()
+        if missing.any():
+            form = number if is_float else "%s"
+            cells = ["NA" if absent else form % cell for cell, absent in zip(cells, missing.tolist(), strict=True)]
         if column.dtype.kind not in "biuf":
             cells = ['"' + text.replace('"', '""') + '"' if special.search(text) else text for text in map(str, cells)]
         columns.append(cells)
-    layout, rows = separator.join(formats) + "\n", list(zip(*columns, strict=True))
-    lines = [layout % row for row in rows]
-    for i in frame.select_dtypes(float).isna().any(axis=1).to_numpy().nonzero()[0]:
-        lines[i] = separator.join("NA" if v != v else f % v for f, v in zip(formats, rows[i], strict=True)) + "\n"
-    return "".join(lines)
+    return "".join(map((separator.join(formats) + "\n").__mod__, zip(*columns, strict=True)))
 
 
 def table_parts(frame: pd.DataFrame, separator: str, digits: int | None) -> Iterator[str]:

@@ -109,7 +109,7 @@ class CalibratedQuantiles(BaseEstimator):
         return self
 
     def predict(self, X: Any, covariates: Any = None, *, min_overlap: float = 0.5, flip_strand: bool = False) -> Floats:
-        """The median. The arguments are as for `DaskFSQR.predict`, here and below."""
+        """Each person's median. The arguments are as for `DaskFSQR.predict`."""
         return self.predict_quantiles(X, covariates, tau=0.5, min_overlap=min_overlap, flip_strand=flip_strand)[:, 0]
 
     def predict_quantiles(
