@@ -168,7 +168,7 @@ def test_dates_whose_order_is_not_clear():
     days = [datetime.date(2009, month, day) for month in (1, 2, 3, 4) for day in (5, 6, 7, 8)]
     ids = [f"s{i}" for i in range(16)]
     file = saved(pd.DataFrame({"IID": ids, "visit": [f"{day:%d/%m/%Y}" for day in days]}).to_csv(index=False))
-    with pytest.raises(ValueError, match="t.txt: .*'05/01/2009'.*day, month or century"):
+    with pytest.raises(ValueError, match="t.txt: .*day, month or century of '05/01/2009'"):
         traits(file, ids=ids)
     assert traits(file, ids=ids, categorical=["visit"]).phenotypes["visit"].nunique() == 16
 
@@ -253,3 +253,72 @@ def test_the_sex_of_a_fam_file_and_levels_in_another_case(trained):
         )
     with pytest.warns(UserWarning, match=r"differ only by case or spaces \('A', 'a '\)"):
         DaskFSQR(alpha=0.1).fit(X, X[:, 0], covariates=frame["site"].mask(frame.index < 9, "a "))
+
+
+@pytest.mark.parametrize("separator", ["\t", ","])
+@pytest.mark.parametrize("marks", [('"', '"'), ('"tall', '6ft 2"')])
+def test_stray_quotes_do_not_join_rows(marks, separator):
+    lines = ["IID,note,height", "3,ok,1", f"1,{marks[0]},2", "4,ok,3", f"2,{marks[1]},4"]
+    with pytest.raises(ValueError, match="line 3: a quoted cell takes in the rows up to line 5"):
+        traits(saved("\n".join(lines).replace(",", separator)), "height")
+    note = saved('IID,note,height\n3,"two\nlines, quoted",1\n1,ok,2\n4,ok,3\n2,ok,4\n')
+    assert traits(note, "height").phenotype("height").tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("text", ["eid\tbatch\n3\t1\n4\t2\n", "IID,why\n3,1\n4,2\n", "3 3\n4 4\n", "3 4 4\n"])
+def test_lists_with_other_numbers_beside_the_ids(text):
+    cohort = Cohort(people().matrix, pd.DataFrame({"sample_id": IDS, "family_id": IDS}))
+    assert listed(cohort, "sample_id", saved(text), "remove", TableOptions()).tolist() == [True, False, True, False]
+    with pytest.raises(ValueError, match="two columns hold sample IDs"):
+        listed(cohort, "sample_id", saved("3 1\n4 2\n"), "remove", TableOptions())
+
+
+@pytest.mark.parametrize("text", ["a b d\n", "a,b,d,absent", "a b\nd\n"])
+def test_variants_side_by_side(text):
+    cohort = Cohort(InMemory(np.ones((1, 4))), features=pd.DataFrame({"feature_id": list("abcd")}))
+    assert listed(cohort, "feature_id", saved(text), "extract", TableOptions()).tolist() == [True, True, False, True]
+
+
+def test_two_ids_that_became_one_number_are_no_repeated_measures():
+    with pytest.raises(ValueError, match="lacks the IDs '1.10'"):
+        traits(saved("IID y\n1.1 5\n1.1 6\n1.2 7\n"), ids=["1.1", "1.10", "1.2"], repeats="mean")
+    with pytest.warns(UserWarning, match="only as numbers"):
+        assert traits(saved("IID y\n1.2 5\n1.1 6\n"), ids=["1.10", "1.2"]).phenotype("y").tolist() == [6, 5]
+
+
+@pytest.mark.parametrize("header", ["X.FID IID V3", "V1 V2 V3"])
+def test_ids_under_the_names_that_r_gives_are_no_covariates(header):
+    table = saved(header + "\n" + TABLE.to_csv(sep=" ", header=False, index=False))
+    cohort = with_tables(people(), None, table, None, TableOptions())
+    assert (cohort.covariates, cohort.phenotype("V3").tolist()) == (("V3",), HEIGHT)
+
+
+def test_a_repeated_name_or_a_split_cell_is_named_only_where_it_matters():
+    assert list(traits(saved("IID,a,a,y\n3,0,0,1\n1,0,0,2\n"), "y").phenotypes) == ["y"]
+    with pytest.raises(ValueError, match="line 2, has 4 values"):
+        traits(saved("IID seen y\n3 2009-01-02 10:00 1\n1 2009-01-03 11:00 2\n"), "y")
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%m/%Y", "%b %Y"])
+def test_months_become_years(spelling):
+    months = pd.date_range("2008-01-01", periods=30, freq="MS")
+    table = pd.DataFrame({"IID": [f"s{i}" for i in range(30)], "seen": months.strftime(spelling)})
+    years = traits(saved(table.to_csv(index=False)), ids=table["IID"]).phenotype("seen")
+    np.testing.assert_allclose(years, 2008 + (np.arange(30) + 0.5) / 12, atol=0.01)
+
+
+def test_covariates_that_would_be_misread_at_prediction(rng, tmp_path):
+    calls, _, y = genotypes(rng, 200, 5)
+    bed, dose = write_bed(tmp_path / "g", calls, y), rng.lognormal(size=200)
+    frame = pd.DataFrame({"IID": [f"s{i}" for i in range(200)], "dose": dose, "site": np.tile(["1", "2"], 100)})
+    model = DaskFSQR(alpha=0.05).fit(bed, y + dose, covariates=frame)
+    expected = model.predict(bed, frame.drop(columns="IID"))
+    np.testing.assert_array_equal(model.predict(bed, frame[::-1].reset_index(drop=True)), expected)
+    with pytest.warns(UserWarning, match="taken for those"):
+        np.testing.assert_array_equal(model.predict(bed, frame.assign(site=frame["site"] + ".0")), expected)
+    with pytest.warns(UserWarning, match="never negative in training"):
+        model.predict(bed, frame.assign(dose=np.log(dose)))
+    with pytest.warns(UserWarning, match="'never'.* among its numbers"):
+        DaskFSQR(alpha=0.05).fit(bed, covariates=pd.Series(["never"] * 180 + list(map(str, range(20)))))
+    with pytest.warns(UserWarning, match="here -1 is a value"):
+        DaskFSQR(alpha=0.05).fit(calls.astype(int), y)

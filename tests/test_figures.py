@@ -3,7 +3,6 @@
 import base64
 import io
 import re
-import shlex
 from html import unescape
 from xml.etree import ElementTree
 
@@ -138,7 +137,7 @@ def report(folder, tmp_path, monkeypatch, capsys):
         made, out = str(tmp_path / "made"), tmp_path / "page.html"
         assert main([*making.split(), "--remove", "test.txt", "--out", made]) == 0
         capsys.readouterr()
-        assert main(["report", made, *shlex.split(options), "--quiet", "--out", str(out)]) == 0
+        assert main(["report", made, *options.split(), "--quiet", "--out", str(out)]) == 0
         assert capsys.readouterr().err == ""
         page = out.read_text()
         assert not re.search(r"<i>|<script|https?:", page)
@@ -174,6 +173,6 @@ def test_every_level_has_its_column_and_no_table_is_wide(report):
 
 
 def test_the_report_of_a_scan(report):
-    verdict, page = report("scan g.zarr", f"--response {shlex.quote(TRAIT)}")
+    verdict, page = report("scan g.zarr", "")
     assert re.match("The p-values show no clear inflation.*2 of 200 features have an effect", verdict)
     assert re.findall(r'"feature">(\w+)', page)[:2] == ["rs3", "rs70"]

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
+import psutil
 import pytest
 from support import acting_at, eventually, genotypes, loopback_cluster
 
@@ -131,8 +132,9 @@ def test_workers_that_join_get_a_share_and_one_may_close_gracefully(problem, mon
             client.run(__import__, "fsqrppa_dask.engine.actor")
 
         def close(_):
+            pid = client.run(os.getpid)[first]
             client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.close_worker(first))
-            eventually(lambda: first not in client.nthreads())
+            eventually(lambda: not psutil.pid_exists(pid))  # until then it still answers
 
         plans = [("Step", 50, join), ("Step", 55, lambda _: time.sleep(2)), ("Step", 400, close)]
         with caplog.at_level("DEBUG", "fsqrppa_dask"), acting_at(monkeypatch, *plans):

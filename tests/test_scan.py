@@ -99,7 +99,17 @@ TRAITS = {
 }
 
 
+@pytest.mark.parametrize("trait", ["mostly zero", "binary"])
+@pytest.mark.filterwarnings("ignore:The response is binary", "ignore:The genomic inflation")
+def test_ties_fake_neither_heterogeneity_nor_precision(trait, rng):
+    X = rng.binomial(2, 0.02, (400, 5000)).astype(np.int8)
+    scan = pd.concat([quantile_scan(X, TRAITS[trait](rng, np.zeros(400))) for _ in range(4)])
+    assert (scan["heterogeneity_p"] < 1e-4).sum() < 8
+    assert ((scan["beta"] / scan["se"]).abs() > 3.89).sum() < 8
+
+
 @pytest.mark.parametrize("trait", TRAITS)
+@pytest.mark.filterwarnings("ignore:The response is binary")
 def test_calibration_under_the_null_whatever_the_order_of_rows(trait, rng):
     X, covariate = (rng.random((2000, 10_000)) < 0.2).astype(np.int8), rng.integers(0, 2, 2000)
     y, order = TRAITS[trait](rng, covariate), rng.permutation(2000)
@@ -126,6 +136,11 @@ def test_offsets_from_other_chromosomes_calm_a_structured_cohort(rng, tmp_path):
     assert np.corrcoef(quantile_scan(last, tau=0.5, loco=bed)["z_0.5"], scan["z_0.5"][900:])[0, 1] > 0.8
     with pytest.raises(ValueError, match="To scan one chromosome"):
         quantile_scan(last, loco=True)
+    renamed = write_bed(
+        tmp_path / "other", calls, y, variants=[(f"c{j // 300}", f"v{j}", 1, "A", "G") for j in range(1200)]
+    )
+    with pytest.raises(ValueError, match="no chromosome '4', but has 'c0'"):
+        quantile_scan(last, loco=renamed)
 
 
 @pytest.mark.filterwarnings("ignore:The genomic inflation")

@@ -10,7 +10,7 @@ from support import genotypes, impute, write_bed
 from test_sources import needs_plink2, plink2
 
 from fsqrppa_dask import DaskFSQR, convert, load_model, quantile_effects
-from fsqrppa_dask.data.matching import plink_chromosomes
+from fsqrppa_dask.data.chromosomes import plink_chromosomes
 
 VARIANTS = [(1, f"rs{j}", 100 * (j + 1), "A", "G") for j in range(90)]
 
@@ -251,5 +251,13 @@ def test_another_strand_is_named(data, tmp_path):
 
 
 def test_the_codes_23_to_26_are_letters_only_in_humans():
-    assert plink_chromosomes(pd.Series(["chr1", "23", "chrM", "chrUn_x"])).tolist() == ["1", "X", "MT", "chrUn_x"]
-    assert plink_chromosomes(pd.Series(["23", "24", "29"])).tolist() == ["23", "24", "29"]
+    def written(names, position=1000):
+        return plink_chromosomes(pd.DataFrame({"chromosome": names, "position": position})).tolist()
+
+    assert written(["chr01", "23", "chrM", "chrUn_x"]) == ["1", "X", "MT", "chrUn_x"]
+    assert written(["23", "24", "29"]) == ["23", "24", "29"]
+    assert (written(["23", "26"]), written(["23", "26"], 4e7), written(["25"], 4e7)) == (
+        ["X", "MT"],
+        ["23", "26"],
+        ["25"],
+    )

@@ -23,6 +23,7 @@ from ..tables.sumstats import is_sumstats, read_sumstats
 from .clusters import chosen_cluster
 from .common import applied, check_outputs, pick, progress, write_table
 from .fit import fit
+from .journal import noted
 from .predict import cohort_for, evaluate, predict
 from .scan import scan
 from .summary import column_table, fit_table, model_facts, show, store_facts
@@ -129,7 +130,7 @@ def report(args: Namespace) -> None:
         if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
             raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")
         scan = read_sumstats(args.model)
-        scan.attrs["response"] = args.response or os.path.basename(args.model).split(".")[0]
+        scan.attrs["response"] = args.response or noted(args.model, "Response")
         return write_text(args.out, scan_page(scan))
     if args.test is None and given:
         raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")

@@ -6,7 +6,7 @@ import shlex
 import time
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from .._runtime import log
 from .._version import __version__
@@ -64,6 +64,14 @@ def journal(args: Namespace, words: Sequence[str]) -> Iterator[None]:
     if output and output != "-" and "://" not in output and not output.startswith(("/dev/", "/proc/")):
         lines = [*head, "", *collector.lines, "", f"Finished: {_now()}", ""]
         _write(os.path.expanduser(output).rstrip("/") + ".log", printable("\n".join(lines)).encode())
+
+
+def noted(output: str, fact: str) -> str | None:
+    """What the summary in the log beside `output` says of `fact`."""
+    with suppress(OSError), open(f"{output}.log", encoding="utf-8", errors="replace") as file:
+        if file.readline().startswith(_TITLE):
+            return next((line.partition(":")[2].strip() for line in file if line.startswith(f"{fact}:")), None)
+    return None
 
 
 def _now() -> str:

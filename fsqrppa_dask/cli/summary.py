@@ -22,11 +22,12 @@ def model_facts(model: AnyModel) -> dict[str, str]:
     }
     used["for validation"] = fitted.n_rows - sum(used.values()) - sum(fitted.dropped.values())
     used |= {f"dropped ({reason})": count for reason, count in fitted.dropped.items()}
+    verb = "used" if isinstance(model, CalibratedQuantiles) else "selected"  # its ridge uses them all
     aside = f"; {len(fitted.set_aside):,} set aside as almost constant" if len(fitted.set_aside) else ""
     return {
         "Response": fitted.response or "y",
         "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
-        "Features": f"{len(fitted.support):,} selected of {len(fitted.means):,}{aside}",
+        "Features": f"{len(fitted.support):,} {verb} of {len(fitted.means):,}{aside}",
         "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
         **(_distribution_facts(model) if isinstance(model, CalibratedQuantiles) else _path_facts(model)),
     }
@@ -146,12 +147,13 @@ def scan_facts(scan: pd.DataFrame) -> dict[str, str]:
     untested = scan["reason"][scan["reason"] != ""].value_counts()
     counts = [f"{len(scan) - untested.sum():,} tested", *(f"{count:,} {reason}" for reason, count in untested.items())]
     significant, differing = ((scan[name] < GENOME_WIDE).sum() for name in ("p", "heterogeneity_p"))
+    differ = f", {differing:,} for one that differs between levels" * bool(scan["heterogeneity_p"].notna().any())
     return {
         "Response": scan.attrs.get("response") or "y",
         "Samples": f"{scan.attrs.get('n_samples') or scan['n'].max():,}",
         "Features": ", ".join(counts),
         "Inflation": ", ".join(f"{factor:.2f} at {tau:g}" for tau, factor in inflation_factors(scan)[0].items()),
-        "Below 5e-8": f"{significant:,} for any effect, {differing:,} for one that differs between levels",
+        "Below 5e-8": f"{significant:,} for any effect{differ}",
     }
 
 
@@ -162,4 +164,4 @@ def scan_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
     if "position" in shown:
         shown = shown.assign(position=[f"{at:.0f}" if at > 0 else "unknown" for at in shown["position"]])
     formats = {"beta": "{:.3g}", "se": "{:.2g}", "p": "{:.1e}", "heterogeneity_p": "{:.1e}"}
-    return shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items()})
+    return shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items() if hits[name].count()})

@@ -111,6 +111,12 @@ def _numbers(column: pd.Series, what: str) -> Floats:
     return numbers
 
 
+def indexed_by_id(cohort: Cohort, frame: pd.DataFrame) -> pd.DataFrame:
+    """A column IID says whose each row is."""
+    ids = next((name for name in ("IID", "#IID") if name in frame and "sample_id" in cohort.samples), None)
+    return frame if ids is None else frame.set_index(ids).drop(columns=["FID", "#FID"], errors="ignore")
+
+
 def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """A frame of floats and categories with a row for each sample; from values or names of phenotypes."""
     covariates = cohort.covariates if covariates is None else covariates
@@ -123,7 +129,7 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     if not isinstance(covariates, pd.Series | pd.DataFrame):
         covariates = covariates.toarray() if sp.issparse(covariates) else covariates
         covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)
-    frame = _aligned(cohort, pd.DataFrame(covariates), "covariates").infer_objects()
+    frame = _aligned(cohort, indexed_by_id(cohort, pd.DataFrame(covariates)), "covariates").infer_objects()
     if merely_counts(frame.columns):
         frame = frame.add_prefix("covariate_")
     if frame.columns.has_duplicates:

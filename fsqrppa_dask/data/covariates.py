@@ -13,6 +13,8 @@ from .cohort import examples
 from .dates import MOST_DATE_LEVELS, are_dates, as_years
 from .drift import Spread, review_numbers
 
+_MANY_NUMBERS, _FEW_WORDS = 12, 3
+
 
 class Coding(NamedTuple):
     """How one covariate was encoded for training."""
@@ -49,7 +51,7 @@ def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
 
 
 def _plain(label: object) -> str:
-    return "".join(str(label).split()).casefold()
+    return "".join(str(label).split()).casefold().removesuffix(".0")
 
 
 def _review_labels(name: str, labels: list[str]) -> None:
@@ -58,6 +60,13 @@ def _review_labels(name: str, labels: list[str]) -> None:
         warn(
             f"Covariate {name!r} has levels that differ only by case or spaces ({examples(alike, 10)}). Each gets an "
             "effect of its own. If they mean the same, write them alike."
+        )
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    if numbers.count() > _MANY_NUMBERS and 0 < numbers.isna().sum() <= _FEW_WORDS:
+        words = examples(pd.Index(labels)[numbers.isna()])
+        warn(
+            f"Covariate {name!r} has words ({words}) among its numbers, so it becomes {len(labels) - 1} indicators. "
+            "If it is a quantity, replace them with numbers, or name them as missing codes (missing=, --missing)."
         )
     if len(labels) > 2 * MOST_DATE_LEVELS and are_dates(labels):
         warn(
@@ -84,7 +93,7 @@ def _as_in_training(column: pd.Series, coding: Coding) -> pd.Series:
     if not (renamed := {label: known[_plain(label)] for label in sorted(strangers) if counts[_plain(label)] == 1}):
         return column
     warn(
-        f"Covariate {coding.name!r} has {examples(renamed)}, which differ only by case or spaces from the levels "
+        f"Covariate {coding.name!r} has {examples(renamed)}, which differ only by case, spaces or '.0' from the levels "
         f"{examples(renamed.values())} of training, and are taken for those."
     )
     return column.astype(object).replace(renamed).astype("category")

@@ -17,11 +17,15 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_TIME}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}|\d\d){_TIME}")
 _NAMED = re.compile(rf"(?:\d\d?[- /]?{_MONTH}[- /]?|{_MONTH} \d\d?,? )(\d{{4}}|\d\d){_TIME}", re.IGNORECASE)
+_YEAR, _MONTH_NUMBER = r"(?:19|20)\d\d", r"(?:0[1-9]|1[0-2])"
+_WITHOUT_DAY = re.compile(rf"{_YEAR}[-/]{_MONTH_NUMBER}|(?:{_MONTH_NUMBER}[-/]|{_MONTH}[- /]){_YEAR}", re.IGNORECASE)
+_SHORT_YEAR = re.compile(rf"{_MONTH}-\d\d", re.IGNORECASE)
+_FORMS = _YEAR_FIRST, _YEAR_LAST, _NAMED, _WITHOUT_DAY, _SHORT_YEAR
 
 
 def are_dates(labels: Iterable[Any]) -> bool:
     """Whether most are written as dates."""
-    found = [any(form.fullmatch(str(label)) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED)) for label in labels]
+    found = [any(form.fullmatch(str(label)) for form in _FORMS) for label in labels]
     return sum(found) > len(found) / 2
 
 
@@ -48,7 +52,7 @@ def as_years(column: pd.Series, name: object) -> Floats:
         odd = (text for text, *two in zip(labels, *readings, strict=True) if two[0] != two[1] or two[0] is None)
         worst = next((text for text, *two in zip(labels, *readings, strict=True) if two == [None, None]), next(odd))
         raise ValueError(
-            f"Column {name!r} holds dates, but {worst!r} is none, or its day, month or century is not clear. "
+            f"Column {name!r} holds dates, but the day, month or century of {worst!r} is wrong or not clear. "
             "Write them as 2009-01-31, or declare the column categorical (categorical=, --categorical)."
         )
     return np.append(in_years(possible[0]), np.nan)[column.cat.codes]
@@ -62,6 +66,8 @@ def _date(text: str, day_first: bool) -> pd.Timestamp | None:
             return pd.Timestamp(int(found[3]), int(found[1 + day_first]), int(found[2 - day_first]))
         if (found := _NAMED.fullmatch(text)) and len(found[1]) == 4:
             return pd.Timestamp(text[: found.end(1)])
+        if _WITHOUT_DAY.fullmatch(text):
+            return pd.Timestamp(text).replace(day=15)
     except ValueError:
         pass
     return None

@@ -22,6 +22,7 @@ class Spread(NamedTuple):
     reach: int
     """No value was further from the mean than so many deviations."""
     codes: list[float] | None
+    never_negative: bool = False
 
     @staticmethod
     def of(values: Floats) -> "Spread":
@@ -30,7 +31,9 @@ class Spread(NamedTuple):
         scaled = values / largest
         reach = np.abs(scaled - scaled.mean()).max() / scaled.std() if len(distinct) > 1 else 0
         are_codes = 1 < len(distinct) <= _MOST_CODES and counts.min() >= _ROWS_A_CODE
-        return Spread(largest * float(scaled.std()), math.ceil(reach), distinct.tolist() if are_codes else None)
+        never_negative = bool(len(values) >= _ENOUGH_ROWS and distinct[0] >= 0)
+        codes = distinct.tolist() if are_codes else None
+        return Spread(largest * float(scaled.std()), math.ceil(reach), codes, never_negative)
 
 
 def _listed(values: Floats | list[float]) -> str:
@@ -61,6 +64,8 @@ def _finding(values: Floats, distinct: Floats, mean: float, spread: Spread | Non
         return f"has the values {_listed(distinct)} here, and had only {_listed(spread.codes)} in training"
     if spread.codes or not spread.deviation:
         return None
+    if spread.never_negative and distinct[0] < -spread.deviation / 2:
+        return f"{here}, and was never negative in training"
     z = (values - mean) / spread.deviation
     rescaled = many and (z.std() > max(_WIDER, spread.reach) or (len(distinct) > 10 and z.std() < 1 / _NARROWER))
     shifted = abs(np.median(z)) > (_SHIFT if many else max(_SHIFT, spread.reach + 1))

@@ -10,7 +10,7 @@ import pandas as pd
 from .._runtime import warn
 from .cohort import examples
 
-_NUMBER = re.compile(r"-?(\d{1,40}(\.0+)?|\d(\.\d{1,20})?[eE]\+\d\d|[1-9]\d{0,2}(,\d{3})+)", re.ASCII)
+_NUMBER = re.compile(r"-?(\d{1,40}(\.\d{1,20})?|\d(\.\d{1,20})?[eE]\+\d\d|[1-9]\d{0,2}(,\d{3})+)", re.ASCII)
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+[1-9]\d")
 
 
@@ -18,9 +18,19 @@ def _value(text: str) -> Decimal | None:
     return Decimal(text.replace(",", "")) if _NUMBER.fullmatch(text) else None
 
 
+def _check_not_merged(absent: list[str], what: object) -> None:
+    if absent:
+        raise ValueError(
+            f"{what} lacks the IDs {examples(absent)}, and repeats others that are the same as numbers, so two "
+            "people probably got one ID. Export it again, with the ID column formatted as text."
+        )
+
+
 def restore_ids(given: pd.Index, known: Collection[str], what: object) -> pd.Index:
     """`given`, with 1e+05, 100000.0 or 7 put back to 100000 or 007 where just one of `known` can be meant."""
     present = set(given)
+    if repeated := {_value(text) for text in given[given.duplicated()] if isinstance(text, str)} - {None}:
+        _check_not_merged([text for text in known if text not in present and _value(text) in repeated], what)
     strangers = {text: _value(text) for text in present.difference(known) if isinstance(text, str)}
     if not any(value is not None or _ROUNDED.fullmatch(text) for text, value in strangers.items()):
         return given

@@ -10,15 +10,12 @@ import pandas as pd
 
 from .._runtime import log, warn
 from .._types import Indices
+from .chromosomes import comparable_chromosomes
 
 SAME, FLIPPED, ABSENT, AMBIGUOUS, OTHER_ALLELES = "matched", "flipped", "absent", "ambiguous", "other alleles"
 OTHER_STRAND = "other strand"
 _COMPLEMENTS = str.maketrans("ACGT", "TGCA")
 _NO_ID, _NO_ALLELE = {".", ""}, {"0", ".", ""}
-_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
-_LETTERS = ("X", "Y", "XY", "PAR1", "PAR2", "MT")
-PSEUDOAUTOSOMAL = ("XY", "PAR1", "PAR2")
-"""Tools name these parts of X differently, and all use the positions of X."""
 _ONLY_A_SITE = re.compile(r"(chr)?(\d+|X|Y|XY|MT?|PAR[12])[:_-]\d+", re.IGNORECASE)
 _PALINDROMES = ({"A", "T"}, {"C", "G"})
 
@@ -76,28 +73,11 @@ class _Variants:
         self.ids = [None if name in _NO_ID else name for name in frame["feature_id"]]
         self.sites: list[Any] = [None] * len(frame)
         if "position" in frame:
-            chromosomes = comparable_chromosomes(frame["chromosome"])
+            chromosomes = comparable_chromosomes(frame)
             sites = zip(chromosomes, frame["position"], strict=True)
             self.sites = [(name, at) if at > 0 and name != "0" else None for name, at in sites]
         self.alleles = frame[["allele", "other_allele"]].to_numpy() if "allele" in frame else None
         self.by_id, self.by_site = _index(self.ids), _index(self.sites)
-
-
-def plink_chromosomes(names: pd.Series) -> pd.Series:
-    """As plink2 writes them: without "chr", and with letters for the codes 23 to 26 if the genome looks human."""
-    bare = {name: name.upper().removeprefix("CHR") for name in names.unique()}
-    human = not any(code == "X" or (code.isdecimal() and int(code) > 26) for code in bare.values())
-    renamed = {
-        name: (_HUMAN_CODES if human else {}).get(code, "MT" if code == "M" else code) for name, code in bare.items()
-    }
-    return names.map({name: code if code.isdecimal() or code in _LETTERS else name for name, code in renamed.items()})
-
-
-def comparable_chromosomes(names: pd.Series) -> pd.Series:
-    """One name for each, whichever tool wrote it. Beside a 27th chromosome, 23 to 26 are autosomes."""
-    chromosomes = plink_chromosomes(names)
-    numbered = any(name.isdecimal() and int(name) > 26 for name in chromosomes.unique())
-    return chromosomes.replace({} if numbered else _HUMAN_CODES).replace(dict.fromkeys(PSEUDOAUTOSOMAL, "X"))
 
 
 def _index(keys: Iterable[Hashable]) -> dict[Hashable, list[int]]:

@@ -98,8 +98,9 @@ def _selection_advice(run: Run, task: Task) -> str | None:
         problem.loss.optimism / problem.sample.n_effective,
     )
     if len(outlooks) == len(path.fits) and looks_polygenic(outlooks, path.selected, len(chosen.support), price):
+        size = len(chosen.support)
         return (
-            f"HBIC kept {len(chosen.support)} features, but the trait looks polygenic: larger models "
+            f"HBIC kept {size} feature{'s' * (size != 1)}, but the trait looks polygenic: models with less penalty "
             f"promise clearly better prediction. For many weak effects, {_BY_PREDICTION}"
         )
     return None

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .._runtime import warn
 from .._types import PathLike
-from ..data.matching import PSEUDOAUTOSOMAL, plink_chromosomes
+from ..data.chromosomes import PSEUDOAUTOSOMAL, plink_chromosomes
 from ..persist import export
 from ..tables.output import table_text, write_text
 from .scores import Scores
@@ -15,7 +15,7 @@ _CATALOG_BUILDS = ("NR", "GRCh37", "GRCh38", "NCBI36", "hg18", "hg19", "hg38")
 def export_model(model: Scores, path: PathLike, format: str, ids: str, genome_build: str) -> list[Path]:
     _check(model, format, ids, genome_build)
     variants = model.selected_features()
-    variants["chromosome"] = plink_chromosomes(model.features["chromosome"]).iloc[model.support]
+    variants["chromosome"] = plink_chromosomes(model.features).iloc[model.support]
     names = export.scoring_ids(variants, model.features["feature_id"], ids)
     if ids == "position" and (count := variants["chromosome"].isin(PSEUDOAUTOSOMAL).sum()):
         warn(

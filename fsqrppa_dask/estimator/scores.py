@@ -9,7 +9,7 @@ import pandas as pd
 from .._runtime import log, warn
 from .._types import Array, Floats, Indices
 from ..data import matching
-from ..data.aligning import as_covariates
+from ..data.aligning import as_covariates, indexed_by_id
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode_new
 from ..data.drift import Spread
@@ -225,7 +225,7 @@ class Scores(Origin):
         """The training covariates for new samples: by name, or by position if one side has no names."""
         names = [coding.name for coding in self.codings]
         if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
-            covariates = covariates[names]
+            covariates = indexed_by_id(cohort, covariates)[names]
         frame = as_covariates(cohort, self.covariates_in(cohort) if covariates is None else covariates)
         if set(names) != set(frame):
             unnamed = [f"covariate_{i}" for i in range(len(names))]

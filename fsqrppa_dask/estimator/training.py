@@ -96,6 +96,9 @@ def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any)
     rows, dropped = usable_rows(y, frame, weights)
     for reason, count in dropped.items():
         log.info("Dropped %d of %d samples: %s.", count, len(y), reason)
+    if "missing covariate" in dropped:
+        lacking = frame[~np.isnan(y)].isna().sum().nlargest(5)
+        log.info("Missing covariates: %s.", ", ".join(f"{name} ({count})" for name, count in lacking.items() if count))
     rows = rows if given.withheld is None else np.setdiff1d(rows, given.withheld)
     units = units_of(cohort, rows, given.folds)
     splits = ~choose_rows(cohort, rows, given.validation, "validation", random_state, units)[None]

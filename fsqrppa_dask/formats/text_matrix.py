@@ -18,6 +18,7 @@ from ..tables.cells import (
     MISSING,
     PEDIGREE,
     TableOptions,
+    check_unique,
     decimal_mark,
     feature_table_ids,
     header_names,
@@ -79,6 +80,7 @@ def open_text(
     if not body:
         raise ValueError(f"{path} has a header but no rows.")
     names = header_names(table, table.head[0], body) if named else [f"column{j + 1}" for j in range(len(body[0].cells))]
+    check_unique(table, names)
     text = [name for j, name in enumerate(names[:_ID_WITHIN]) if name not in aside and _is_wordy(body, j)]
     id_column, is_raw = feature_table_ids(names, text, options, shared), tuple(names[:6]) == _PLINK_RAW
     unused = {"", id_column} | (PEDIGREE if id_column == "IID" else set())

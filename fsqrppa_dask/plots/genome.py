@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Floats, Indices
-from ..data.matching import plink_chromosomes
+from ..data.chromosomes import plink_chromosomes
 from .style import literal
 
 _GAP, _UNPLACED_SHARE = 0.004, 0.07
@@ -22,7 +22,7 @@ def lay_out(ax: Any, features: pd.DataFrame, count: int) -> tuple[Floats, Indice
     """
     placed = np.zeros(count, bool)
     if "position" in features:
-        names = plink_chromosomes(features["chromosome"].astype(str))
+        names = plink_chromosomes(features)
         positions = features["position"].to_numpy(float)
         placed = (positions > 0) & (names != "0").to_numpy()
     if not placed.any():

@@ -1,6 +1,7 @@
 """From the cells of a text table to numbers and categories."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -67,11 +68,12 @@ def header_names(table: TextTable, header: Row, below: Sequence[Row]) -> list[st
         names.insert(0, "")
     elif names[0] in ("Unnamed: 0", "...1", "X", "V1") and len(below) > 2 and _count_rows(below) and _has_ids(names):
         names[0] = ""
-    if repeated := [name for name, count in pd.Series(names).value_counts().items() if count > 1 and name]:
-        raise ValueError(
-            f"{table.path}, line {header.line}: the column names {examples(repeated)} repeat. Rename or remove them."
-        )
-    return names
+    return [name.removeprefix("X.") if name in ("X.FID", "X.IID") else name for name in names]  # R's form of #FID
+
+
+def check_unique(table: TextTable, names: Sequence[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1 and name]:
+        raise ValueError(f"{table.path}: the column names {examples(repeated)} repeat. Rename or remove them.")
 
 
 def _has_ids(names: Sequence[str]) -> bool:

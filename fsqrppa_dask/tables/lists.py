@@ -14,7 +14,7 @@ from .._runtime import log
 from .._types import Mask
 from ..data.cohort import Cohort, examples
 from ..data.ids import restore_ids
-from .cells import TableOptions
+from .cells import TableOptions, is_id_name
 from .text import read_lines, split_lines
 
 LEAVE_OUT = ("remove", "exclude")
@@ -28,7 +28,8 @@ class _Reading(NamedTuple):
 
     ids: list[str]
     families: list[str | None]
-    may_number_rows: bool
+    may_number_rows: bool = False
+    is_named: bool = False
 
 
 def listed(cohort: Cohort, field: str, source: Any, name: str, options: TableOptions, quiet: bool = False) -> Mask:
@@ -44,7 +45,9 @@ def listed(cohort: Cohort, field: str, source: Any, name: str, options: TableOpt
     masks = []
     for path in sources:
         lines = [line.strip("\r\n") for line in read_lines(os.path.expanduser(path), options.encoding)]
-        readings = [reading for rows in _splits(lines) for reading in _readings(rows, field)]
+        splits = list(_splits(lines))
+        readings = [reading for rows in splits for reading in _readings(rows, field)]
+        readings += [_every_cell(rows) for rows in splits if _runs_on(rows, field, known)]
         masks.append(_found(frame, field, readings, name, path, quiet))
     return np.any(masks, axis=0)
 
@@ -71,11 +74,37 @@ def _readings(rows: list[list[str]], field: str) -> Iterator[_Reading]:
     """A header decides the column. Above R's row names it is one cell short."""
     header, places = [cell.lstrip("#").upper() for cell in rows[0]] if rows else [], _PLACES[field]
     named = [j for j, cell in enumerate(header) if cell in _HEADINGS[field]]
+    named = named or [j for j, cell in enumerate(header) if field == "sample_id" and is_id_name(cell)]
     width = max(map(len, rows), default=1)
     numbered = width > 1 and all(row[0] == str(i) for i, row in enumerate(rows, 1))
     for place in [named[0] + (len(rows[-1]) == len(header) + 1)] if named else [j for j in places if j < width]:
         at = [(row, min(place, len(row) - 1)) for row in rows]
-        yield _Reading([row[j] for row, j in at], [row[j - 1] if j else None for row, j in at], numbered and not place)
+        ids, families = [row[j] for row, j in at], [row[j - 1] if j else None for row, j in at]
+        yield _Reading(ids, families, numbered and not place, bool(named))
+
+
+def _runs_on(rows: list[list[str]], field: str, known: set[str]) -> bool:
+    """Whether these are IDs side by side, and no table. Two of samples would be FID and IID."""
+    if field == "sample_id":
+        return len(rows) == 1 and len(rows[0]) > 2 and known.issuperset(filter(None, rows[0]))
+    return len(rows) == 1 or all(sum(cell in known for cell in row) > 2 * len(row) / 3 for row in rows)
+
+
+def _every_cell(rows: list[list[str]]) -> _Reading:
+    cells = [cell for row in rows for cell in row if cell]
+    return _Reading(cells, [None] * len(cells))
+
+
+def _check_families(frame: pd.DataFrame, best: _Reading, what: object) -> None:
+    """Numbers beside a column of numeric IDs can be IDs by chance."""
+    family_of = dict(zip(frame["sample_id"], frame["family_id"], strict=True))
+    pairs = [(first, second) for first, second in zip(best.families, best.ids, strict=True) if second in family_of]
+    numbered = [first for first, _ in pairs] == [str(i + 1) for i in range(len(pairs))]
+    if pairs and not numbered and all(a in family_of and a not in (b, family_of[b]) for a, b in pairs):
+        raise ValueError(
+            f"In {what}, two columns hold sample IDs, as in {pairs[0]}, and the first is not the family of the second. "
+            "Write IID above the one that is meant."
+        )
 
 
 def _found(frame: pd.DataFrame, field: str, readings: list[_Reading], name: str, what: object, quiet: bool) -> Mask:
@@ -85,6 +114,8 @@ def _found(frame: pd.DataFrame, field: str, readings: list[_Reading], name: str,
         numbers = {text.lstrip("0") for text in known}
         counts = [len(numbers & {text.lstrip("0").removesuffix(".0") for text in own.ids}) for own in readings]
     best = readings[int(np.argmax(counts))]
+    if "family_id" in frame and ids.is_unique and not best.is_named:
+        _check_families(frame, best, what)
     given = restore_ids(pd.Index(best.ids, dtype=object), known, what)
     found = ids.isin(given).to_numpy()
     if "family_id" in frame and ids.duplicated().any():

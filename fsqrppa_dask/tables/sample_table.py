@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from ..data.names import expand_names
 from .cells import (
     PEDIGREE,
     TableOptions,
+    check_unique,
     decimal_mark,
     header_names,
     is_id_name,
@@ -48,7 +50,7 @@ class SampleTable:
                 raise ValueError(f"{self.path} has {width} columns, but a .fam file has at least {len(ids)}.")
             names, self._first_line = ids + [f"{stem}{i + 1}" for i in range(width - len(ids))], head[0].line
         else:
-            names, self._first_line = header_names(self._table, head[header], head[header + 1 :]), head[header].line + 1
+            names, self._first_line = self._named(head[header], head[header + 1 :]), head[header].line + 1
         self.names = [name.upper() if name.upper() in ("FID", "IID") else name for name in names]
         self._plink_style = "IID" in self.names
         self._labelled += ["SEX"] * (self._plink_style and "PAT" in self.names)
@@ -59,8 +61,12 @@ class SampleTable:
         self._needed = self.names if needed is None else needed
         body = [row.cells for row in self._table.head if row.line >= self._first_line]
         least = [j for j, name in enumerate(self.names) if name in self._needed or self._may_hold_ids(j, body)]
+        counts = Counter(self.names)
+        check_unique(self._table, [self.names[j] for j in least for _ in range(counts[self.names[j]])])
         if others and len(least) < len(self.names):
-            if self._read(list(range(len(self.names))), most_cells):
+            if repeated := [name for name, count in counts.items() if count > 1 and name]:
+                log.warning("%s: the columns %s are left out, since their names repeat.", self.path, examples(repeated))
+            if self._read([j for j, name in enumerate(self.names) if name not in repeated], most_cells):
                 return self
             log.warning("%s is large, so only the columns that were named are kept.", self.path)
         if not self._read(least, most_cells):
@@ -169,6 +175,18 @@ class SampleTable:
         body = [row.cells for row in head[1:] if len(row.cells) >= len(head[0].cells)]
         numeric = [j for j in range(len(head[0].cells)) if sum(is_numeric(cells[j]) for cells in body) > len(body) / 2]
         return None if numeric and all(is_numeric(head[0].cells[j]) and head[0].cells[j] for j in numeric) else 0
+
+    def _named(self, header: Row, below: list[Row]) -> list[str]:
+        """The header's names, as far as the known IDs bear them out."""
+        names = header_names(self._table, header, below)
+        first, second = (
+            len(self._known.intersection(c for row in below for c in row.cells[j : j + 1])) for j in (0, 1)
+        )
+        if names[:2] == ["V1", "V2"] and names[2:] and second >= max(first, len(below) / 2):
+            return ["FID", "IID", *names[2:]]
+        if len(names) > len(header.cells) and is_id_name(names[1]) and first > len(below) / 2 > second:
+            return names[1:]  # these are no row names, so reading will name the line with a cell too many
+        return names
 
     def _unnamed_ids(self, rows: list[list[str]], width: int) -> list[str]:
         """Without a header a table begins with FID and IID, or with the ID alone. R may put row numbers first."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import PathLike
-from ..data.matching import comparable_chromosomes
+from ..data.chromosomes import comparable_chromosomes
 from .text import read_lines
 
 _STANDARD = {
@@ -22,7 +22,7 @@ def as_sumstats(scan: pd.DataFrame) -> pd.DataFrame:
     """The standard columns in their order, as far as X had them, and then ours."""
     table = scan
     if "allele" in scan:
-        names, ids = comparable_chromosomes(scan["chromosome"]), scan["feature"]
+        names, ids = comparable_chromosomes(scan), scan["feature"]
         table = scan.drop(columns="mean").assign(
             chromosome=names.replace({} if names.isin(_NUMBERS.values()).any() else _NUMBERS),
             position=scan["position"].astype("Int64").where(scan["position"] > 0),

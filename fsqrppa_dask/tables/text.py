@@ -128,6 +128,8 @@ def split_lines(lines: Iterable[str], separator: str) -> Iterator[Row]:
     began = 1
     try:
         for cells in reader:
+            if (spanned := reader.line_num - began) and "".join(cells).count(separator) >= spanned * (len(cells) - 1):
+                raise csv.Error(f"a quoted cell takes in the rows up to line {reader.line_num}")
             if any(cells := list(map(str.strip, cells))):
                 yield Row(began, cells)
             began = reader.line_num + 1

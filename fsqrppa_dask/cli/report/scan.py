@@ -32,7 +32,7 @@ def scan_page(scan: pd.DataFrame) -> str:
         else:
             findings.append(("No effect clearly differs between the levels.", "This test needs more individuals."))
         draw = partial(plots.plot_manhattan, scan, "heterogeneity")
-        figures.append(html.figure(draw, "The test of one effect for all levels.", wide=True))
+        figures.append(html.figure(draw, "The test that the effect differs between the levels.", wide=True))
     pair = [
         html.figure(partial(plots.plot_qq, scan), "The p-values beside those of no effect."),
         html.figure(partial(plots.plot_hits, scan), "Approximate effects of the strongest features, with 95% bands."),
@@ -51,11 +51,11 @@ def scan_page(scan: pd.DataFrame) -> str:
 def _trust(factors: list[float], high: bool) -> tuple[str, str]:
     if not factors:
         return "Inflation cannot be judged,", "because no feature is common enough."
-    span = f"{min(factors):.2f} to {max(factors):.2f}"
-    detail = f"The genomic inflation factor runs from {span} over the levels; without any effect it is 1."
+    span = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (min(factors), max(factors))))
+    detail = f"The genomic inflation factor is {span}; without any effect it is 1."
     if high:
         return "The p-values may be too small.", (
             f"{detail} Many true effects raise it, but so do relatives and ancestry. "
-            "Use principal components as covariates and --loco, and confirm the hits in another cohort."
+            "If you have not yet, allow for them with principal components or --loco. Confirm the hits in other data."
         )
     return "The p-values show no clear inflation.", detail

@@ -10,7 +10,7 @@ _ENOUGH = 50
 _FALSE_ALARMS = 0.05
 _MARGIN = 0.1
 """A tail of 10% may hold 9% to 11%. Without a margin, a large cohort would show every model to be off."""
-_REMEDY = " To calibrate, fit with --distribution on individuals who resemble these."
+_REMEDY = " A distribution (--distribution) is calibrated for new individuals who resemble those it was fitted on."
 _REMEDY_WITHIN = "A fit with --distribution and --by calibrates within subgroups."
 
 Finding = tuple[str, str]
@@ -47,6 +47,7 @@ def judge(results: pd.DataFrame, taus: Floats, trait: str) -> tuple[list[Finding
     wrong = [name for name, row in groups.iterrows() if _is_off(row, taus, len(groups))]
     if wrong:
         details = "; ".join(f"for {name}, {_held(groups.loc[name], taus)}" for name in wrong[:4])
+        details += "; and others" * (len(wrong) > 4)
         findings.append((f"It is off in {len(wrong)} of {len(groups)} subgroups:", f"{details}. {_REMEDY_WITHIN}"))
     elif len(large := groups.index[groups["n"] >= _ENOUGH]):
         small = f" Another {len(groups) - len(large)} are too small to judge." * (len(large) < len(groups))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..._runtime import warn
+from ..._runtime import log, warn
 from ..._types import Floats, PathLike
 from ...data.aligning import as_vector
 from ...estimator import DaskFSQR
@@ -254,11 +254,14 @@ class CalibratedQuantiles(BaseEstimator):
     def _tail(self, scores: Floats, encoded: Floats, threshold: Any, upper: bool) -> Floats:
         level = self._model.level_of(scores, encoded, threshold, inclusive=upper)
         least = self._model.calibration.least_tail(encoded)
-        if count := np.count_nonzero((least > _COARSE) & (np.minimum(level, 1 - level) <= least * (1 + 1e-9))):
+        is_bound = np.minimum(level, 1 - level) <= least * (1 + 1e-9)
+        if count := np.count_nonzero((least > _COARSE) & is_bound):
             warn(
                 f"For {count} samples the threshold lies beyond all the few calibration rows of their subgroup, so "
                 "their probabilities are only bounds. Merge small subgroups."
             )
+        elif is_bound.all():
+            log.warning("The threshold is out of everyone's range, so these are only bounds. Check its units.")
         return np.where(np.isnan(threshold), np.nan, 1 - level if upper else level)
 
     def _judge(self, test: Assessment, taus: Floats, by: Any) -> Any:

@@ -37,6 +37,7 @@ class NullModel(NamedTuple):
     margins: Floats
     ramp: float
     """ψ is τ − ½ + margin / ramp, clipped. With ties the ramp is the unit to which y was rounded."""
+    has_ties: bool
 
 
 def fit_null(y: Floats, basis: Floats, weights: Floats, taus: Floats, threads: Threads) -> NullModel:
@@ -61,7 +62,7 @@ def fit_null(y: Floats, basis: Floats, weights: Floats, taus: Floats, threads: T
     atoms = scaled(binned(np.vstack([psi, contrasts @ psi]), _SCORE_BINS, steps), to_sum=False)
     return NullModel(
         taus, weights, basis / np.sqrt(n), psi, variances, float(covariance.sum()), densities, contrasts, atoms,
-        margins * unit, ramp * unit,
+        margins * unit, ramp * unit, bool(rounded),
     )  # fmt: skip
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._runtime import log
+from ..._runtime import log, warn
 from ..._types import Floats, Indices
+from ...data.chromosomes import comparable_chromosomes
 from ...data.cohort import Cohort, examples, match_ids
-from ...data.matching import comparable_chromosomes
 from ...data.views import subset
 from ...estimator import DaskFSQR
 from ...estimator.advice import warn_of_shortfall
@@ -42,7 +42,7 @@ class Offsets(NamedTuple):
 def chromosomes_of(cohort: Cohort) -> pd.Series:
     if "chromosome" not in cohort.features:
         raise ValueError(f"loco needs each variant's chromosome, and {cohort.origin or 'X'} has none. Leave it out.")
-    return comparable_chromosomes(cohort.features["chromosome"])
+    return comparable_chromosomes(cohort.features)
 
 
 def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Cohort, Training]:
@@ -52,6 +52,7 @@ def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Coho
     other = as_cohort(source)
     if "sample_id" not in other.samples or "sample_id" not in scanned.samples:
         raise ValueError("A source given as loco is joined to X by sample ID, so both need IDs.")
+    _compare_chromosomes(scanned, other)
     wanted = pd.Index(scanned.samples["sample_id"].iloc[training.rows])
     places = match_ids(wanted, pd.Index(other.samples["sample_id"]), "loco")
     if (places < 0).any():
@@ -59,6 +60,17 @@ def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Coho
             f"loco lacks {(places < 0).sum()} of the samples ({examples(wanted[places < 0])}). Remove those."
         )
     return subset(other, places, np.arange(other.matrix.shape[1])), replace(training, rows=np.arange(len(places)))
+
+
+def _compare_chromosomes(scanned: Cohort, other: Cohort) -> None:
+    """A chromosome that `other` has under another name would stay in its own offset, and lose its signal."""
+    ours, theirs = chromosomes_of(scanned), chromosomes_of(other)
+    absent, unknown = ~ours.isin([*theirs.unique(), "0"]), ~theirs.isin([*ours.unique(), "0"])
+    named = f"loco has no chromosome {examples(ours[absent].unique())}, but has {examples(theirs[unknown].unique())}"
+    if scanned.features["feature_id"][absent].isin(set(other.features["feature_id"][unknown]) - {"."}).any():
+        raise ValueError(f"{named}, with the same variants. Name the chromosomes alike in both.")
+    if (absent & ~ours.isin(["X", "Y", "MT"])).any() and unknown.any():
+        warn(f"{named}. If those are the same, name them alike, or the offsets will hide their effects.")
 
 
 def fit_offsets(

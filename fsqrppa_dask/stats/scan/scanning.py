@@ -103,7 +103,7 @@ def quantile_scan(
     table = _table(cohort, settings.taus, tests)
     factors, high = inflation_factors(table)
     table.attrs = {"response": training.response, "n_samples": len(training.rows), "inflation": factors}
-    _warn_of_inflation(factors, high, with_offsets)
+    _warn_of_inflation(factors, high, "chromosome" in table and not with_offsets)
     return table
 
 
@@ -111,6 +111,8 @@ def _check(training: Training, taus: Floats, n_terms: int) -> None:
     n = len(training.rows)
     if np.ptp(training.y) == 0:
         raise ValueError("The response has the same value in every row, so nothing can be tested.")
+    if len(np.unique(training.y)) == 2:
+        warn("The response is binary, so its quantiles say little. For cases and controls use logistic regression.")
     if n < _ROWS_A_COVARIATE * (n_terms + 1):
         raise ValueError(
             f"{n} samples are too few for a scan with {n_terms - 1} covariates. Use fewer, or more samples."
@@ -167,7 +169,7 @@ def _test(engine: Engine, null: NullModel, batches: list[Indices]) -> Iterator[t
 
 def _restore_effects(tests: Tests, absorbed: float) -> None:
     """Offsets shift all levels alike, so each level gets back the same part of the common effect."""
-    log.info("The offsets take up about %.0f%% of an effect, which is added back to each beta.", 100 * absorbed)
+    log.info("The polygenic scores take up about %.0f%% of an effect; that is added back to each beta.", 100 * absorbed)
     factor = 1 / (1 - absorbed)
     for beta, se in zip(tests.beta.T, tests.se.T, strict=True):  # the common effect comes last
         beta += (factor - 1) * tests.beta[:, -1]
@@ -201,11 +203,11 @@ def _table(cohort: Cohort, taus: Floats, tests: Tests) -> pd.DataFrame:
     return table
 
 
-def _warn_of_inflation(factors: dict[float, float], high: list[float], with_offsets: bool) -> None:
+def _warn_of_inflation(factors: dict[float, float], high: list[float], may_leave_out: bool) -> None:
     if high:
-        worst, offsets = max(high, key=factors.__getitem__), "" if with_offsets else ", and loco=True (--loco)"
+        worst, offsets = max(high, key=factors.__getitem__), ", and so can loco=True (--loco)" * may_leave_out
         warn(
             f"The genomic inflation factor is high at {len(high)} of {len(factors)} levels, up to {factors[worst]:.2f} "
             f"at tau={worst:g}. Many true effects can do that, but so do relatives and ancestry, and then the p-values "
-            f"are too small. Try principal components as covariates{offsets}."
+            f"are too small. Principal components as covariates can help{offsets}."
         )

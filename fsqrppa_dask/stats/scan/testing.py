@@ -9,6 +9,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from ..._types import Floats, Indices
 from ...blocks import Block, ColumnBlock, GenotypeBlock
@@ -134,12 +135,19 @@ class _Tester:
             for j, g in zip(cols.tolist(), adjusted, strict=True):
                 guess, enough = rest[j].sum() / slopes[j, -1], 0.05 * norm[j, 0] * deviations[-1]
                 shift[j] = _remove_shift(null.margins, null.ramp, g, g * null.weights, guess, enough, rest[j])
-        log_p = self._log_p(block, sums, np.hstack([z[:, :-1], rest @ null.contrasts.T / norm]))
+        contrasts, unshifted = rest @ null.contrasts.T / norm, sums.scores @ null.contrasts.T / norm
+        if null.has_ties:  # a shift breaks them, which can make a contrast where there was none
+            contrasts = np.where(np.abs(unshifted) < np.abs(contrasts), unshifted, contrasts)
+        log_p = self._log_p(block, sums, np.hstack([z[:, :-1], contrasts]))
         of_levels, of_contrasts = np.split(log_p, [len(null.taus)], axis=1)
         overall = saddlepoint.cauchy(of_levels[:, ~np.isnan(null.variances)])
         differs = saddlepoint.cauchy(of_contrasts) if len(null.contrasts) else np.full(len(z), np.nan)
-        beta = shift[:, None] + _with_sum(rest) / slopes
-        return z, np.column_stack([of_levels, overall]), beta, norm * deviations / slopes, differs
+        beta, log_p = shift[:, None] + _with_sum(rest) / slopes, np.column_stack([of_levels, overall])
+        se = norm * deviations / slopes
+        if null.has_ties:  # they have no density, and beta / se must not claim more than the test does
+            shown = np.minimum(np.abs(z), np.maximum(-ndtri_exp(log_p - np.log(2)), saddlepoint.NORMAL_UP_TO))
+            se = np.where(np.abs(beta) > shown * se, np.abs(beta) / shown, se)
+        return z, log_p, beta, se, differs
 
     def _log_p(self, block: ColumnBlock, sums: _Sums, z: Floats) -> Floats:
         log_p, far = saddlepoint.normal_log_p(z), (np.abs(z) > saddlepoint.NORMAL_UP_TO).any(axis=1)
