@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -115,18 +116,20 @@ def speed(_):
         with tempfile.TemporaryDirectory() as folder:
             write_bed(g := f"{folder}/g", cohort.matrix, traits)
             command = [sys.executable, "-m", "fsqrppa_dask", "scan", f"{g}.bed", "--covar", f"{g}.covar", "--out", g]
-            ours = timed(lambda: quantile_scan(f"{g}.bed", covariates=traits.iloc[:, 1:].to_numpy(), n_threads=2))[0]
-            runs = {"quantile_scan": ours}
-            runs["fsqr scan, from start to end"] = timed(
-                lambda: subprocess.run(command, check=True, capture_output=True), 1
-            )[0]
-            runs["plink2 --glm"] = timed(lambda: plink2(g), 1)[0]
+            covariates = traits.iloc[:, 1:].to_numpy()
+            rivals = {
+                "quantile_scan": partial(quantile_scan, f"{g}.bed", covariates=covariates, n_threads=2),
+                "fsqr scan, from start to end": partial(subprocess.run, command, check=True, capture_output=True),
+                "plink2 --glm": partial(plink2, g),
+            }
+            turns = [[timed(run, 1)[0] for run in rivals.values()] for _ in range(1 if missing else 5)]
+            runs = dict(zip(rivals, np.median(turns, axis=0), strict=True))
             if not missing:
                 traits.join(pd.DataFrame(cohort.matrix.read(0, 3))).to_csv(f"{g}.csv", index=False)
                 each = float(subprocess.check_output(["Rscript", "-e", QRANK, f"{g}.csv"]).split()[-1])
                 runs["QRank, extrapolated from three variants"] = each * p
         for title, seconds in runs.items():
-            table.row(f"{missing:.0%}", title, seconds, f"{seconds / ours:,.1f}×")
+            table.row(f"{missing:.0%}", title, seconds, f"{seconds / runs['quantile_scan']:,.1f}×")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from fsqrppa_dask import quantile_effects, quantile_scan, write_store
 from fsqrppa_dask.cli.main import main
 from fsqrppa_dask.data.cohort import Cohort
 from fsqrppa_dask.simulate import SimulatedGenotypes
+from fsqrppa_dask.tables.output import table_parts, table_text
 from fsqrppa_dask.tables.sumstats import read_sumstats
 
 
@@ -196,3 +197,13 @@ def test_the_command_writes_summary_statistics(rng, tmp_path, capsys):
     )
     numbers = scan.select_dtypes(float).columns
     np.testing.assert_allclose(read_sumstats(out)[numbers], scan[numbers], rtol=1e-5)
+
+
+def test_rounded_tables_are_those_of_printf(rng):
+    edges = [0, 0.5, 999999.5, 999999.4, 1e-4, 9.999999e-5, 5e-324, 1.797e308, np.inf, -np.inf, np.nan, 120000]
+    any_float = rng.integers(0, 2**63 - 2**52, 5000).view(float)
+    x = np.concatenate([edges, 10.0 ** np.arange(-320, 308), any_float, rng.normal(size=5000) * 100])
+    frame = pd.DataFrame({"a": x, "b": -x + 0, "name": 'x,"y', "at": pd.array([None] + [7] * len(x[1:])), "c": x[::-1]})
+    expected = frame.to_csv(index=False, float_format="%.6g", na_rep="NA", lineterminator="\n")
+    assert "".join(table_parts(frame, ",", 6)).splitlines() == expected.splitlines()
+    assert table_text(frame[:0], digits=6) == "a\tb\tname\tat\tc\n"

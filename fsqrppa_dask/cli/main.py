@@ -1,5 +1,7 @@
 """Messages and exit codes."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -7,6 +9,8 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 
 from .._runtime import log
 from .._signals import ending_on_signals
@@ -25,8 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             ending_on_signals(),
             journal(args, sys.argv[1:] if argv is None else argv),
         ):
-            from . import commands
-
+            commands = _commands(own_process=argv is None)
             return getattr(commands, args.command)(args) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,6 +43,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         unexpected = f"{error!r}. This may be a fault in fsqr; --debug shows where it happened."
         print(f"fsqr: error: {error if isinstance(error, _EXPECTED) and str(error) else unexpected}", file=sys.stderr)
         return _FAILED
+
+
+def _commands(own_process: bool) -> ModuleType:
+    """The garbage collector would spend a second on the objects of libraries, during the imports and at the exit."""
+    if not own_process:
+        return import_module(".commands", __package__)
+    gc.disable()
+    try:
+        return import_module(".commands", __package__)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ ID_NAMES = frozenset({
 PEDIGREE = frozenset({"FID", "SID", "PAT", "MAT"})
 
 _NUMBER = {mark: re.compile(rf"[-+−]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+−]?\d+)?", re.ASCII) for mark in ".,"}
+_PLAIN = re.compile("[-+.0-9eE]*")
 _NEARLY_A_NUMBER = re.compile(
     r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE
 )
@@ -121,6 +123,16 @@ def to_number(cell: str, mark: str) -> float | None:
     return number if np.isfinite(number) else None
 
 
+def to_numbers(cells: Sequence[str], mark: str) -> list[Any]:
+    """`to_number` of each, and quickly if they are all plain."""
+    numbers = ["nan" if cell in MISSING else cell for cell in cells]
+    if mark == "." and _PLAIN.fullmatch("".join(cell for cell in cells if cell not in MISSING)):
+        with suppress(ValueError):
+            if not np.isinf(values := np.array(numbers, float)).any():
+                return list(values.tolist())
+    return [to_number(cell, mark) for cell in cells]
+
+
 def not_a_number(path: str, line: int, name: str, cell: str, mark: str, remedy: str = "") -> ValueError:
     return ValueError(
         f"{path}, line {line}: {cell!r} in the numeric column {name!r} is not a plain number"
@@ -135,7 +147,7 @@ def parse_column(
     (codes, values), categorical = pd.factorize(np.array(cells, dtype=object)), name in options.categorical
     if options.missing:
         values = np.where(are_coded_missing(values, options, mark), "NA", values)
-    numbers = [to_number(value, mark) for value in values]
+    numbers = to_numbers(values.tolist(), mark)
     if not categorical and None in numbers:
         numbers = _at_their_limits(f"{path}: in {name!r}", values, numbers, np.bincount(codes), mark)
     if not categorical and None not in numbers:

@@ -5,16 +5,20 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._runtime import warn
 from .._types import PathLike
 from ..data.cohort import examples
 from ..disk.atomic import new_file
+from .digits import rounded_rows
 
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 10_000
+_SIGN = re.compile("[-+=@]")
 _FORMULA = re.compile(r"\s*([=@].|[-+].*[-+*/^&(|!])", re.DOTALL)
 
 
@@ -28,7 +32,12 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
             return f"'{value}"
         return value
 
-    texts = {name: frame[name].map(as_plain_text) for name in frame if frame[name].dtype.kind not in "biuf"}
+    wordy = (name for name in frame if frame[name].dtype.kind not in "biuf")
+    texts = {
+        name: frame[name].map(as_plain_text)
+        for name in wordy
+        if _SIGN.search("".join(map(str, frame[name].array.tolist())))
+    }
     frame = frame.assign(**texts).rename(columns=as_plain_text)
     options: dict[str, Any] = {"sep": separator, "index": False, "na_rep": "NA", "lineterminator": "\n"}
     if digits is None:
@@ -41,19 +50,17 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
 
 
 def _rounded_rows(frame: pd.DataFrame, separator: str, digits: int) -> str:
-    """One format for each row, since pandas takes ten times longer over the millions of numbers of a scan."""
-    special, number, formats, columns = re.compile(f'[{separator}"\r\n]'), f"%.{digits}g", [], []
-    for _, column in frame.items():
-        is_float, missing = column.dtype.kind == "f", column.isna()
-        formats.append(number if is_float and not missing.any() else "%s")
-        cells = column.tolist()
-        if missing.any():
-            form = number if is_float else "%s"
-            cells = ["NA" if absent else form % cell for cell, absent in zip(cells, missing.tolist(), strict=True)]
-        if column.dtype.kind not in "biuf":
-            cells = ['"' + text.replace('"', '""') + '"' if special.search(text) else text for text in map(str, cells)]
-        columns.append(cells)
-    return "".join(map((separator.join(formats) + "\n").__mod__, zip(*columns, strict=True)))
+    special, columns = re.compile(f'[{separator}"\r\n]'), []
+    for are_floats, names in groupby(frame, lambda name: frame[name].dtype.kind == "f"):
+        if are_floats:
+            columns.append(rounded_rows(frame[list(names)].to_numpy(float, na_value=np.nan), separator, digits))
+            continue
+        for name in names:
+            cells = list(map(str, frame[name].to_numpy(object, na_value="NA")))
+            if special.search("".join(cells)):
+                cells = ['"' + text.replace('"', '""') + '"' if special.search(text) else text for text in cells]
+            columns.append(cells)
+    return "\n".join([*map(separator.join, zip(*columns, strict=True)), ""])
 
 
 def table_parts(frame: pd.DataFrame, separator: str, digits: int | None) -> Iterator[str]:
