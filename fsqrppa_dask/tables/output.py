@@ -32,12 +32,9 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
             return f"'{value}"
         return value
 
-    wordy = (name for name in frame if frame[name].dtype.kind not in "biuf")
-    texts = {
-        name: frame[name].map(as_plain_text)
-        for name in wordy
-        if _SIGN.search("".join(map(str, frame[name].array.tolist())))
-    }
+    wordy = {name: frame[name].to_numpy(object) for name in frame if frame[name].dtype.kind not in "biuf"}
+    suspects = [name for name, cells in wordy.items() if _SIGN.search("".join(map(str, cells)))]
+    texts = {name: frame[name].map(as_plain_text) for name in suspects}
     frame = frame.assign(**texts).rename(columns=as_plain_text)
     options: dict[str, Any] = {"sep": separator, "index": False, "na_rep": "NA", "lineterminator": "\n"}
     if digits is None:
