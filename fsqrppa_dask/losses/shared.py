@@ -6,6 +6,7 @@ set holds the θ that sum to zero and whose sum over any rows of weight t is at 
 permutahedron of the scores. So θ is one n-vector, whatever the number of levels.
 """
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -45,12 +46,15 @@ class SharedLoss(Loss):
 
     def gauge(self, theta: Floats) -> float:
         """For a θ that sums to zero. Each sum is taken from the nearer end, where rounding is small beside it."""
-        own = theta[self._rows]
-        order = np.argsort(own / self._own)
-        scores, largest = self._scores(self._own[order]), 1.0
+        own, largest = theta[self._rows], 1.0
+        if (scores := self._even_scores) is None:
+            order = np.argsort(own / self._own)
+            own, scores = own[order], self._scores(self._own[order])
+        else:
+            own = np.sort(own)
         turn = int(np.searchsorted(scores > 0, True))
         for part in slice(turn), slice(None, turn - 1 if turn else None, -1):
-            sums, bounds = np.cumsum(own[order][part]), np.cumsum(scores[part])
+            sums, bounds = np.cumsum(own[part]), np.cumsum(scores[part])
             largest = max(largest, np.max(sums[bounds != 0] / bounds[bounds != 0], initial=1.0))
         return float(largest)
 
@@ -64,6 +68,11 @@ class SharedLoss(Loss):
 
     def offsets(self, residual: Floats) -> Floats:
         return _quantiles(residual[self._rows], self._own, self.taus)
+
+    @cached_property
+    def _even_scores(self) -> Floats | None:
+        """Equal weights have the same scores in any order."""
+        return None if np.ptp(self._own) else self._scores(self._own)
 
     def _scores(self, weights: Floats) -> Floats:
         """θ of rows with these weights, in ascending order of their residuals."""

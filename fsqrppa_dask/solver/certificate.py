@@ -56,10 +56,14 @@ def tame(residual: Floats) -> Floats:
 
 
 def evaluate(
-    problem: Problem, candidates: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices = NONE
-) -> Steps[Point]:
-    """The exact residuals and products, with θ made orthogonal to the covariates and to the features `free`."""
-    theta = yield from _make_feasible(problem, theta, free)
+    problem: Problem, candidates: Indices, beta: Floats, gamma: Floats, theta: Floats, free: Indices = NONE,
+    hasty: bool = False,
+) -> Steps[Point]:  # fmt: skip
+    """The exact residuals and products, with θ made orthogonal to the covariates and to the features `free`.
+
+    If `hasty`, θ is in the dual set already, and a gap that is a little wider does no harm.
+    """
+    theta = yield from _make_feasible(problem, theta, free, hasty)
     fit, gradient = yield from problem.design.products(candidates, beta, theta)
     return Point(candidates, beta, gamma, theta, problem.sample.y - gamma @ problem.sample.basis - fit, gradient)
 
@@ -71,14 +75,14 @@ def move_to(problem: Problem, point: Point, candidates: Indices) -> Steps[Point]
     return point.on(candidates, (yield from problem.design.products(candidates, None, point.theta)).gradient)
 
 
-def _make_feasible(problem: Problem, theta: Floats, free: Indices) -> Steps[Floats]:
+def _make_feasible(problem: Problem, theta: Floats, free: Indices, hasty: bool) -> Steps[Floats]:
     """A point of the dual set near `theta` that is orthogonal to the covariates and to the features `free`.
 
     The rows with most room move first. If that is not enough, all rows move a little.
     """
     loss = problem.loss
     for floor in (0.0, 1e-4, 1e-2, 1.0) if len(free) < 50 else (1e-2, 1.0):
-        theta = loss.project(theta)
+        theta = theta if hasty and not floor else loss.project(theta)
         products = yield from _unpenalized_products(problem, theta, free)
         if np.abs(products).max(initial=0) <= problem.rounding / 10:
             return theta
@@ -87,9 +91,9 @@ def _make_feasible(problem: Problem, theta: Floats, free: Indices) -> Steps[Floa
         if floor or done:
             gauge = loss.gauge(moved)
             theta = moved if gauge < 2 or floor == 1 else theta
-            if gauge < 1 + 1e-7:
+            if gauge < 1 + (1e-3 if hasty else 1e-7):
                 break
-    return loss.project(theta / gauge)
+    return loss.project(theta / gauge) if loss.box else theta / gauge
 
 
 def _unpenalized_products(problem: Problem, vector: Floats, free: Indices) -> Steps[Floats]:

@@ -100,7 +100,8 @@ class _Descent:
             self._learn_curvature(ahead - behind, old_theta - theta)
         theta = np.zeros(len(self._start.theta))
         theta[problem.sample.train] = self._gradient(before)
-        return (yield from evaluate(problem, self._start.candidates, *(yield from self._blocks.read()), theta))
+        beta, gamma = yield from self._blocks.read()
+        return (yield from evaluate(problem, self._start.candidates, beta, gamma, theta, hasty=True))
 
     def _gradient(self, fit: Floats) -> Floats:
         return self._loss.project(self._loss.weights * (self._residual - fit) / (TUNING.smoothing * self._spread))
