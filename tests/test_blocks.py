@@ -103,10 +103,12 @@ def test_panel_step_solves_the_proximal_problem(kind, rng):
     np.testing.assert_allclose(reply.fit, expected, atol=3e-3 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("count", [1, 4, 5, 7])
+@pytest.mark.parametrize("count", [1, 4, 5, 7, 45])
 def test_calls_times_several_vectors_in_a_panel_pass(count, rng):
     calls, values, _ = genotypes(rng, 2500, 261, missing=0.1)
     block, vectors, mean = make_block(calls, genotypes=True), rng.normal(size=(count, 2500)), np.nanmean(values, axis=0)
+    for level in range(5):  # further vectors change few rows, and others at each level
+        vectors[7 + 8 * level :][:8, rng.random(2500) > 0.02 * level**2] = 0
     expected, means = vectors @ np.nan_to_num(values - mean), np.tile(mean, (count, 1))
     np.testing.assert_allclose(block.correlate(vectors, means), expected, atol=1e-10)
     np.testing.assert_allclose(block.correlate_roughly(vectors, means), expected, atol=1e-3)

@@ -1,11 +1,11 @@
 """Genotypes in two bits each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from .._types import Array, Floats, Indices
+from .._types import Array, Floats, Indices, Mask
 from . import packed
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
@@ -14,7 +14,7 @@ from .panels import PackedPanel
 
 _PACKING_COST = 1.2
 """Of taking rows, in products with a vector."""
-_PACKED_AT_ONCE = 4096
+_PACKED_AT_ONCE, _SAMPLED_ROWS = 4096, 1024
 
 
 class GenotypeBlock(ColumnBlock):
@@ -68,10 +68,15 @@ class GenotypeBlock(ColumnBlock):
         return self._correlate(vectors.astype(np.float32), means, np.uint32)
 
     def _correlate(self, vectors: Array, means: Floats, word: type) -> Floats:
+        out = np.zeros(means.shape)
+        for start, stop in _runs(vectors[:, :: self.n_rows // _SAMPLED_ROWS + 1] != 0):
+            self._correlate_run(vectors[start:stop], means[start:stop], word, out[start:stop])
+        return out
+
+    def _correlate_run(self, vectors: Array, means: Floats, word: type, out: Floats) -> None:
         """Along a path the vectors are zero in most rows. The others are then packed together first."""
-        rows, out = np.flatnonzero(vectors.any(axis=0)), np.zeros(means.shape)
-        if not len(rows):
-            return out
+        if not len(rows := np.flatnonzero(vectors.any(axis=0))):
+            return
         packs = len(vectors) * (1 - len(rows) / self.n_rows) > _PACKING_COST
         lanes = _in_lanes(vectors[:, rows] if packs else vectors)
         edges = [0, *(np.flatnonzero((means[1:] != means[:-1]).any(axis=1)) + 1), len(means)]
@@ -84,7 +89,6 @@ class GenotypeBlock(ColumnBlock):
                 packed.dot_several(words, tables, lanes[start : stop - alone], out[start : stop - alone], first)
                 if alone:
                     packed.dot(words, cols - first, tables, lanes[stop - 1], out[stop - 1, here])
-        return out
 
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
         return self._dot(cols, _tables(mean), _in_lanes(vector))
@@ -141,6 +145,32 @@ class GenotypeBlock(ColumnBlock):
         out = np.empty(len(cols))
         packed.dot(self._words, cols, tables, lanes, out)
         return out
+
+
+def _runs(used: Mask) -> Iterator[tuple[int, int]]:
+    """The cheapest division of vectors into runs that are packed together. Other levels use other rows."""
+    starts, stop = _cheapest_starts(used), len(used)
+    while stop:
+        yield starts[stop], stop
+        stop = starts[stop]
+
+
+@kernel
+def _cheapest_starts(used: Mask) -> Indices:
+    """For each number of vectors, where the last of their runs starts."""
+    costs, starts = np.full(len(used) + 1, np.inf), np.zeros(len(used) + 1, np.intp)
+    costs[0] = 0
+    for start in range(len(used)):
+        union = np.zeros(used.shape[1], np.bool_)
+        for stop in range(start + 1, len(used) + 1):
+            rows, count = 0, (stop - start + 3) // 4 * 4 - 2 * ((stop - start) % 4 == 1)  # as the kernels take them
+            for i in range(len(union)):
+                union[i] |= used[stop - 1, i]
+                rows += union[i]
+            cost = costs[start] + min(count, 2 * _PACKING_COST + count * rows / len(union))
+            if cost < costs[stop]:
+                costs[stop], starts[stop] = cost, start
+    return starts
 
 
 def _in_lanes(vectors: Array) -> Array:

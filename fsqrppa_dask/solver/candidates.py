@@ -101,7 +101,7 @@ class Candidates:
         growth = np.clip(
             len(self.eligible) // TUNING.most_candidate_share, 2 * held, TUNING.candidates_per_nonzero * held
         )
-        return max(TUNING.fewest_candidates, int(growth), idle)
+        return max(TUNING.fewest_candidates, int(growth), int(idle / np.sqrt(self._options.n_problems)))
 
     def _room(self, held: int) -> int:
         """How many columns to add to the `held` that are needed."""

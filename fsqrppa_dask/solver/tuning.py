@@ -29,7 +29,8 @@ class Tuning:
     most_candidate_share: int = 6
     """Beyond one column in so many, their exact products cost more than further passes."""
     candidate_share: int = 32
-    """One column in so many is cheap to keep beside a pass that reads them all, up to `most_idle_candidates`."""
+    """One column in so many is cheap to keep beside a pass that reads them all, up to `most_idle_candidates`.
+    Problems that share their passes each keep fewer."""
     most_idle_candidates: int = 50_000
     """Keeps the driver's memory from growing with the number of features."""
     safety: float = 2.5
