@@ -49,7 +49,8 @@ def begin(problem: Problem, candidates: Candidates, options: Options) -> Steps[t
     bare, point = yield from null_fits(problem, options, np.flatnonzero(candidates.eligible & (family.factor == 0)))
     marks, shortlist = yield from find_landmarks(problem, candidates, point)
     stages, baseline = range(family.lla_steps + 1), in_users_units(problem, bare, problem.loss.value(bare.residual))
-    state = PathState([point for _ in stages], [Learnt() for _ in stages], Leads(shortlist))
+    weight = TUNING.weight_after_descent if options.descends else TUNING.first_weight
+    state = PathState([point for _ in stages], [Learnt(weight) for _ in stages], Leads(shortlist))
     return Path(problem, candidates, options, marks, baseline), state
 
 

@@ -74,6 +74,8 @@ class Tuning:
     """Iterations between estimates of the gap under a shared loss, whose value costs as much as its θ step."""
     first_weight: float = 3.0
     """ω before anything is learnt, for a response with a typical deviation of 1."""
+    weight_after_descent: float = 1.0
+    """ω for a θ that descent has already brought near its optimum."""
     weight_fall: float = 1e-2
     """ω stays above this share of its value when a round began. Near a perfect fit θ tends to zero and ω with it,
     and the long steps of β would then follow the rounding errors of Xᵀθ."""
@@ -101,7 +103,7 @@ class Tuning:
     """Descent ends when a step gains this share of `tol`. All later steps together gain some tens of times more."""
     descent_miss: float = 0.3
     """Columns that are left out may be worth this share of `tol`."""
-    descent_steps: int = 200
+    descent_steps: int = 60
     """A bound for ill-conditioned data, on which further steps no longer change a score."""
 
     # The β step
