@@ -1,6 +1,8 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+TOOLS := --editable '.[excel,parquet,pgen,plot,s3,test,lint]'
 
 .PHONY: demo quick test lint
 
@@ -19,11 +21,15 @@ lint: .venv/tools.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-.venv/package.stamp: pyproject.toml
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+
+.venv/package.stamp: pyproject.toml | .venv/pyvenv.cfg
+	$(PIP) --editable .
 	touch $@
 
-.venv/tools.stamp: .venv/package.stamp
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[excel,parquet,pgen,plot,s3,test,lint]'
-	touch $@
+# uv installs the tools several times faster. It does not read pip's settings, so behind a mirror pip takes over.
+.venv/tools.stamp: pyproject.toml | .venv/pyvenv.cfg
+	$(PIP) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode $(TOOLS) || $(PIP) $(TOOLS)
+	touch $@ .venv/package.stamp
