@@ -3,6 +3,7 @@
 Needs root and iproute2. The driver has its own namespace too, so nothing listens on this machine's interfaces.
 """
 
+import argparse
 import math
 import os
 import subprocess
@@ -55,7 +56,8 @@ def in_namespaces():
             ip(f"-n {prefix}-hub link set port{i} master br0 up")
             ip(f"-n {prefix}-{i} addr add {SUBNET}.{10 + i}/24 dev eth0")
             ip(f"-n {prefix}-{i} link set eth0 up")
-        subprocess.run(["ip", "netns", "exec", f"{prefix}-hub", sys.executable, __file__, prefix], check=True)
+        driver = [sys.executable, __file__, "--hub-of", prefix]
+        subprocess.run(["ip", "netns", "exec", f"{prefix}-hub", *driver], check=True)
 
 
 @contextmanager
@@ -136,4 +138,7 @@ def on_the_hub(prefix):
 
 
 if __name__ == "__main__":
-    on_the_hub(sys.argv[1]) if len(sys.argv) > 1 else in_namespaces()
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--hub-of", help=argparse.SUPPRESS)  # how the script starts itself in the driver's namespace
+    prefix = parser.parse_args().hub_of
+    on_the_hub(prefix) if prefix else in_namespaces()
