@@ -69,6 +69,24 @@ def test_products(kind, n, subset, rng):
     np.testing.assert_allclose(block.values(cols, mean, rows), part[rows].T, atol=1e-14)
 
 
+@pytest.mark.parametrize("missing", [0, 0.001, 0.5])
+@pytest.mark.parametrize("size", [0, 1e-200, 1, 1e9, 1e200])
+def test_products_of_calls_keep_their_precision_at_any_scale(missing, size, rng):
+    calls, values, _ = genotypes(rng, 257, 14, missing=missing)
+    block, mean, cols = make_block(calls, genotypes=True), rng.random(14), np.arange(14)
+    centred, vector, coef = np.nan_to_num(values - mean), size * rng.normal(size=257), size * rng.normal(size=14)
+    np.testing.assert_allclose(block.dot(cols, mean, vector), vector @ centred, rtol=0, atol=1e-12 * size)
+    np.testing.assert_allclose(block.combine(cols, mean, coef), centred @ coef, rtol=0, atol=1e-13 * size)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.2, 0.5, 0.97, 1])
+def test_any_rows_of_calls_can_be_taken(share, n, rng):
+    block, values = build("calls", n, rng)
+    rows = np.union1d(np.flatnonzero(rng.random(n) < share), [n - 2])
+    taken = block.take_rows(rows).values(np.arange(11), np.full(11, 0.5), np.arange(len(rows)))
+    np.testing.assert_array_equal(taken, np.nan_to_num(values[rows] - 0.5).T)
+
+
 @pytest.mark.parametrize("share", [0, 0.1, 0.4])
 def test_a_pass_with_vectors_that_are_mostly_zero(kind, n, share, rng, monkeypatch):
     monkeypatch.setattr("fsqrppa_dask.blocks.genotype._PACKED_AT_ONCE", 4)
@@ -168,7 +186,7 @@ def test_packed_kernels_on_other_processors(features):
         "no:cacheprovider",
         __file__,
         "-k",
-        "calls and (257 or panel)",
+        "calls and (257 or panel or scale)",
     ]
     result = subprocess.run(command, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout

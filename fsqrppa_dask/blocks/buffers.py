@@ -1,14 +1,16 @@
 """Memory for columns: aligned to cache lines, and able to grow."""
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._types import Array
 
 
-def aligned(shape: tuple[int, int], dtype: DTypeLike) -> Array:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An array that starts on a cache line; not initialised."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._types import Array, Floats, Indices, Mask
-from . import packed
+from . import exponents, packed
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
 from .jit import kernel
@@ -57,7 +57,9 @@ class GenotypeBlock(ColumnBlock):
             w0, w1, w2 = packed.count_codes(self._words[: self.n_cols], rows) * weights[rows[0]]
         else:
             lanes = _in_lanes(weights)
-            w0, w1, w2 = (self._dot(cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3))
+            w0, w1, w2 = (
+                _dot(self._words, cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3)
+            )
         observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
         return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
 
@@ -88,15 +90,17 @@ class GenotypeBlock(ColumnBlock):
                 tables, alone = _tables(means[start, here]).astype(lanes.dtype), (stop - start) % 4 == 1
                 packed.dot_several(words, tables, lanes[start : stop - alone], out[start : stop - alone], first)
                 if alone:
-                    packed.dot(words, cols - first, tables, lanes[stop - 1], out[stop - 1, here])
+                    out[stop - 1, here] = _centred_dot(words, cols - first, means[start, here], lanes[stop - 1])
 
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
-        return self._dot(cols, _tables(mean), _in_lanes(vector))
+        return _centred_dot(self._words, cols, mean, _in_lanes(vector))
 
     def combine(self, cols: Indices, mean: Floats, coef: Floats) -> Floats:
         out = np.zeros(self.n_rows)
-        lanes = _in_lanes(out)
-        packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes)
+        if exponents.WANTED:
+            lanes = exponents.combine(self._words, cols, mean, coef)
+        else:
+            packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes := _in_lanes(out))
         packed.add_from_lanes(lanes, out)
         return out
 
@@ -141,10 +145,17 @@ class GenotypeBlock(ColumnBlock):
         packed.take_rows(self._words, cols, rows, out.view(np.uint64))
         return out
 
-    def _dot(self, cols: Indices, tables: Floats, lanes: Floats) -> Floats:
-        out = np.empty(len(cols))
-        packed.dot(self._words, cols, tables, lanes, out)
-        return out
+
+def _dot(words: Array, cols: Indices, tables: Floats, lanes: Array) -> Floats:
+    out = np.empty(len(cols))
+    packed.dot(words, cols, tables.astype(lanes.dtype, copy=False), lanes, out)
+    return out
+
+
+def _centred_dot(words: Array, cols: Indices, mean: Floats, lanes: Array) -> Floats:
+    if exponents.WANTED and lanes.dtype == np.float64:
+        return exponents.dot(words, cols, mean, lanes)
+    return _dot(words, cols, _tables(mean), lanes)
 
 
 def _runs(used: Mask) -> Iterator[tuple[int, int]]:

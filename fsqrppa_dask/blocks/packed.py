@@ -12,6 +12,7 @@ from .._types import Array, Indices
 from .buffers import aligned
 from .jit import kernel
 from .simd import (
+    EXTRACTS,
     WIDTH,
     add,
     count_bits,
@@ -128,6 +129,21 @@ def numbers_to_calls(values: Array, out: Array) -> bool:
 
 
 @kernel
+def _field_moves(rows: Indices, n_words: int) -> Array:
+    """For each word, which fields move down by 1, 2, 4, 8 and 16 places in turn, to close the gaps between `rows`."""
+    moves, kept = np.zeros((n_words, 5), np.uint64), np.zeros(n_words, np.intp)
+    for i in rows:
+        word, place = i >> 5, i & 31
+        distance = place - kept[word]
+        kept[word] += 1
+        for stage in range(5):
+            if distance >> stage & 1:
+                moves[word, stage] |= np.uint64(3) << np.uint64(2 * place)
+                place -= 1 << stage
+    return moves
+
+
+@kernel
 def take_rows(words: Array, cols: Indices, rows: Indices, out: Array) -> None:
     """Copy the ascending `rows` of `cols`; `words` and `out` are viewed as uint64."""
     masks = np.zeros(words.shape[1], np.uint64)
@@ -135,6 +151,7 @@ def take_rows(words: Array, cols: Indices, rows: Indices, out: Array) -> None:
     for i in rows:
         masks[i >> 5] |= np.uint64(3) << np.uint64(2 * (i & 31))
         widths[i >> 5] += np.uint64(2)
+    moves = _field_moves(rows[:0] if EXTRACTS else rows, len(masks))
     ones, one, last = ~np.uint64(0), np.uint64(1), np.uint64(63)
     for j in range(len(cols)):
         source, target = words[cols[j]], out[j]
@@ -142,7 +159,13 @@ def take_rows(words: Array, cols: Indices, rows: Indices, out: Array) -> None:
         following = cols[min(j + 1, len(cols) - 1)] * len(masks)
         for w in range(len(masks)):
             prefetch(words, following + w)
-            bits = extract_fields(source[w], masks[w])
+            if EXTRACTS:
+                bits = extract_fields(source[w], masks[w])
+            else:
+                bits = source[w] & masks[w]
+                for stage in range(5):
+                    moving = bits & moves[w, stage]
+                    bits = bits ^ moving | moving >> np.uint64(2 << stage)
             pending |= bits << filled
             if filled + widths[w] > last:
                 target[written] = pending
@@ -244,7 +267,8 @@ def dot_several(words: Array, tables: Array, vectors: Array, out: Array, offset:
                         wa, wb = load(words, a * size + tile), load(words, b * size + tile)
                         prefetch(words, a * size + tile + _WORDS_AT_ONCE)
                         prefetch(words, b * size + tile + _WORDS_AT_ONCE)
-                        for at in range(tile * fields, (tile + lanes) * fields, lanes):
+                        for field in range(fields):
+                            at = tile * fields + field * lanes
                             xa, xb, wa, wb = lookup(ta, wa), lookup(tb, wb), next_field(wa), next_field(wb)
                             y = load(vectors, u * length + at)
                             au, bu = multiply_add(xa, y, au), multiply_add(xb, y, bu)

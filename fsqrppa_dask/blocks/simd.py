@@ -14,7 +14,10 @@ from numba.extending import models, register_model
 
 intrinsic: Any = extending.intrinsic  # callers do not pass the typing context that its signatures begin with
 
-FEATURES = set(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+_, _PROCESSOR, _features = cpu_target.target_context.codegen().magic_tuple()
+FEATURES = set(_features.split(","))
+EXTRACTS = "+bmi2" in FEATURES and _PROCESSOR not in ("bdver4", "znver1", "znver2")
+"""Whether `pext` exists and is quick. Before Zen 3, AMD's processors work through its mask bit by bit."""
 WIDTH = 64 if "+avx512f" in FEATURES else 32
 """Bytes in a register. LLVM splits it where the hardware's are narrower."""
 
@@ -181,20 +184,9 @@ def count_bits(_: Any, word: Any) -> Any:
 
 @intrinsic
 def extract_fields(_: Any, word: Any, mask: Any) -> Any:
-    """The 2-bit fields of `word` that `mask` covers, moved together at the low end."""
+    """The 2-bit fields of `word` that `mask` covers, moved together at the low end. Only where `EXTRACTS`."""
 
-    def portable(word: Any, mask: Any) -> Any:
-        packed, filled = types.uint64(0), types.uint64(0)
-        for field in range(32):
-            shift = types.uint64(2 * field)
-            keep = (mask >> shift) & types.uint64(3)
-            packed |= ((word >> shift) & keep) << filled
-            filled += keep & types.uint64(2)
-        return packed
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if "+bmi2" in FEATURES:
-            return call(builder, "llvm.x86.bmi.pext.64", args[0].type, args)
-        return context.compile_internal(builder, portable, signature, args)
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return call(builder, "llvm.x86.bmi.pext.64", args[0].type, args)
 
     return types.uint64(types.uint64, types.uint64), emit
