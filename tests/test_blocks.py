@@ -71,7 +71,10 @@ def test_products(kind, n, subset, rng):
 
 @pytest.mark.parametrize("missing", [0, 0.001, 0.5])
 @pytest.mark.parametrize("size", [0, 1e-200, 1, 1e9, 1e200])
-def test_products_of_calls_keep_their_precision_at_any_scale(missing, size, rng):
+@pytest.mark.parametrize("by_tables", [False, True], ids=["as this processor does", "as AVX-512 does"])
+def test_products_of_calls_keep_their_precision_at_any_scale(missing, size, by_tables, rng, monkeypatch):
+    if by_tables:
+        monkeypatch.setattr("fsqrppa_dask.blocks.exponents.WANTED", False)
     calls, values, _ = genotypes(rng, 257, 14, missing=missing)
     block, mean, cols = make_block(calls, genotypes=True), rng.random(14), np.arange(14)
     centred, vector, coef = np.nan_to_num(values - mean), size * rng.normal(size=257), size * rng.normal(size=14)
