@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 
 from .._types import Array, Floats, Indices
 from .buffers import aligned
 from .jit import kernel
-from .simd import WIDTH, Register, call, intrinsic, load, multiply_add, prefetch, store, total, zeros
+from .simd import WIDTH, Register, broadcast, call, intrinsic, load, multiply_add, prefetch, store, total, zeros
 
 WANTED = WIDTH < 64
 _LANES, _EXPONENT_BIT, _LEAST_EXPONENT = WIDTH // 8, 52, -1022
@@ -69,11 +69,7 @@ def _any_missing(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def _repeated(_: Any, value: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        first = builder.insert_element(_DOUBLES(None), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _LANES)(None))
-
-    return Register(types.float64)(types.float64), emit
+    return Register(types.float64)(types.float64), lambda _, builder, __, args: broadcast(builder, args[0], _LANES)
 
 
 def _scales(factors: Floats) -> tuple[float, float]:
@@ -104,6 +100,13 @@ def _three_starts(words: Array, cols: Indices, first: int) -> tuple[int, int, in
     return size * cols[min(first, end)], size * cols[min(first + 1, end)], size * cols[min(first + 2, end)]
 
 
+@njit(inline="always")  # a call for each tile would cost a fifth of the speed
+def _three_tiles(words: Array, starts: tuple[int, ...], following: tuple[int, ...], tile: int) -> Any:
+    for k in range(3):
+        prefetch(words, following[k] + tile)
+    return load(words, starts[0] + tile), load(words, starts[1] + tile), load(words, starts[2] + tile)
+
+
 @kernel
 def _sums(words: Array, cols: Indices, vector: Floats, of_codes: Floats, of_missing: Floats) -> None:
     for a in range(0, len(cols), 3):
@@ -111,9 +114,7 @@ def _sums(words: Array, cols: Indices, vector: Floats, of_codes: Floats, of_miss
         sa = sb = sc = ma = mb = mc = zeros(vector)
         starts, following = _three_starts(words, cols, a), _three_starts(words, cols, a + 3)
         for tile in range(0, words.shape[1], _LANES):
-            for k in range(3):
-                prefetch(words, following[k] + tile)
-            ta, tb, tc = load(words, starts[0] + tile), load(words, starts[1] + tile), load(words, starts[2] + tile)
+            ta, tb, tc = _three_tiles(words, starts, following, tile)
             gaps = _any_missing(ta, tb, tc)
             for half in range(2):
                 wa, wb, wc = _last_of_half(ta, half), _last_of_half(tb, half), _last_of_half(tc, half)
@@ -139,9 +140,7 @@ def _accumulate(words: Array, cols: Indices, for_codes: Floats, for_missing: Flo
         (ca, cb, cc), (ma, mb, mc) = _three_factors(for_codes, a), _three_factors(for_missing, a)
         starts, following = _three_starts(words, cols, a), _three_starts(words, cols, a + 3)
         for tile in range(0, words.shape[1], _LANES):
-            for k in range(3):
-                prefetch(words, following[k] + tile)
-            ta, tb, tc = load(words, starts[0] + tile), load(words, starts[1] + tile), load(words, starts[2] + tile)
+            ta, tb, tc = _three_tiles(words, starts, following, tile)
             gaps = _any_missing(ta, tb, tc)
             for half in range(2):
                 wa, wb, wc = _last_of_half(ta, half), _last_of_half(tb, half), _last_of_half(tc, half)

@@ -87,10 +87,12 @@ class GenotypeBlock(ColumnBlock):
             cols = np.arange(here.start, here.stop)
             words: Array = (self._take_rows(cols, rows) if packs else self._columns[here]).view(word)
             for start, stop in pairwise(edges):  # vectors with the same means
-                tables, alone = _tables(means[start, here]).astype(lanes.dtype), (stop - start) % 4 == 1
-                packed.dot_several(words, tables, lanes[start : stop - alone], out[start : stop - alone], first)
+                mean, alone = means[start, here], (stop - start) % 4 == 1
+                if stop - start > 1:
+                    several = slice(start, stop - alone)
+                    packed.dot_several(words, _tables(mean).astype(lanes.dtype), lanes[several], out[several], first)
                 if alone:
-                    out[stop - 1, here] = _centred_dot(words, cols - first, means[start, here], lanes[stop - 1])
+                    out[stop - 1, here] = _centred_dot(words, cols - first, mean, lanes[stop - 1])
 
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
         return _centred_dot(self._words, cols, mean, _in_lanes(vector))
@@ -100,7 +102,8 @@ class GenotypeBlock(ColumnBlock):
         if exponents.WANTED:
             lanes = exponents.combine(self._words, cols, mean, coef)
         else:
-            packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes := _in_lanes(out))
+            lanes = _in_lanes(out)
+            packed.accumulate(self._words, cols, _tables(mean) * coef[:, None], lanes)
         packed.add_from_lanes(lanes, out)
         return out
 

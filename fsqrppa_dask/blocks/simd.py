@@ -57,6 +57,12 @@ def call(builder: Any, name: str, result: Any, args: Any, **flags: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args, **flags)
 
 
+def broadcast(builder: Any, value: Any, count: int) -> Any:
+    """A vector with `value` in each of `count` lanes."""
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, count)(None))
+
+
 def _suffix(register: Register) -> str:
     return f"v{register.lanes}f{register.dtype.bitwidth}"
 

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .simd import FEATURES, WIDTH, Register, address, call, intrinsic
+from .simd import FEATURES, WIDTH, Register, address, broadcast, call, intrinsic
 
 AVAILABLE = ("+avx512bw" if WIDTH == 64 else "+avx2") in FEATURES
 
@@ -150,7 +150,7 @@ def add_sums(_: Any, out: Any, offset: Any, sums: Any, unit: Any) -> Any:
         pointer, floats = address(context, builder, signature, args, WIDTH)
         first, second = cgutils.unpack_tuple(builder, args[2])
         ordered = _shuffled(builder, first, [(_UNPACKED[0] + _UNPACKED[1]).index(i) for i in range(WIDTH)], second)
-        units = _shuffled(builder, builder.insert_element(floats(None), args[3], _I32(0)), [0] * WIDTH)
+        units = broadcast(builder, args[3], WIDTH)
         terms = [builder.sitofp(ordered, floats), units, builder.load(pointer, align=1, typ=floats)]
         builder.store(call(builder, f"llvm.fmuladd.v{WIDTH}f32", floats, terms), pointer, align=1)
         return context.get_dummy_value()
