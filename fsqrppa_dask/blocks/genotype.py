@@ -54,7 +54,7 @@ class GenotypeBlock(ColumnBlock):
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         cols, rows = np.arange(self.n_cols), np.flatnonzero(weights)
         if len(rows) and (weights[rows] == weights[rows[0]]).all():
-            w0, w1, w2 = packed.count_codes(self._words[: self.n_cols], rows) * weights[rows[0]]
+            w0, w1, w2 = self.count_calls(rows) * weights[rows[0]]
         else:
             lanes = _in_lanes(weights)
             w0, w1, w2 = (
@@ -62,6 +62,10 @@ class GenotypeBlock(ColumnBlock):
             )
         observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
         return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
+
+    def count_calls(self, rows: Indices) -> Floats:
+        """For 0, 1 and 2 copies, how many of `rows` each column has them in."""
+        return packed.count_codes(self._words[: self.n_cols], rows)
 
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
         return self._correlate(vectors, means, np.uint64)

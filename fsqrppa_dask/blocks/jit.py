@@ -12,19 +12,32 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, serialize
+
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.serialize import dumps
+except ImportError:  # they are private, and may move
+    FunctionCache = object  # type: ignore[assignment, misc]
 
 # Reassociation lets LLVM vectorise sums. NaN and infinity keep their meaning: NaN marks missing values.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 OPTIONS: Any = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-_SHARED_SOURCES = ("blocks/*.py", "losses/buckets.py", "solver/tuning.py", "solver/iteration/beta_step.py")
+_SHARED_SOURCES = (
+    "blocks/*.py",
+    "losses/buckets.py",
+    "solver/tuning.py",
+    "solver/iteration/beta_step.py",
+    "solver/iteration/grams.py",
+)
 """Those whose kernels or constants are compiled into the kernels of other files."""
+_CACHE_FAULTS = (OSError, AttributeError, TypeError)
+"""Of the disk, and of a numba whose private parts have changed."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use."""
+    """Compile `function` on first use. Where no cache can be had, every process does that for itself."""
     dispatcher: Any = numba.njit(**OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
+    with suppress(RuntimeError, *_CACHE_FAULTS):  # numba finds no folder that is writable
         dispatcher._cache = _Cache(function)
     return dispatcher
 
@@ -39,7 +52,7 @@ def _version(source: str) -> str:
     return _digest(b"".join([numba.__version__.encode(), *(path.read_bytes() for path in [Path(source), *shared])]))
 
 
-class _Cache(caching.FunctionCache):
+class _Cache(FunctionCache):
     """A file for each signature and type of processor, whose name says which. No fault of the cache ends a fit.
 
     Numba's own numbers the files in an index, so two machines that share a folder can get each other's code.
@@ -51,17 +64,17 @@ class _Cache(caching.FunctionCache):
         return Path(self.cache_path, name)
 
     def _load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError):
+        with suppress(*_CACHE_FAULTS):
             stored = self._path(signature, context.codegen()).read_bytes()
             if stored[4:] and zlib.crc32(stored[4:]) == int.from_bytes(stored[:4]):
                 return self._impl.rebuild(context, pickle.loads(stored[4:]))
         return None
 
     def _save_overload(self, signature: Any, compiled: Any) -> None:
-        if not self._impl.check_cachable(compiled):
-            return
-        content = serialize.dumps(self._impl.reduce(compiled))
-        with suppress(OSError):
+        with suppress(*_CACHE_FAULTS):
+            if not self._impl.check_cachable(compiled):
+                return
+            content = dumps(self._impl.reduce(compiled))
             path = self._path(signature, compiled.codegen)
             partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
             try:

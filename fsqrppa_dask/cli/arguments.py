@@ -343,6 +343,9 @@ def _scan(command: Any) -> None:
     _tables(command)
     _frequencies(_lists(command))
     _cluster(command, slurm=True)
+    command.add_argument(
+        "--gwas-ssf", action="store_true", help="for the GWAS Catalog: only tested variants, named by site, and sorted"
+    )
 
 
 def _features(command: Any) -> None:

@@ -1,15 +1,14 @@
 """What each command does. A command returns its exit code, or nothing for success."""
 
 import os
-import shlex
 import zipfile
 from argparse import Namespace
 from dataclasses import fields
-from pathlib import Path
 
 from ..disk.atomic import check_vacant
 from ..disk.locations import locate
-from ..loading import AnyModel, load_model, scores_of
+from ..estimator.exporting import scoring_command
+from ..loading import load_model, scores_of
 from ..opening import convert as converting
 from ..opening.sources import BY_COLUMNS, open_by_columns
 from ..persist.store import open_zarr
@@ -94,8 +93,8 @@ def export(args: Namespace) -> None:
     model = load_model(args.model)
     written = applied(model).export(args.out, args.format, ids=args.ids, genome_build=args.genome_build)
     facts = {"Written": ", ".join(map(str, written))}
-    if args.format == "plink":
-        facts["Score with"] = _scoring_command(model, written[0], written[1], args.ids == "position")
+    if args.format == "plink" and scores_of(model).ploidy == 2:
+        facts["Score with"] = scoring_command(scores_of(model), written[0], written[1], args.ids)
     if isinstance(model, ConformalInterval):
         facts["Interval"] = (
             f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and "
@@ -107,18 +106,6 @@ def export(args: Namespace) -> None:
             f"with z from {written[-1]}"
         )
     show(facts)
-
-
-def _scoring_command(model: AnyModel, weights: Path, frequencies: Path, by_position: bool) -> str:
-    """plink2 refuses to put an allele of over 23 letters in an ID, even that of a variant which is not scored."""
-    fitted, words = scores_of(model), ["plink2", "--bfile", "COHORT"]
-    if by_position:
-        alleles = fitted.selected_features()[["allele", "other_allele"]].to_numpy().ravel()
-        longest = max([23, *map(len, alleles)])
-        words += ["--set-all-var-ids", "@:#:$1:$2", "--new-id-max-allele-len", str(longest), "missing"]
-    weights_at, frequencies_at = ("./" * str(path).startswith("-") + str(path) for path in (weights, frequencies))
-    words += ["--read-freq", frequencies_at, "--score", weights_at, "1", "2", "header-read", "cols=+scoresums"]
-    return shlex.join([*words, "--score-col-nums", f"3-{2 + len(fitted.names)}".removesuffix("-3")])
 
 
 def report(args: Namespace) -> None:

@@ -18,6 +18,8 @@ def scan(args: Namespace) -> None:
         raise ValueError("--seed applies only with --loco. Nothing else in a scan is random.")
     cohort, began = training_cohort(args, TableOptions(**pick(args, TableOptions))), time.perf_counter()
     check_columns(cohort, args)
+    if args.gwas_ssf and "allele" not in cohort.features:
+        raise ValueError("--gwas-ssf needs the variants' positions and alleles, and X has none. Leave it out.")
     with chosen_cluster(args, cohort):
         table = quantile_scan(
             cohort,
@@ -28,7 +30,7 @@ def scan(args: Namespace) -> None:
             progress=progress(args),
             random_state=args.random_state or 0,
         )
-    write_table(as_sumstats(table), args.out, digits=6)
+    write_table(as_sumstats(table, args.gwas_ssf), args.out, digits=6)
     if args.out != "-":
         saved = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}
         show(scan_facts(table) | saved, scan_hits(table, 5))

@@ -14,6 +14,8 @@ from .names import suggestion
 
 FEATURE_FIELDS = ("feature_id", "chromosome", "position", "allele", "other_allele")
 """`allele` is the one that X counts."""
+N_ALLELES = "n_alleles"
+"""A further field, where some variant has more than two."""
 SAMPLE_FIELDS = ("sample_id", "family_id")
 REPEATED_MEASURES = (
     " If these are repeated measures, a table can give each person's first or last row, or their mean: "
@@ -34,6 +36,8 @@ class Cohort:
     covariates: tuple[str, ...] = ()
     origin: str | None = None
     """The file it came from."""
+    ploidy: int = 2
+    """The most copies that a call can have, as far as the file says."""
 
     def phenotype(self, name: str) -> pd.Series:
         if name not in self.phenotypes:

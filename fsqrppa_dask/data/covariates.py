@@ -75,25 +75,30 @@ def _review_labels(name: str, labels: list[str]) -> None:
         )
 
 
-def encode_new(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
-    """For another cohort, whose covariates are first compared with those of training."""
-    columns = {coding.name: _as_in_training(frame[coding.name], coding) for coding in codings}
-    return encode(pd.DataFrame(columns, frame.index), codings)
-
-
-def _as_in_training(column: pd.Series, coding: Coding) -> pd.Series:
-    are_labels = column.dtype == "category"
-    if coding.categories is None:
+def encode_new(frame: pd.DataFrame, codings: Sequence[Coding]) -> tuple[Floats, list[str]]:
+    """For another cohort; and the findings of a comparison of its covariates with those of training."""
+    columns, findings = {}, []
+    for coding in codings:
+        column = frame[coding.name]
+        if coding.categories is not None:
+            columns[coding.name] = _as_in_training(column, coding.name, coding.categories)
+            continue
+        are_labels = column.dtype == "category"
         is_dated = are_labels and are_dates(column.cat.categories)
-        numbers = as_years(column, coding.name) if is_dated else _encode(column, coding)[:, 0]
-        review_numbers(coding.name, numbers[~np.isnan(numbers)], coding.means[0], coding.spread, are_labels)
-        return pd.Series(numbers, column.index)
-    counts, known = Counter(map(_plain, coding.categories)), {_plain(label): label for label in coding.categories}
-    strangers = set(column.dropna().unique()) - set(coding.categories) if are_labels else ()
+        numbers = columns[coding.name] = as_years(column, coding.name) if is_dated else _encode(column, coding)[:, 0]
+        known = numbers[~np.isnan(numbers)]
+        findings.append(review_numbers(coding.name, known, coding.means[0], coding.spread, are_labels))
+    return encode(pd.DataFrame(columns, frame.index), codings), list(filter(None, findings))
+
+
+def _as_in_training(column: pd.Series, name: str, categories: list[str]) -> pd.Series:
+    are_labels = column.dtype == "category"
+    counts, known = Counter(map(_plain, categories)), {_plain(label): label for label in categories}
+    strangers = set(column.dropna().unique()) - set(categories) if are_labels else ()
     if not (renamed := {label: known[_plain(label)] for label in sorted(strangers) if counts[_plain(label)] == 1}):
         return column
     warn(
-        f"Covariate {coding.name!r} has {examples(renamed)}, which differ only by case, spaces or '.0' from the levels "
+        f"Covariate {name!r} has {examples(renamed)}, which differ only by case, spaces or '.0' from the levels "
         f"{examples(renamed.values())} of training, and are taken for those."
     )
     return column.astype(object).replace(renamed).astype("category")
@@ -104,9 +109,7 @@ def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:
     for coding in codings:
         column = frame[coding.name]
         parts.append(_encode(column, coding))
-        if (missing := column.isna().to_numpy()).any():
-            warn(f"Covariate {coding.name!r} is missing for {missing.sum()} samples; its training mean is used.")
-            parts[-1][missing] = coding.means
+        parts[-1][column.isna().to_numpy()] = coding.means
     return np.hstack(parts)
 
 

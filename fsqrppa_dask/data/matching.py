@@ -11,9 +11,10 @@ import pandas as pd
 from .._runtime import log, warn
 from .._types import Indices
 from .chromosomes import comparable_chromosomes
+from .cohort import N_ALLELES, examples
 
 SAME, FLIPPED, ABSENT, AMBIGUOUS, OTHER_ALLELES = "matched", "flipped", "absent", "ambiguous", "other alleles"
-OTHER_STRAND = "other strand"
+OTHER_STRAND, ELSEWHERE, SEVERAL_ALTS = "other strand", "elsewhere", "several ALT alleles"
 _COMPLEMENTS = str.maketrans("ACGT", "TGCA")
 _NO_ID, _NO_ALLELE = {".", ""}, {"0", ".", ""}
 _ONLY_A_SITE = re.compile(r"(chr)?(\d+|X|Y|XY|MT?|PAR[12])[:_-]\d+", re.IGNORECASE)
@@ -37,8 +38,36 @@ def match_features(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) 
     variant must fit. An ID or site that stands for several variants of the training data identifies none.
     """
     ours, theirs = _Variants(trained), _Variants(given)
-    found = [_match(ours, int(j), theirs) for j in wanted]
+    ids_mislead = _ids_mislead(ours, wanted, theirs)
+    found = [_match(ours, int(j), theirs, ids_mislead) for j in wanted]
     return pd.DataFrame(found, columns=["column", "status"], index=wanted).astype({"column": np.intp})
+
+
+def review_positions(trained: pd.DataFrame, matches: pd.DataFrame, given: pd.DataFrame) -> str | None:
+    """A finding about variants that were matched by IDs which may be mere numbers, and lie at other positions."""
+    if "position" not in trained or "position" not in given:
+        return None
+    found = matches[matches["column"] >= 0]
+    then, now = trained["position"].to_numpy()[found.index], given["position"].to_numpy()[found["column"]]
+    if not len(moved := trained["feature_id"].iloc[found.index[(then > 0) & (now > 0) & (then != now)]]):
+        return None
+    what = f"{len(moved)} of the model's variants ({examples(moved)}) have other positions in X"
+    if not _merely_number(trained["feature_id"]):
+        log.info("%s, as in another genome build. They are matched by ID.", what)
+        return None
+    return (
+        f"{what}, and their IDs only number the variants of a file. If X is not the same list on another genome "
+        "build, these are other variants. Name the variants of both cohorts by position."
+    )
+
+
+def _merely_number(ids: pd.Series) -> bool:
+    """As v0, v1, v2 do, even after some have been filtered out."""
+    parts = ids.str.extract(r"^(\D*)(\d{1,9})$")
+    if parts[1].isna().any() or parts[0].nunique() > 1 or parts[0].iloc[0].lower() in ("rs", "ss"):
+        return False
+    numbers = parts[1].astype(int)
+    return bool(numbers.is_monotonic_increasing and numbers.iloc[-1] < 100 * len(ids))
 
 
 def on_our_strand(trained: pd.DataFrame, wanted: Indices, given: pd.DataFrame) -> pd.DataFrame:
@@ -78,9 +107,11 @@ class _Variants:
             self.sites = [(name, at) if at > 0 and name != "0" else None for name, at in sites]
         self.alleles = frame[["allele", "other_allele"]].to_numpy() if "allele" in frame else None
         self.by_id, self.by_site = _index(self.ids), _index(self.sites)
+        self.chromosomes = {name for name, _ in self.by_site}
+        self.has_several_alts = np.asarray(frame.get(N_ALLELES, np.zeros(len(frame)))) > 2
 
 
-def _index(keys: Iterable[Hashable]) -> dict[Hashable, list[int]]:
+def _index(keys: Iterable[Hashable]) -> dict[Any, list[int]]:
     places = defaultdict(list)
     for place, key in enumerate(keys):
         if key is not None:
@@ -139,17 +170,45 @@ def _is_certain(ours: _Variants, j: int, theirs: _Variants, k: int, way: str) ->
     return way == SAME
 
 
-def _match(ours: _Variants, j: int, theirs: _Variants) -> tuple[int, str]:
+def _has_moved(ours: _Variants, j: int, theirs: _Variants, k: int) -> bool:
+    here, there = ours.sites[j], theirs.sites[k]
+    return bool(here and there) and (here[1] != there[1] or _on_another_chromosome(ours, j, theirs, k))
+
+
+def _on_another_chromosome(ours: _Variants, j: int, theirs: _Variants, k: int) -> bool:
+    """Two names may also mean one chromosome, as 1 and Gm01 do, or 27 and X in sheep."""
+    (mine, at), (other, there) = ours.sites[j], theirs.sites[k]
+    are_comparable = at != there and (mine in theirs.chromosomes or other in ours.chromosomes)
+    return mine != other and (are_comparable or (mine + other).isdecimal())
+
+
+def _ids_mislead(ours: _Variants, wanted: Indices, theirs: _Variants) -> bool:
+    """Whether the same IDs name other variants. Another genome build moves a variant too, but seldom to another
+    chromosome, and seldom puts one with the same alleles in its place."""
+    named = [(j, k) for j in wanted.tolist() for k in theirs.by_id.get(ours.ids[j], [])[:1]]
+    contradicted = [
+        _on_another_chromosome(ours, j, theirs, k)
+        or any(_orientation(ours, j, theirs, rival) for rival in theirs.by_site.get(ours.sites[j], []))
+        for j, k in named
+        if _has_moved(ours, j, theirs, k)
+    ]
+    return 2 * sum(contradicted) >= len(contradicted) > 0
+
+
+def _match(ours: _Variants, j: int, theirs: _Variants, ids_mislead: bool = False) -> tuple[int, str]:
     name, site = ours.ids[j], ours.sites[j]
-    status = AMBIGUOUS if name is None and site is None else ABSENT
+    status, namesakes = AMBIGUOUS if name is None and site is None else ABSENT, theirs.by_id.get(name, [])
+    if ids_mislead and namesakes:
+        namesakes, status = [k for k in namesakes if not _has_moved(ours, j, theirs, k)], ELSEWHERE
     for rivals, candidates in (
-        (ours.by_id.get(name, []), theirs.by_id.get(name, [])),
+        (ours.by_id.get(name, []), namesakes),
         (ours.by_site.get(site, []), theirs.by_site.get(site, [])),
     ):
         fitting = [(k, way) for k in candidates if (way := _orientation(ours, j, theirs, k))]
         certain = [(k, way) for k, way in fitting if _is_certain(ours, j, theirs, k, way)]
         if len(certain) == 1 and not any(r != j and _claims(ours, r, theirs, certain[0][0]) for r in rivals):
-            return certain[0]
+            k, way = certain[0]
+            return (-1, SEVERAL_ALTS) if way == FLIPPED and theirs.has_several_alts[k] else (k, way)
         if candidates and status != AMBIGUOUS:
             complementary = not fitting and any(_are_complements(ours, j, theirs, k) for k in candidates)
             status = AMBIGUOUS if fitting else OTHER_STRAND if complementary else OTHER_ALLELES

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._types import Array, Indices, Mask
 from ..blocks import Block, ColumnBlock
-from .cohort import Cohort, examples, match_ids
+from .cohort import N_ALLELES, Cohort, examples, match_ids
 from .matrix import Matrix
 
 
@@ -121,5 +121,13 @@ def side_by_side(cohorts: Sequence[Cohort], chosen: Callable[[Cohort], Mask] | N
         parts.append(cohort)
     if len(parts) == 1:
         return first
-    features = pd.concat([cohort.features for cohort in parts], join="inner", ignore_index=True)
+    if odd_one := next((cohort for cohort in parts if cohort.ploidy != first.ploidy), None):
+        raise ValueError(
+            f"{first.origin} has a ploidy of {first.ploidy}, and {odd_one.origin} of {odd_one.ploidy}. "
+            "Use files of one ploidy."
+        )
+    frames = [cohort.features for cohort in parts]
+    if any(N_ALLELES in frame for frame in frames):
+        frames = [frame if N_ALLELES in frame else frame.assign(**{N_ALLELES: 2}) for frame in frames]
+    features = pd.concat(frames, join="inner", ignore_index=True)
     return replace(first, matrix=SideBySide([cohort.matrix for cohort in parts]), features=features)

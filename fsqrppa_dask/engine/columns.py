@@ -32,7 +32,7 @@ class Share(NamedTuple):
 
 @dataclass
 class _Shelf:
-    """Columns `features`. A pass gets them from `scan`; those at hand are in `block`."""
+    """The ascending columns `features`. A pass gets them from `scan`; those at hand are in `block`."""
 
     features: Indices
     scan: Callable[[], Block]
@@ -71,6 +71,7 @@ class OwnColumns:
 
     def load(self, pieces: Sequence[Piece]) -> None:
         """Read pieces and keep them."""
+        pieces = sorted(pieces, key=lambda piece: piece.features[0])
         size = max(-(-len(pieces) // (4 * self._threads.count)), 1)
         for shelves in self._threads.map(self._read, [pieces[i : i + size] for i in range(0, len(pieces), size)]):
             for shelf in shelves:
@@ -128,14 +129,16 @@ class OwnColumns:
         jobs, cost = list(zip(self._shelves, positions, strict=True)), np.inf if self.n_streamed else self.cost(columns)
         return self._threads.map(lambda job: function(job[0].scan(), job[1]), jobs, cost), positions
 
-    def visit(self, columns: Indices, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
-        """Part of a pass: `function` of each block that has any of `columns`, and of their places in that block."""
+    def visit(
+        self, columns: Indices, function: Callable[[Block, Indices, Indices], T]
+    ) -> tuple[list[T], list[Indices]]:
+        """Part of a pass: `function` of each block that has any of `columns`, and their places in it and in those."""
         shelf_of = self._shelf_of[columns]
         positions = [np.flatnonzero(shelf_of == number) for number in np.unique(shelf_of)]
 
         def of_shelf(at: Indices) -> T:
             shelf = self._shelves[shelf_of[at[0]]]
-            return function(shelf.scan(), np.searchsorted(shelf.features, columns[at]))
+            return function(shelf.scan(), np.searchsorted(shelf.features, columns[at]), at)
 
         return self._threads.map(of_shelf, positions), positions
 
@@ -221,7 +224,7 @@ class OwnColumns:
         shared = None
         for piece in pieces:
             block = self.read(piece)
-            if shared is not None and isinstance(block, GenotypeBlock):
+            if shared is not None and isinstance(block, GenotypeBlock) and piece.features[0] > shared.features[-1]:
                 assert shared.block is not None
                 shared.block.extend(block)
                 shared.features = np.concatenate([shared.features, piece.features])

@@ -16,13 +16,14 @@ from .._types import Floats, PathLike
 from ..opening.inputs import as_cohort
 from ..persist.model_file import plain_parameters, restored_parameters, write_model
 from .advice import warn_after, warn_before
+from .applying import apply
 from .evaluation import Assessment
 from .exporting import export_model
 from .fitting import fit_paths
 from .model import Model
 from .results import coefficient_rows, path_dataset
 from .seen import RowSketch
-from .settings import check_settings
+from .settings import USUAL_N_ALPHAS, check_settings
 from .task import Resources, Task
 from .training import Given, prepare, sample_weights
 
@@ -122,7 +123,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
         tau: float | Sequence[float] = 0.5,
         *,
         alpha: float | ArrayLike | None = None,
-        n_alphas: int = 50,
+        n_alphas: int = USUAL_N_ALPHAS,
         penalty: str = "lasso",
         l1_ratio: float = 0.5,
         a: float | None = None,
@@ -247,8 +248,7 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
     def _as_fitted(self, X: Any, covariates: Any, min_overlap: float = 0.5) -> Floats:
         """A column per level, even if they cross."""
         model = self._fitted()
-        cohort = model.open(X)
-        return model.predict(cohort, model.encode(cohort, covariates), min_overlap, self._resources())
+        return apply(model, model.open(X), covariates, min_overlap, self._resources()).scores
 
     def evaluate(self, X: Any, y: Any = None, *, covariates: Any = None, by: Any = None) -> Any:
         """How well the quantiles hold on people that `fit` did not see, beside a model with the covariates alone.
@@ -289,8 +289,9 @@ class DaskFSQR(RegressorMixin, BaseEstimator):
 
         cohort = self._fitted().open(X)
         values, weights = self._model.response_in(cohort, y), sample_weights(cohort, sample_weight)
-        known = ~np.isnan(values)
-        levels = zip(self._model.taus, self.predict(cohort, covariates).reshape(len(values), -1)[known].T, strict=True)
+        scored = apply(self._model, cohort, covariates, 0.5, self._resources(), evaluated=~np.isnan(values))
+        known = ~np.isnan(values) & scored.complete
+        levels = zip(np.sort(self._model.taus), np.sort(scored.scores[known], axis=1).T, strict=True)
         return float(
             np.mean([d2_pinball_score(values[known], q, sample_weight=weights[known], alpha=tau) for tau, q in levels])
         )

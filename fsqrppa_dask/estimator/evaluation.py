@@ -12,6 +12,7 @@ from .._types import Floats, Mask
 from ..data.aligning import as_covariates, as_labels
 from ..data.cohort import Cohort, as_text, examples
 from ..losses.base import pinball
+from .applying import apply
 from .scores import Scores
 from .seen import RowSketch
 from .task import Resources
@@ -40,10 +41,11 @@ class Assessment(NamedTuple):
         model: Scores, X: Any, y: Any, covariates: Any, resources: Resources, calibrated_on: RowSketch | None = None
     ) -> "Assessment":
         cohort = model.open(X)
-        values, encoded = model.response_in(cohort, y), model.encode(cohort, covariates)
+        values = model.response_in(cohort, y)
         if np.isnan(values).all():
             raise ValueError("The response is missing for every sample, so there is nothing to evaluate. Give y.")
-        scores = model.predict(cohort, encoded, 0.5, resources)
+        scores, encoded, complete = apply(model, cohort, covariates, 0.5, resources, evaluated=~np.isnan(values))
+        values = np.where(complete, values, np.nan)
         rows = model.sketch(cohort, values, scores)
         if was_seen := model.has_seen(cohort, rows) or bool(calibrated_on and calibrated_on.overlaps(rows)):
             warn(SEEN)

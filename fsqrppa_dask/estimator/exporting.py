@@ -1,10 +1,13 @@
 """A model's weights as scoring files."""
 
+import shlex
 from pathlib import Path
 
-from .._runtime import warn
+import numpy as np
+
+from .._runtime import log, warn
 from .._types import PathLike
-from ..data.chromosomes import PSEUDOAUTOSOMAL, plink_chromosomes
+from ..data.chromosomes import PSEUDOAUTOSOMAL, plink_chromosomes, plink_options
 from ..persist import export
 from ..tables.output import table_text, write_text
 from .scores import Scores
@@ -16,6 +19,7 @@ def export_model(model: Scores, path: PathLike, format: str, ids: str, genome_bu
     _check(model, format, ids, genome_build)
     variants = model.selected_features()
     variants["chromosome"] = plink_chromosomes(model.features).iloc[model.support]
+    variants["frequency"] = np.clip(variants["mean"] / model.ploidy, 0, 1)
     names = export.scoring_ids(variants, model.features["feature_id"], ids)
     if ids == "position" and (count := variants["chromosome"].isin(PSEUDOAUTOSOMAL).sum()):
         warn(
@@ -44,7 +48,32 @@ def _check(model: Scores, format: str, ids: str, genome_build: str) -> None:
         warn(f"genome_build={genome_build!r} has no effect: it applies only with format='pgs'.")
     elif genome_build not in _CATALOG_BUILDS:
         warn(f"The PGS Catalog's tools know the builds {', '.join(_CATALOG_BUILDS)}, and not {genome_build!r}.")
+    elif format == "pgs" and genome_build == "NR":
+        log.warning(
+            "The PGS Catalog's tools refuse a file without a build. Name it with genome_build= (--genome-build)."
+        )
+    if model.ploidy > 2:
+        warn(f"The weights are for up to {model.ploidy} copies of an allele, and plink2 reads only diploid calls.")
     if not model.converged:
         warn("This model did not converge, so these are not the weights of the optimum.")
     if not len(model.support):
         warn("The model has no features, so the scoring file has no rows.")
+    elif format == "pgs" and (
+        empty := [name for name, own in zip(model.names, model.weights.T, strict=True) if not own.any()]
+    ):
+        warn(
+            f"No variant has a weight in {', '.join(empty)}, so that file has no rows, and the PGS Catalog's tools "
+            "stop at it. Score only the others, and take 0 for this one."
+        )
+
+
+def scoring_command(model: Scores, weights: Path, frequencies: Path, ids: str) -> str:
+    """plink2 refuses to put an allele of over 23 letters in an ID, even that of a variant which is not scored."""
+    words = ["plink2", "--bfile", "COHORT", *plink_options(model.features)]
+    if ids == "position":
+        alleles = model.selected_features()[["allele", "other_allele"]].to_numpy().ravel()
+        longest = max([23, *map(len, alleles)])
+        words += ["--set-all-var-ids", "@:#:$1:$2", "--new-id-max-allele-len", str(longest), "missing"]
+    weights_at, frequencies_at = ("./" * str(path).startswith("-") + str(path) for path in (weights, frequencies))
+    words += ["--read-freq", frequencies_at, "--score", weights_at, "1", "2", "header-read", "cols=+scoresums"]
+    return shlex.join([*words, "--score-col-nums", f"3-{2 + len(model.names)}".removesuffix("-3")])

@@ -23,6 +23,8 @@ from ..solver.scheduling import Steps, run_alone
 from ..solver.state import Fit
 from ..solver.termination import Goal
 from ..solver.tuning import TUNING
+from .profile import Profile, take_profile
+from .results import joint_support
 from .resuming import identity, resume
 from .runs import Plan, Run, Runner
 from .samples import make_samples
@@ -36,6 +38,7 @@ class Fitted(NamedTuple):
     predicted: Floats
     """By the selected model of the first level, for all rows in use."""
     n_passes: int
+    profile: Profile
 
 
 def fit_paths(task: Task, resources: Resources) -> Fitted:
@@ -45,7 +48,11 @@ def fit_paths(task: Task, resources: Resources) -> Fitted:
     with loaded(task, resources, len(losses), "DaskFSQR") as (runner, samples):
         runs = runner.run(plans(runner.engine, samples, losses, task.family, settings))
         predicted = run_alone(runner.engine, predict_rows(samples[0].design, task.training, runs[0].chosen))
-        return Fitted(runs, predicted, runner.engine.n_passes)
+        support, weights = joint_support(
+            [run.chosen for run in runs for _ in run.chosen.by_level()], len(samples[0].design.mean)
+        )
+        profile = run_alone(runner.engine, take_profile(task, samples[0].design, support, weights))
+        return Fitted(runs, predicted, runner.engine.n_passes, profile)
 
 
 @contextmanager

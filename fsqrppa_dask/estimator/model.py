@@ -9,7 +9,7 @@ from .._types import Floats
 from ..persist.export import level_name
 from ..solver.state import Fit
 from .fitting import Fitted
-from .results import coefficient_rows
+from .results import joint_support
 from .scores import Scores
 from .task import Task
 
@@ -38,12 +38,13 @@ class Model(Scores):
             "n_passes": fitted.n_passes,
             "baseline": _effects([fit for run in runs for fit in run.paths[0].baseline.by_level()]),
         }
-        return _with_scores(Scores.fields_of_fit(task, runs[0].paths[0].problem.design, fitted.predicted) | own)
+        origin = Scores.fields_of_fit(task, runs[0].paths[0].problem.design, fitted.profile, fitted.predicted)
+        return Model(**_with_scores(origin | own))
 
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "Model":
         paths = _by_level([[Fit.from_plain(fit, plain["tol"]) for fit in fits] for fits in plain["paths"]])
-        return _with_scores(Scores.fields_of_plain(plain | {"paths": paths}))
+        return Model(**Scores.fields_of_plain(_with_scores(plain | {"paths": paths})))
 
     def to_plain(self) -> dict[str, Any]:
         paths = self.paths[:1] if self.shared else self.paths
@@ -60,18 +61,17 @@ class Model(Scores):
         return [fits[i] for fits, i in zip(self.paths, self.selected, strict=True)]
 
 
-def _with_scores(fields: dict[str, Any]) -> Model:
+def _with_scores(fields: dict[str, Any]) -> dict[str, Any]:
     """Add the fields that follow from the paths, which a file therefore does not hold."""
     chosen = [fits[i] for fits, i in zip(fields["paths"], fields["selected"], strict=True)]
-    support = np.unique(np.concatenate([fit.support for fit in chosen]))
-    return Model(
-        **fields,
-        names=[level_name(tau) for tau in fields["taus"]],
-        support=support,
-        weights=coefficient_rows(chosen, len(fields["means"]))[:, support].toarray().T,
-        effects=_effects(chosen),
-        converged=all(fit.gap <= fields["tol"] for fit in chosen),
-    )
+    support, weights = joint_support(chosen, len(fields["means"]))
+    return fields | {
+        "names": [level_name(tau) for tau in fields["taus"]],
+        "support": support,
+        "weights": weights,
+        "effects": _effects(chosen),
+        "converged": all(fit.gap <= fields["tol"] for fit in chosen),
+    }
 
 
 def _effects(fits: list[Fit]) -> Floats:

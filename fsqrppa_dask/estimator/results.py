@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._types import Floats, Indices
 from ..solver.state import Fit
 from ..solver.termination import Stop
 
@@ -14,6 +15,12 @@ def coefficient_rows(fits: Sequence[Fit], n_features: int) -> sp.csr_array:
     starts = np.cumsum([0] + [len(fit.support) for fit in fits])
     parts = np.concatenate([fit.coef for fit in fits]), np.concatenate([fit.support for fit in fits]), starts
     return sp.csr_array(parts, shape=(len(fits), n_features))
+
+
+def joint_support(fits: Sequence[Fit], n_features: int) -> tuple[Indices, Floats]:
+    """The features that any of the fits uses, and their coefficients with a column for each fit."""
+    support = np.unique(np.concatenate([fit.support for fit in fits]))
+    return support, coefficient_rows(fits, n_features)[:, support].toarray().T
 
 
 def path_dataset(paths: Sequence[Sequence[Fit]], taus: Any, selection: str) -> Any:

@@ -1,23 +1,23 @@
 """Linear scores of features and covariates: all that applying them to a cohort needs, and nothing per individual."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .._runtime import log, warn
+from .._runtime import warn
 from .._types import Array, Floats, Indices
 from ..data import matching
-from ..data.aligning import as_covariates, indexed_by_id
 from ..data.cohort import Cohort, examples
-from ..data.covariates import Coding, encode_new
-from ..data.drift import Spread
+from ..data.covariates import Coding
+from ..data.drift import PROJECTING, Spread
 from ..opening.inputs import as_cohort, names_files
 from ..solver.design import Design
-from .predicting import centred_product
+from .profile import Profile
 from .seen import RowSketch
-from .task import Resources, Task
+from .task import Task
 from .training import response
 
 
@@ -43,9 +43,11 @@ class Origin:
     set_aside: Indices
     seen: RowSketch
     """The rows that training and selection used."""
+    ploidy: int
+    profile: Profile
 
     @staticmethod
-    def fields_of_fit(task: Task, design: Design, predicted: Floats) -> dict[str, Any]:
+    def fields_of_fit(task: Task, design: Design, profile: Profile, predicted: Floats) -> dict[str, Any]:
         """`predicted` is the first score of the rows in use."""
         cohort, training = task.cohort, task.training
         origin = Origin(
@@ -59,12 +61,14 @@ class Origin:
             dropped=training.dropped,
             set_aside=design.set_aside,
             seen=RowSketch.of(_sample_ids(cohort, training.rows), training.y, predicted),
+            ploidy=cohort.ploidy,
+            profile=profile,
         )
         return vars(origin)
 
     @staticmethod
     def fields_of_plain(plain: dict[str, Any]) -> dict[str, Any]:
-        """Format 1 has no columns set aside and no sketch."""
+        """Format 1 has no columns set aside and no sketch, and format 2 no profile. `plain` includes the weights."""
         features = {
             name: pd.Series(values, dtype=np.int64 if name == "position" else object)
             for name, values in plain["features"].items()
@@ -77,6 +81,10 @@ class Origin:
             ],
             "set_aside": plain.get("set_aside", np.empty(0, np.intp)),
             "seen": RowSketch(*plain.get("seen", ())),
+            "ploidy": plain.get("ploidy", 2),
+            "profile": Profile.from_plain(plain["profile"])
+            if "profile" in plain
+            else Profile.implied(plain["weights"], bool(plain["genotypes"])),
         }
 
     def to_plain(self) -> dict[str, Any]:
@@ -102,6 +110,11 @@ class Scores(Origin):
     @property
     def terms(self) -> list[str]:
         return [term for coding in self.codings for term in coding.terms]
+
+    @property
+    def ids(self) -> Array:
+        """Of all features; their numbers if they have none."""
+        return np.asarray(self.features.get("feature_id", np.arange(len(self.means))))
 
     def open(self, X: Any, flip_strand: bool = False) -> Cohort:
         """X, read as in training."""
@@ -137,9 +150,14 @@ class Scores(Origin):
         if absent := [name for name in names if name not in cohort.phenotypes]:
             raise ValueError(
                 f"The model was fitted with the covariates {examples(absent, 20)}, which {cohort.origin or 'X'} lacks. "
-                "Pass them as covariates (--covar of predict or convert)."
+                f"Pass them as covariates (--covar of predict or convert).{self.advice_on(cohort.phenotypes.columns)}"
             )
         return names
+
+    def advice_on(self, given: Collection[str]) -> str:
+        """Where the `given` covariates are plink2's projections on the model's, and must not just be renamed."""
+        are_projected = any(f"{coding.name}_{kind}" in given for coding in self.codings for kind in ("AVG", "SUM"))
+        return f" Do not rename these columns. {PROJECTING}" * are_projected
 
     def has_seen(self, cohort: Cohort, rows: RowSketch) -> bool:
         """Whether many of these rows of the cohort were fitted. Where sketches cannot tell, the shape of X must."""
@@ -164,75 +182,3 @@ class Scores(Origin):
                 "Without feature IDs on both sides they go by position."
             )
         return pd.DataFrame({"column": features, "status": matching.SAME}, index=features)
-
-    def predict(self, cohort: Cohort, encoded: Floats, min_overlap: float, resources: Resources) -> Floats:
-        """A column per score, given the `encoded` covariates. A feature that is not found stands at its mean."""
-        matches, means = self.match(cohort, self.support), self.means[self.support]
-        self._review(matches, min_overlap)
-        self._review_coding(cohort, matches["column"].to_numpy())
-        prediction = self.effects[0] + means @ self.weights + encoded @ self.effects[1:]
-        columns, flipped = matches["column"].to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
-        means = np.where(flipped, 2 - means, means)
-        weights = np.where(flipped[:, None], -self.weights, self.weights)
-        found = columns >= 0
-        return prediction + centred_product(cohort.matrix, columns[found], means[found], weights[found], resources)
-
-    def _review(self, matches: pd.DataFrame, min_overlap: float) -> None:
-        """Report the features that are flipped or lost, and refuse too few."""
-        if not 0 <= min_overlap <= 1:
-            raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
-        if (matches["status"] == matching.SAME).all():
-            return
-        ids, lost = self.features["feature_id"], matches[matches["column"] < 0]
-        if len(flipped := matches.index[matches["status"] == matching.FLIPPED]):
-            log.info(
-                "%d of the model's %d variants have their alleles swapped in X, and are flipped.",
-                len(flipped),
-                len(matches),
-            )
-            if count := matching.is_palindromic(self.features.iloc[flipped]).sum():
-                log.warning(
-                    "%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.",
-                    count,
-                )
-        if len(lost):
-            reasons = "; ".join(
-                f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status")
-            )
-            message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
-            if (lost["status"] == matching.OTHER_STRAND).any():
-                message += " Those on the other strand are used with flip_strand=True (--flip-strand)."
-            if len(matches) - len(lost) < min_overlap * len(matches):
-                raise ValueError(
-                    f"Too little overlap. {message} Check the IDs and the genome build, "
-                    f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
-                )
-            warn(f"{message} They stand at their training means; match_features (--matches) lists them.")
-
-    def _review_coding(self, cohort: Cohort, columns: Indices) -> None:
-        """Say what cannot be checked about a file, and look for genotypes whose −1 would count as a number."""
-        if cohort.origin is not None and "feature_id" in self.features and "feature_id" not in cohort.features:
-            log.warning("%s has no feature IDs, so its columns must be in the order of training.", cohort.origin)
-        elif "feature_id" in cohort.features and ("allele" in self.features) != ("allele" in cohort.features):
-            log.warning("Only one of the model and X names its alleles. Both must count the same ones.")
-        if self.genotypes and not cohort.matrix.genotypes and (columns >= 0).any():
-            first = int(columns[columns >= 0][0])
-            values = cohort.matrix.read(first, min(first + 64, cohort.matrix.shape[1]))
-            if isinstance(values, np.ndarray) and (values == -1).any():
-                warn("The model was fitted to genotypes, and X holds -1, which is missing only in int8. Use NaN or NA.")
-
-    def encode(self, cohort: Cohort, covariates: Any) -> Floats:
-        """The training covariates for new samples: by name, or by position if one side has no names."""
-        names = [coding.name for coding in self.codings]
-        if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
-            covariates = indexed_by_id(cohort, covariates)[names]
-        frame = as_covariates(cohort, self.covariates_in(cohort) if covariates is None else covariates)
-        if set(names) != set(frame):
-            unnamed = [f"covariate_{i}" for i in range(len(names))]
-            if len(frame.columns) != len(names) or unnamed not in (names, list(frame)):
-                raise ValueError(
-                    f"The model was fitted with the covariates [{examples(names, 20)}], "
-                    f"but was given [{examples(frame, 20)}]."
-                )
-            frame.columns = pd.Index(names)
-        return encode_new(frame, self.codings)

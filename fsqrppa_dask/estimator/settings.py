@@ -22,6 +22,16 @@ _MIXED = ("elasticnet", "sparse-group")
 _CONCAVE = {"scad": (3.7, 2), "mcp": (3.0, 1)}  # the default a, and what a must exceed
 
 
+class Default(int):
+    """A default that can be told from the same number, given. scikit-learn allows such a default if it is callable."""
+
+    def __call__(self) -> int:
+        return int(self)
+
+
+USUAL_N_ALPHAS = Default(50)
+
+
 @dataclass(frozen=True)
 class Settings:
     """The parameters that decide the result."""

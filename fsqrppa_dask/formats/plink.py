@@ -13,7 +13,7 @@ import pandas as pd
 from .._runtime import log, optional, warn
 from .._types import Array, Indices
 from ..blocks import GenotypeBlock
-from ..data.cohort import FEATURE_FIELDS, Cohort
+from ..data.cohort import FEATURE_FIELDS, N_ALLELES, Cohort
 from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
 from ..disk.pins import Pin
@@ -198,14 +198,17 @@ def open_pgen(path: Path, options: TableOptions) -> Cohort:
     features = _variants(
         [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields]
     )
-    warn_of_multiallelic(path, int(np.count_nonzero(allele_counts > 2)))
+    features = with_allele_counts(features, allele_counts, path)
     matrix = PgenMatrix(path, pin, len(samples), allele_counts)
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 
-def warn_of_multiallelic(path: object, count: int) -> None:
-    if count:
-        warn(
-            f"{path} has {count} variants with several ALT alleles; only the first is counted. To keep the others, "
-            "split them first (bcftools norm -m-)."
-        )
+def with_allele_counts(features: pd.DataFrame, counts: Array, path: object) -> pd.DataFrame:
+    """Where a variant has several ALT alleles, the copies of its first do not tell those of REF."""
+    if not (several := np.count_nonzero(counts > 2)):
+        return features
+    warn(
+        f"{path} has {several} variants with several ALT alleles; only the first is counted. To keep the others, "
+        "split them first (bcftools norm -m-)."
+    )
+    return features.assign(**{N_ALLELES: np.maximum(counts, 2).astype(np.int64)})

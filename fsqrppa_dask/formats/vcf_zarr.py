@@ -8,7 +8,7 @@ import pandas as pd
 from .._types import Array
 from ..data.cohort import Cohort
 from ..data.matrix import Matrix
-from .plink import warn_of_multiallelic
+from .plink import with_allele_counts
 from .zarr_nodes import PinnedArray
 
 _MISSING, _PADDING = -1, -2
@@ -42,16 +42,23 @@ def open_vcf_zarr(url: str, group: Any) -> Cohort:
         raise ValueError(
             f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen."
         )
-    matrix, alleles = VcfZarrMatrix(url, group["call_genotype"]), np.asarray(group["variant_allele"][:], object)
-    alleles = np.column_stack([alleles, np.full((len(alleles), 2), "", object)])
-    warn_of_multiallelic(url, int(np.count_nonzero(alleles[:, 2] != "")))
-    ids = group["variant_id"][:] if "variant_id" in group else ["."] * len(alleles)
+    calls, alleles = group["call_genotype"], _text(group["variant_allele"])
+    alleles = np.column_stack([alleles, np.full(len(alleles), "", object)])
     features = {
-        "feature_id": np.asarray(ids, object),
-        "chromosome": np.asarray(group["contig_id"][:], object)[group["variant_contig"][:]],
+        "feature_id": _text(group["variant_id"]) if "variant_id" in group else np.full(len(alleles), ".", object),
+        "chromosome": _text(group["contig_id"])[group["variant_contig"][:]],
         "position": group["variant_position"][:].astype(np.int64),
         "allele": np.where(alleles[:, 1] == "", ".", alleles[:, 1]),
         "other_allele": alleles[:, 0],
     }
-    samples = pd.DataFrame({"sample_id": np.asarray(group["sample_id"][:], object)})
-    return Cohort(matrix, samples, pd.DataFrame(features), origin=url)
+    samples = pd.DataFrame({"sample_id": _text(group["sample_id"])})
+    described = with_allele_counts(pd.DataFrame(features), (alleles != "").sum(axis=1), url)
+    return Cohort(VcfZarrMatrix(url, calls), samples, described, origin=url, ploidy=max(calls.shape[2], 2))
+
+
+def _text(array: Any) -> Array:
+    """sgkit saves text as bytes."""
+    values = np.asarray(array[:], object)
+    if values.size and isinstance(values.flat[0], bytes):
+        return np.vectorize(lambda word: word.decode(errors="replace"), otypes=[object])(values)
+    return values

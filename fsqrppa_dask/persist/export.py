@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from .._runtime import warn
@@ -72,7 +71,7 @@ def write_plink(
         )
     frequencies = {
         "#CHROM": variants["chromosome"], "ID": ids, "REF": variants["other_allele"], "ALT": variants["allele"],
-        "ALT_FREQS": np.clip(variants["mean"] / 2, 0, 1), "OBS_CT": 2 * n_samples,
+        "ALT_FREQS": variants["frequency"], "OBS_CT": 2 * n_samples,
     }  # fmt: skip
     texts = {
         Path(path): _columns({"ID": ids, "allele": variants["allele"], **variants[levels]}),
@@ -104,7 +103,7 @@ def write_pgs(
         "effect_allele": variants["allele"],
         "other_allele": variants["other_allele"],
         "effect_weight": variants[level],
-        "allelefrequency_effect": variants["mean"] / 2,
+        "allelefrequency_effect": variants["frequency"],
     }
     write_text(path, "\n".join(header) + "\n" + _columns(columns))
 

@@ -12,7 +12,7 @@ from ..data.cohort import as_text
 from ..data.groups import is_keyed
 from .archive import read_archive, write_archive
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OF_THE_RUN = ("client", "checkpoint", "n_threads", "n_blocks", "progress")
 
 

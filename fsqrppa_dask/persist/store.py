@@ -7,7 +7,7 @@ import pandas as pd
 import zarr
 
 from .._types import Array, PathLike
-from ..data.cohort import FEATURE_FIELDS, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
+from ..data.cohort import FEATURE_FIELDS, N_ALLELES, SAMPLE_FIELDS, Cohort, has_features_first, id_frame
 from ..data.matrix import Matrix
 from ..disk.locations import holds_zarr, locate
 from ..formats.zarr_arrays import FORMAT, dimensions, zarr_matrix
@@ -76,6 +76,6 @@ def annotated(matrix: Matrix, arrays: dict[str, Array], about: dict[str, Any], o
             values if levels is None else pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels)
         )
     return Cohort(
-        matrix, frame(SAMPLE_FIELDS), frame(FEATURE_FIELDS), pd.DataFrame(phenotypes),
-        about["response"], tuple(about["covariates"]), origin,
+        matrix, frame(SAMPLE_FIELDS), frame((*FEATURE_FIELDS, N_ALLELES)), pd.DataFrame(phenotypes),
+        about["response"], tuple(about["covariates"]), origin, about.get("ploidy", 2),
     )  # fmt: skip

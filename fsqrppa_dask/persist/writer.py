@@ -111,6 +111,7 @@ def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:
         "response": cohort.response,
         "covariates": list(cohort.covariates),
         "levels": levels,
+        "ploidy": cohort.ploidy,
         "annotations": list(arrays),
     }
 

@@ -57,7 +57,7 @@ class Describe(ColumnRequest[Floats]):
 
     def run(self, worker: Worker) -> Floats:
         return self.merge(
-            *worker.columns.visit(self.columns, lambda block, at: describe(block, at, self.weights, self.trait))
+            *worker.columns.visit(self.columns, lambda block, at, _: describe(block, at, self.weights, self.trait))
         )
 
     def merge(self, replies: Sequence[Floats], positions: Sequence[Indices]) -> Floats:

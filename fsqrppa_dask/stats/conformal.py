@@ -1,6 +1,7 @@
 """Split conformalized quantile regression (Romano, Patterson and Candès, 2019), with each tail calibrated."""
 
 import math
+import warnings
 from fractions import Fraction
 from typing import Any, Self
 
@@ -157,7 +158,8 @@ class ConformalInterval(BaseEstimator):
         # Only calibration rows count here; the others borrow covariates, so that theirs raise no warning.
         is_held = np.isin(np.arange(len(values)), held)
         stand_ins = np.where(is_held, np.arange(len(values)), held[0])
-        quantiles = estimator._as_fitted(cohort, frame.iloc[stand_ins].reset_index(drop=True))
+        with warnings.catch_warnings(action="ignore"):  # X cannot differ from itself
+            quantiles = estimator._as_fitted(cohort, frame.iloc[stand_ins].reset_index(drop=True))
         bounds = self._bounds(quantiles[held], calibrated=False)
         self._seen = estimator._model.sketch(cohort, np.where(is_held, values, np.nan), quantiles)
         self.corrections_ = corrections(values[held], bounds[:, 0], bounds[:, 1], self.coverage)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._runtime import log
-from .._types import Floats, Mask
+from .._types import Mask
 from ..data.cohort import Cohort
-from ..data.matrix import Piece
-from ..data.parallel import map_pieces
-from ..data.views import as_numbers, subset
+from ..data.frequencies import count, frequencies, homozygote_codes, missing_rates
+from ..data.views import subset
 from .cells import TableOptions
 from .lists import LEAVE_OUT, listed
 
@@ -55,19 +54,19 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
     cohort = subset(cohort, np.flatnonzero(rows), np.flatnonzero(columns))
     if filters.maf is None and filters.max_missing is None:
         return cohort
-    missing, frequency, in_range = np.hstack(
-        map_pieces(_summarise, cohort.matrix.pieces(None, 1), "filtering", progress)
-    )
-    columns = np.ones(len(missing), bool)
+    n, p = cohort.matrix.shape
+    counts, columns = count(cohort, np.arange(n), np.arange(p), progress), np.ones(p, bool)
     if filters.max_missing is not None:
-        _narrow(columns, missing <= filters.max_missing + 1e-12, "max_missing", "variants")
+        _narrow(columns, missing_rates(cohort, counts) <= filters.max_missing + 1e-12, "max_missing", "variants")
     if filters.maf is not None:
-        if not in_range.all():
-            raise ValueError(
-                f"maf applies to genotypes and dosages, but column {np.argmin(in_range)} has values outside 0 to 2."
-            )
-        _narrow(columns, np.minimum(frequency, 1 - frequency) >= filters.maf - 1e-12, "maf", "variants")
-    return subset(cohort, np.arange(cohort.matrix.shape[0]), np.flatnonzero(columns))
+        values = counts.everyone
+        if (codes := homozygote_codes(cohort, values)) is None:
+            column = np.argmax((values.low < 0) | (values.high > 2))
+            raise ValueError(f"maf applies to genotypes and dosages, but column {column} has values outside 0 to 2.")
+        frequency = frequencies(cohort, counts, *codes)
+        minor = np.nan_to_num(np.minimum(frequency, 1 - frequency))
+        _narrow(columns, minor >= filters.maf - 1e-12, "maf", "variants")
+    return subset(cohort, np.arange(n), np.flatnonzero(columns))
 
 
 def _narrow(kept: Mask, passing: Mask, reason: str, what: str) -> None:
@@ -75,11 +74,3 @@ def _narrow(kept: Mask, passing: Mask, reason: str, what: str) -> None:
     kept &= passing
     if not kept.any():
         raise ValueError(f"No {what} are left after {reason}. Loosen it.")
-
-
-def _summarise(piece: Piece) -> Floats:
-    """For each column: the share missing, the allele frequency, and whether it lies within 0 to 2."""
-    values = as_numbers(piece.read(), piece.matrix.genotypes)
-    observed = np.count_nonzero(~np.isnan(values), axis=0)
-    frequency = np.nansum(values, axis=0, dtype=float) / (2 * np.maximum(observed, 1))
-    return np.array([1 - observed / len(values), frequency, ~((values < 0) | (values > 2)).any(axis=0)])

@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
+from sklearn.exceptions import ConvergenceWarning
 
+from ..._runtime import warn
 from ..._types import Floats, Indices
 from ...estimator.advice import warn_of_shortfall
 from ...estimator.fitting import loaded, plans, predict_rows
+from ...estimator.profile import take_profile
 from ...estimator.runs import Plan, Run, Runner
 from ...estimator.scores import Scores
 from ...estimator.settings import Settings
@@ -18,7 +21,7 @@ from ...estimator.training import Training
 from ...losses import SharedLoss
 from ...penalties import Family
 from ...solver.problem import Sample
-from ...solver.scheduling import run_together
+from ...solver.scheduling import run_alone, run_together
 from ...solver.state import Fit
 from .calibration import Calibration, subgroup_terms
 from .model import Component, Distribution
@@ -61,9 +64,9 @@ def fit_distribution(task: Task, resources: Resources, by: list[str], with_ridge
         samples = [Sample(target, training.covariates, s.weights, True, s.design) for s in samples]
         runs += runner.run([_plan(runner, samples, SPREAD_LEVELS, family, automatic)])
         bare_spread, (added_spread,) = _scores(runner, training, runs[-1:])
-    for run in runs:
-        warn_of_shortfall(run)
-    return _assemble(task, by, runs, bare, added, first, bare_spread, added_spread)
+        for run in runs:
+            warn_of_shortfall(run)
+        return _assemble(runner, task, by, runs, bare, added, first, bare_spread, added_spread)
 
 
 def _plan(runner: Runner, samples: list[Sample], taus: Floats, family: Family, settings: Settings) -> Plan:
@@ -118,7 +121,7 @@ def _spread_target(training: Training, location: _Linear) -> Floats:
 
 
 def _assemble(
-    task: Task, by: list[str], runs: list[Run], bare: _Linear, added: list[_Linear], first: _Linear,
+    runner: Runner, task: Task, by: list[str], runs: list[Run], bare: _Linear, added: list[_Linear], first: _Linear,
     bare_spread: _Linear, added_spread: _Linear,
 ) -> Distribution:  # fmt: skip
     """`first` is the location as weighed without a spread."""
@@ -147,12 +150,20 @@ def _assemble(
     plain_location, plain_spread = _combine(bare, [], plain), by_covariates.affine(plain.spread[0], CENTRE)
     support = np.flatnonzero((location.coef != 0) | (spread.coef != 0))
     components = _components(runs, [*weights.location, weights.spread[1] / CENTRE])
+    design, coefs = runs[0].paths[0].problem.design, np.column_stack([location.coef[support], spread.coef[support]])
+    profile = run_alone(runner.engine, take_profile(task, design, support, coefs))
+    if not weights.converged:
+        warn(
+            "The weights of the scores did not converge. The quantiles are still calibrated, but may be less sharp "
+            "than they could be. Look for gross outliers or a near-constant trait.",
+            ConvergenceWarning,
+        )
     return Distribution(
-        **Scores.fields_of_fit(task, runs[0].paths[0].problem.design, location.fitted),
+        **Scores.fields_of_fit(task, design, profile, location.fitted),
         names=["location", "spread"],
-        converged=all(component.converged for component in components),
+        converged=weights.converged and all(component.converged for component in components),
         support=support,
-        weights=np.column_stack([location.coef[support], spread.coef[support]]),
+        weights=coefs,
         effects=np.column_stack([location.effects, spread.effects]),
         coupling=coupling,
         selected=np.column_stack([added[0].coef[support] * weights.location[0], spread.coef[support]]) != 0,

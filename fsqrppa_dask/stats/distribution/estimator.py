@@ -15,9 +15,10 @@ from ..._types import Floats, PathLike
 from ...data.aligning import as_vector
 from ...estimator import DaskFSQR
 from ...estimator.advice import warn_of_ties
+from ...estimator.applying import apply
 from ...estimator.evaluation import Assessment
 from ...estimator.exporting import export_model
-from ...estimator.settings import check_taus, is_number
+from ...estimator.settings import USUAL_N_ALPHAS, Default, check_taus, is_number
 from ...estimator.task import Resources
 from ...estimator.training import Given
 from ...opening.inputs import as_cohort
@@ -62,7 +63,7 @@ class CalibratedQuantiles(BaseEstimator):
     components_
         A DataFrame of the penalized fits: their α, size, weight in their score, and duality gap.
     dual_gap_, converged_
-        The largest of those gaps, and whether it is at most `tol`.
+        The largest of those gaps; and whether it is at most `tol`, and the scores' weights were found too.
     n_samples_, n_calibration_, dropped_
         Rows that were fitted, those among them that also calibrate, and how many were left out for each reason.
     set_aside_
@@ -99,7 +100,7 @@ class CalibratedQuantiles(BaseEstimator):
         by, given = by_names(self.by), Given(y, covariates, sample_weight, None, folds)
         task, resources = plan_task(self._lender(), as_cohort(X), given, by, self.random_state), self._resources()
         warn_of_ties(task)
-        self._adopt(fit_distribution(task, resources, by, wants_ridge(self.ridge, task, resources.client)))
+        self._adopt(fit_distribution(task, resources, by, wants_ridge(self.ridge, task)))
         least = self._model.calibration.least_tail(task.training.covariates)
         if count := np.count_nonzero(least > _COARSE):
             warn(
@@ -191,6 +192,7 @@ class CalibratedQuantiles(BaseEstimator):
         """Write a file for `load_model`. It holds no pickle and no individual's data."""
         plain = {
             "model": self._fitted().to_plain(),
+            "n_alphas_given": not isinstance(self._lender().n_alphas, Default),
             "estimator": None if self.estimator is None else plain_parameters(self.estimator.get_params()),
             "random_state": self.random_state if is_number(self.random_state) else None,
             "by": self.by,
@@ -212,6 +214,8 @@ class CalibratedQuantiles(BaseEstimator):
     @classmethod
     def _from_plain(cls, plain: dict[str, Any]) -> Self:
         estimator = None if plain["estimator"] is None else DaskFSQR(**restored_parameters(plain["estimator"]))
+        if estimator is not None and estimator.n_alphas == USUAL_N_ALPHAS and not plain.get("n_alphas_given"):
+            estimator.n_alphas = USUAL_N_ALPHAS
         model = cls(estimator, by=plain["by"], random_state=plain["random_state"], ridge=plain["ridge"])
         model._adopt(Distribution.from_plain(plain["model"]))
         return model
@@ -237,8 +241,7 @@ class CalibratedQuantiles(BaseEstimator):
     def _scores(self, X: Any, covariates: Any, min_overlap: float) -> tuple[Floats, Floats]:
         """The location and the spread, and the encoded covariates."""
         model = self._fitted()
-        encoded = model.encode(cohort := model.open(X), covariates)
-        return model.predict(cohort, encoded, min_overlap, self._resources()), encoded
+        return apply(model, model.open(X), covariates, min_overlap, self._resources())[:2]
 
     def _quantiles(self, scores: Floats, encoded: Floats, taus: Floats) -> Floats:
         quantiles = self._model.quantiles(scores, encoded, taus)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._runtime import log, usable_memory, warn
+from ..._runtime import warn
 from ...data.aligning import as_covariates
 from ...data.cohort import Cohort, examples
 from ...estimator import DaskFSQR
-from ...estimator.settings import Settings, check_settings
+from ...estimator.settings import Default, Settings, check_settings
 from ...estimator.splits import MOST_GIVEN_FOLDS, USUAL_FOLDS, units_of
 from ...estimator.task import Task
 from ...estimator.training import Given, prepare, response, sample_weights, usable_rows
@@ -23,8 +23,8 @@ _LARGE_WORK, _ENOUGH_HELD_OUT = 2e9, 5000
 """Beyond so many entries of X, only as many folds are fitted as hold out that many rows."""
 _N_ALPHAS = 25
 """Half the usual grid: the stack's slope makes up for a slightly wrong α."""
-_RIDGE_BYTES, _RIDGE_SHARE = 1e9, 0.15
-"""A ridge iterates on a copy of X for each fold. That may take so much, and such a share of the memory."""
+_RIDGE_BYTES = 1e9
+"""A ridge iterates on a copy of X for each fold. That may take so much."""
 
 
 def by_names(by: Any) -> list[str]:
@@ -66,7 +66,7 @@ def check_lender(estimator: DaskFSQR) -> Settings:
     if params["selection"] not in ("auto", "cv"):
         warn(f"The estimator's selection={params['selection']!r} has no effect: a distribution is cross-validated.")
     settings = check_settings(params | {"tau": LOCATION_LEVELS, "shared": True, "selection": "cv"}, False, False)
-    return replace(settings, n_alphas=_N_ALPHAS) if settings.n_alphas == defaults["n_alphas"] else settings
+    return replace(settings, n_alphas=_N_ALPHAS) if isinstance(params["n_alphas"], Default) else settings
 
 
 def with_subgroups(cohort: Cohort, frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
@@ -80,18 +80,12 @@ def with_subgroups(cohort: Cohort, frame: pd.DataFrame, by: list[str]) -> pd.Dat
     return pd.DataFrame({**frame, **{name: cohort.phenotype(name) for name in by if name not in frame}}, frame.index)
 
 
-def wants_ridge(choice: bool | None, task: Task, client: Any) -> bool:
-    """By default a ridge joins a plain lasso, where it is affordable."""
+def wants_ridge(choice: bool | None, task: Task) -> bool:
+    """By default a ridge joins a plain lasso, unless X is large. The machine at hand has no say in that."""
     if choice is not None and not isinstance(choice, bool | np.bool_):
         raise ValueError(f"ridge must be True, False or None, not {choice!r}.")
     if choice is not None or task.settings.penalty != "lasso" or task.settings.relax:
         return bool(choice)
     matrix, n = task.cohort.matrix, len(task.training.rows)
     copies = (len(task.training.splits) - 1) * matrix.shape[1] * ((n / 4 if matrix.genotypes else 2 * n) + 400)
-    if copies > _RIDGE_BYTES:
-        return False
-    workers = [] if client is None else client.scheduler_info(n_workers=-1)["workers"].values()
-    memory = sum(worker["memory_limit"] or np.inf for worker in workers) or usable_memory()
-    if copies > _RIDGE_SHARE * memory:
-        log.warning("There is too little memory for a ridge beside the lasso, so the intervals may be a little wider.")
-    return bool(copies <= _RIDGE_SHARE * memory)
+    return bool(copies <= _RIDGE_BYTES)

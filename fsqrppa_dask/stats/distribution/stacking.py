@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import gammaln
+from scipy.special import digamma, gammaln
 
 from ..._types import Floats, Mask
 
@@ -18,6 +18,8 @@ _SLOPE_PRIOR, _SHARE_PRIOR = 0.15, 0.7
 """Deviations of the location scores' summed weight from 1, and of each one's weight from an equal share."""
 _MINOR_SHARE, _LOCATION_EVIDENCE = 0.2, 2.0
 """A further location score with less than that share must raise the log likelihood by this much."""
+_FLAT, _TRIES = 1e-3, 3
+"""The gradient of the cost for each row, below which a maximum counts as found; and how often it is sought."""
 
 
 class SpreadTerm(NamedTuple):
@@ -34,6 +36,7 @@ class Stack(NamedTuple):
     intercept: float
     location: Floats
     spread: Floats
+    converged: bool
 
 
 def scale(spread: Floats) -> Floats:
@@ -52,13 +55,15 @@ def stack(residual: Floats, weights: Floats, scores: Floats, terms: list[SpreadT
             other, lower = fit.maximise(fewer)
             if value - lower < (terms[j - m].evidence if j >= m else _LOCATION_EVIDENCE):
                 kept, best, value = fewer, other, lower
-    return Stack(fit.centre + fit.unit * best[-3], best[:m], best[m:-3])
+    return Stack(fit.centre + fit.unit * best[-3], best[:m], best[m:-3], fit.converged)
 
 
 class _Likelihood:
     """The parameters are the weights of scores and terms, the intercept, the log scale and the log of Student's ν."""
 
     def __init__(self, residual: Floats, weights: Floats, scores: Floats, terms: list[SpreadTerm]) -> None:
+        self.converged = True
+        """Whether every maximum so far was found."""
         rest = residual - scores.sum(axis=0) / max(len(scores), 1)
         self.centre = float(np.median(rest))
         distances = np.abs(rest - self.centre)
@@ -76,21 +81,47 @@ class _Likelihood:
         least = np.concatenate([np.zeros(m), np.where(self._means > 0, 0, -np.inf), [-np.inf, -5, 0.5]])
         most = np.append(np.full(len(free) - 1, np.inf), 5)
 
-        def cost(values: Floats) -> float:
+        def cost(values: Floats) -> tuple[float, Floats]:
             (parameters := start.copy())[free] = values
-            location, total = parameters[:m], parameters[:m].sum()
-            prior = ((total - shares.sum()) / _SLOPE_PRIOR) ** 2 + (parameters[-1] - 2) ** 2
-            prior += np.sum((location - total * shares) ** 2) / (2 * _SHARE_PRIOR**2)
-            prior += np.sum(kept[m:] * ((parameters[m:-3] - self._means) / self._deviations) ** 2)
-            return float(prior / 2 - self._log_likelihood(parameters)) / self._weights.sum()
+            prior, prior_slope = self._log_prior(parameters, shares, kept[m:])
+            likelihood, slope = self._log_likelihood(parameters)
+            return -(prior + likelihood) / self._weights.sum(), -(prior_slope + slope)[free] / self._weights.sum()
 
-        found = minimize(cost, start[free], method="L-BFGS-B", bounds=np.column_stack([least, most])[free], tol=1e-11)
-        start[free] = found.x
-        return start, self._log_likelihood(start)
+        bounds = np.column_stack([least, most])[free]
+        for _ in range(_TRIES):  # each begins with a fresh estimate of the curvature
+            found = minimize(cost, start[free], jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-11)
+            if np.isfinite(found.fun):
+                start[free] = found.x
+            step = np.clip(start[free] - cost(start[free])[1], *bounds.T) - start[free]
+            if np.abs(step).max() < _FLAT:
+                break
+        else:
+            self.converged = False
+        return start, self._log_likelihood(start)[0]
 
-    def _log_likelihood(self, parameters: Floats) -> float:
-        m, (intercept, log_scale, log_nu) = len(self._scores), parameters[-3:]
-        logs, nu = log_scale + np.arcsinh(CENTRE + parameters[m:-3] @ self._terms), np.exp(log_nu)
-        z = (self._residual - intercept - parameters[:m] @ self._scores) * np.exp(-logs)
+    def _log_prior(self, parameters: Floats, shares: Floats, kept_terms: Mask) -> tuple[float, Floats]:
+        """With its gradient."""
+        m, slope = len(shares), np.zeros(len(parameters))
+        total = parameters[:m].sum()
+        of_total = (total - shares.sum()) / _SLOPE_PRIOR
+        of_shares = (parameters[:m] - total * shares) / (np.sqrt(2) * _SHARE_PRIOR)
+        of_terms = kept_terms * (parameters[m:-3] - self._means) / self._deviations
+        of_nu = parameters[-1] - 2
+        slope[:m] = of_total / _SLOPE_PRIOR + (of_shares - of_shares @ shares) / (np.sqrt(2) * _SHARE_PRIOR)
+        slope[m:-3], slope[-1] = of_terms / self._deviations, of_nu
+        return -float(of_total**2 + of_shares @ of_shares + of_terms @ of_terms + of_nu**2) / 2, -slope
+
+    def _log_likelihood(self, parameters: Floats) -> tuple[float, Floats]:
+        """With its gradient."""
+        m, (intercept, log_scale, log_nu), weights = len(self._scores), parameters[-3:], self._weights
+        spread, nu = CENTRE + parameters[m:-3] @ self._terms, np.exp(log_nu)
+        logs = log_scale + np.arcsinh(spread)
+        precision = np.exp(-logs)
+        z = (self._residual - intercept - parameters[:m] @ self._scores) * precision
+        tail, pull = np.log1p(z * z / nu), (nu + 1) * z / (nu + z * z)
         constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - log_nu / 2
-        return float(self._weights @ (constant - logs - (nu + 1) / 2 * np.log1p(z * z / nu)))
+        by_centre, by_log = weights * pull * precision, weights * (pull * z - 1)
+        by_nu = weights @ (nu * (digamma((nu + 1) / 2) - digamma(nu / 2) - tail) + pull * z - 1) / 2
+        by_terms = self._terms @ (by_log / np.hypot(spread, 1))
+        slope = np.concatenate([self._scores @ by_centre, by_terms, [by_centre.sum(), by_log.sum(), by_nu]])
+        return float(weights @ (constant - logs - (nu + 1) / 2 * tail)), slope

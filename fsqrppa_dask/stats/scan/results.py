@@ -22,7 +22,8 @@ def levels_of(scan: pd.DataFrame) -> list[float]:
 
 def inflation_factors(scan: pd.DataFrame) -> tuple[dict[float, float], list[float]]:
     """For each level the median of z² over that of the null; and the levels where that is clearly high."""
-    minor, factors, high = np.rint(scan["n"] * np.minimum(scan["mean"], 2 - scan["mean"])), {}, []
+    frequency = scan["frequency"] if "frequency" in scan else scan["mean"] / 2
+    minor, factors, high = np.rint(2 * scan["n"] * np.minimum(frequency, 1 - frequency)), {}, []
     are_alleles = "allele" in scan or (
         scan["mean"].dropna().between(0, 2).all() and minor.max() > 0.1 * scan["n"].max()
     )

@@ -1,7 +1,7 @@
 """The public function: check what is given, stream X through the tests, and make the table."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,20 @@ from ...solver.scheduling import ask, run_alone
 from .null import NullModel, fit_null
 from .offsets import chromosomes_of, fit_offsets, model_cohort
 from .results import inflation_factors
+from .sex_chromosomes import allele_frequencies, basis_with_sex, on_sex_chromosomes
 from .testing import Reason, Test, Tests
 
 DECILES = tuple(step / 10 for step in range(1, 10))
 _BLOCKS_A_THREAD, _MOST_ROUNDS = 4, 100
 _FEWEST_BEYOND, _ROWS_A_COVARIATE = 5, 5
+
+
+class _Part(NamedTuple):
+    """Columns that are tested against one null model."""
+
+    columns: Indices
+    offset: Floats
+    basis: Floats
 
 
 def quantile_scan(
@@ -69,7 +78,7 @@ def quantile_scan(
     Returns
     -------
     A row for each feature, in X's order, with `feature` (its ID, or else its number), its annotations, the `n` values
-    that are present, their `mean`, and these columns:
+    that are present, their `mean`, for variants the `frequency` of the allele, and these columns:
 
     - `p` tests for an effect at any level. `beta` and `se` are those of one effect for all levels.
     - `heterogeneity_p` tests whether the effect differs between the levels.
@@ -91,16 +100,26 @@ def quantile_scan(
     covariate_basis = orthonormalise(training.covariates, weights / weights.mean(), True)
     _check(training, settings.taus, len(covariate_basis.rows))
     review_covariates(training, [covariate_basis], settings.tol)
-    parts: list[tuple[Indices, Floats]] = [(np.arange(cohort.matrix.shape[1]), np.zeros(1))]
+    parts = [_Part(np.arange(cohort.matrix.shape[1]), np.zeros(1), covariate_basis.rows)]
     if with_offsets := not (loco is None or loco is False or loco is np.False_):
         chromosomes = chromosomes_of(cohort)
         source = model_cohort(cohort, True if loco is np.True_ else loco, training)
         offsets = fit_offsets(*source, list(chromosomes.unique()), resources, random_state)
-        parts = [(np.flatnonzero(chromosomes == name), offset) for name, offset in offsets.scores.items()]
-    tests = _scan(cohort, training, covariate_basis.rows, settings.taus, parts, resources)
+        parts = [_Part(np.flatnonzero(chromosomes == c), s, covariate_basis.rows) for c, s in offsets.scores.items()]
+    sexed = on_sex_chromosomes(cohort)
+    if (with_sex := basis_with_sex(cohort, training, covariate_basis.rows, sexed)) is not None:
+        parts = [
+            *(part._replace(columns=np.setdiff1d(part.columns, sexed)) for part in parts),
+            *(_Part(np.intersect1d(part.columns, sexed), part.offset, with_sex) for part in parts),
+        ]
+    tests = _scan(cohort, training, settings.taus, [part for part in parts if len(part.columns)], resources)
     if with_offsets:
         _restore_effects(tests, offsets.absorbed)
     table = _table(cohort, settings.taus, tests)
+    if "allele" in table:
+        table.insert(
+            table.columns.get_loc("mean") + 1, "frequency", allele_frequencies(cohort, training, tests.mean, sexed)
+        )
     factors, high = inflation_factors(table)
     table.attrs = {"response": training.response, "n_samples": len(training.rows), "inflation": factors}
     _warn_of_inflation(factors, high, "chromosome" in table and not with_offsets)
@@ -124,11 +143,7 @@ def _check(training: Training, taus: Floats, n_terms: int) -> None:
         )
 
 
-def _scan(
-    cohort: Cohort, training: Training, basis: Floats, taus: Floats, parts: list[tuple[Indices, Floats]],
-    resources: Resources,
-) -> Tests:  # fmt: skip
-    """Each of `parts` is some columns, and the offset that they are tested with."""
+def _scan(cohort: Cohort, training: Training, taus: Floats, parts: list[_Part], resources: Resources) -> Tests:
     matrix, (n, p), threads = cohort.matrix, cohort.matrix.shape, [1]
 
     def cut(n_threads: int) -> list[Piece]:
@@ -145,7 +160,7 @@ def _scan(
     ):
         blocks = max(_BLOCKS_A_THREAD * max(threads), len(engine.pieces) // _MOST_ROUNDS)
         starts = [piece.start for piece in engine.pieces[blocks::blocks]]
-        for columns, offset in parts:
+        for columns, offset, basis in parts:
             null = fit_null(training.y - offset, basis, weights, taus, engine.threads)
             if np.isnan(null.variances).all():
                 raise ValueError("The covariates fit the response exactly, so nothing is left to test. Drop some.")

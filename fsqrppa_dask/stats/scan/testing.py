@@ -61,7 +61,7 @@ class Test(ColumnRequest[Tests | None]):
         if self.null is not None:
             worker.cache[self.handle] = _Tester(self.null)
         tester = worker.cache.get(self.handle)
-        return tester and self.merge(*worker.columns.visit(self.columns, tester.test))
+        return tester and self.merge(*worker.columns.visit(self.columns, lambda block, at, _: tester.test(block, at)))
 
     def merge(self, replies: Sequence[Tests | None], positions: Sequence[Indices]) -> Tests | None:
         whole = [reply for reply in replies if reply is not None]
