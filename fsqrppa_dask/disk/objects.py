@@ -107,7 +107,8 @@ def _lock(filesystem: Any, folder: str) -> Iterator[Callable[[], None]]:
 def _latest(filesystem: Any, folder: str) -> tuple[int, bytes]:
     """The number of the last claim, and its content; −1 if there is none."""
     with suppress(FileNotFoundError):
-        if numbers := [int(name.rpartition("/")[2]) for name in _names(filesystem, folder)]:
+        names = [name for name in _names(filesystem, folder) if name != folder]  # a folder made just now lists itself
+        if numbers := [int(name.rpartition("/")[2]) for name in names]:
             return max(numbers), filesystem.cat_file(f"{folder}/{max(numbers)}")
     return -1, b""
 
