@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .._types import PathLike
 from . import objects
+from .guard import check_spares_inputs
 from .locations import filesystem_of, holds_zarr, is_url
 
 
@@ -31,7 +32,7 @@ def new_file(path: PathLike) -> Iterator[Path]:
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, not after the long work, if no file can be made at `path`."""
+    """Fail now, not after the long work, if no file can be made at `path`, or if an input is there."""
     target = Path(path).expanduser().absolute()
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder. Give the name of a file to write.")
@@ -39,6 +40,7 @@ def check_writable(path: PathLike) -> None:
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it, or write elsewhere.")
     if not os.access(target if target.exists() else target.parent, os.W_OK):
         raise PermissionError(f"{target} cannot be written. Write elsewhere.")
+    check_spares_inputs(target)
 
 
 def check_vacant(url: str, overwrite: bool) -> None:
@@ -49,6 +51,7 @@ def check_vacant(url: str, overwrite: bool) -> None:
         return
     if not holds_zarr(url):
         raise FileExistsError(f"{url} exists and is not a Zarr store, so it is never overwritten. Choose another path.")
+    check_spares_inputs(url, may_rewrite=True)
     if not overwrite:
         raise FileExistsError(f"{url} exists. Choose another path, or replace it with overwrite=True (--overwrite).")
 
@@ -57,6 +60,7 @@ def check_vacant(url: str, overwrite: bool) -> None:
 def new_store(url: str, overwrite: bool) -> Iterator[str]:
     """A temporary URL beside `url` that takes its place if the block succeeds."""
     check_vacant(url, overwrite)
+    check_spares_inputs(url)
     url = url if is_url(url) else os.path.realpath(url)
     partial = f"{url}.partial-{uuid.uuid4().hex[:8]}"
     filesystem, partial_path = filesystem_of(partial)

@@ -10,6 +10,8 @@ from fsspec.implementations.local import LocalFileSystem
 from .._types import PathLike
 from .retrying import patiently
 
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
 
 def is_url(location: str) -> bool:
     return "://" in location

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
+from .guard import record
 from .locations import about, filesystem_of, is_url
 from .retrying import patiently
 
@@ -24,6 +25,7 @@ class Pin:
     """
 
     def __init__(self, location: str | os.PathLike[str], checksummed: bool = False) -> None:
+        record(location)
         self._location, self._checksummed = os.fspath(location), checksummed
         self._listed = not self._location.startswith(("http://", "https://"))
         """A web server may list no folders. There the metadata stand for all the chunks."""
