@@ -1,6 +1,5 @@
 """Whatever a user passes as y, weights, labels or covariates, lined up with the rows of X."""
 
-import sys
 from dataclasses import replace
 from typing import Any
 
@@ -9,62 +8,34 @@ import pandas as pd
 import scipy.sparse as sp
 
 from .._runtime import warn
-from .._types import Floats, Indices, Mask
-from .cohort import Cohort, as_text, examples, match_ids, merely_counts
+from .._types import Floats, Mask
+from .cohort import Cohort, as_text, examples, merely_counts
 from .dates import dated, in_years
-from .ids import restore_ids
+from .labelled import as_pandas, id_column
 from .names import expand_names
-
-
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance` that imports nothing: a value cannot come from a module that is not loaded."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
-def _places(cohort: Cohort, values: Any, what: str) -> Indices | None:
-    """Where each sample is in a labelled Series or DataFrame (−1: absent); None if rows go by position.
-
-    Against an X in memory, labels only reorder: as in scikit-learn, unrelated labels are ignored.
-    """
-    if not isinstance(values, pd.Series | pd.DataFrame) or "sample_id" not in cohort.samples:
-        return None
-    wanted, given = pd.Index(cohort.samples["sample_id"]), as_text(values.index.get_level_values(-1))
-    same_length = len(wanted) == len(given)
-    if same_length and (merely_counts(values.index) or (wanted == given).all()):
-        return None
-    if same_length and cohort.origin is None and not given.isin(wanted).any():
-        return None
-    if cohort.origin is not None and _may_number_rows(values.index, len(wanted)) and "0" not in wanted:
-        raise ValueError(
-            f"The index of {what} ({examples(given)}) may hold row numbers or sample IDs. Index it by ID and name "
-            "the index (set_index, rename_axis('IID')), or pass plain values in the order of X."
-        )
-    return match_ids(wanted, restore_ids(given, wanted, what), what)
-
-
-def _may_number_rows(labels: pd.Index, n_rows: int) -> bool:
-    """As the index of a table does after sorting or filtering."""
-    return labels.name is None and labels.dtype.kind in "iu" and bool(((labels >= 0) & (labels < n_rows)).all())
+from .pairing import places_of_samples
 
 
 def _aligned(cohort: Cohort, values: Any, what: str) -> Any:
     """`values` with one row for each sample of X, in X's order."""
-    if (places := _places(cohort, values, what)) is not None:
+    is_labelled = isinstance(values, pd.Series | pd.DataFrame)
+    if is_labelled and (places := places_of_samples(cohort, values.index, what)) is not None:
         return values.reset_index(drop=True).reindex(places).reset_index(drop=True)
     if len(values) != cohort.matrix.shape[0]:
         raise ValueError(
             f"Inconsistent numbers of samples: X has {cohort.matrix.shape[0]} rows but {what} has {len(values)}. "
             "Give one value for each row, or a pandas object indexed by the sample IDs of X."
         )
-    return values.reset_index(drop=True) if isinstance(values, pd.Series | pd.DataFrame) else values
+    return values.reset_index(drop=True) if is_labelled else values
 
 
 def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     """One number for each sample, NaN where it is missing; from values or the name of a phenotype."""
     if isinstance(values, str):
         what, values = f"{what} ({values!r})", cohort.phenotype(values)
-    if is_instance(values, "xarray", "DataArray") and values.ndim == 1:
-        values = values.to_series().rename_axis(None)
+    values = as_pandas(values)
+    if isinstance(values, pd.DataFrame) and id_column(values):
+        values = indexed_by_id(cohort, values).squeeze(axis="columns")
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if values.ndim == 2 and values.shape[1] == 1:
@@ -89,7 +60,7 @@ def as_labels(cohort: Cohort, values: Any, what: str) -> pd.Series:
     """A label of any type for each sample; from values, the name of a phenotype, or "family_id"."""
     if isinstance(values, str):
         return cohort.samples[values] if values in cohort.samples else cohort.phenotype(values)
-    if np.ndim(values) != 1:
+    if np.ndim(values := as_pandas(values)) != 1:
         raise ValueError(f"{what} must hold one label for each sample.")
     return pd.Series(_aligned(cohort, values, what))
 
@@ -113,13 +84,13 @@ def _numbers(column: pd.Series, what: str) -> Floats:
 
 def indexed_by_id(cohort: Cohort, frame: pd.DataFrame) -> pd.DataFrame:
     """A column IID says whose each row is."""
-    ids = next((name for name in ("IID", "#IID") if name in frame and "sample_id" in cohort.samples), None)
+    ids = id_column(frame) if "sample_id" in cohort.samples else None
     return frame if ids is None else frame.set_index(ids).drop(columns=["FID", "#FID"], errors="ignore")
 
 
 def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """A frame of floats and categories with a row for each sample; from values or names of phenotypes."""
-    covariates = cohort.covariates if covariates is None else covariates
+    covariates = cohort.covariates if covariates is None else as_pandas(covariates)
     covariates = [covariates] if isinstance(covariates, str) else covariates
     n = cohort.matrix.shape[0]
     words = isinstance(covariates, list | tuple | pd.Index) and all(isinstance(name, str) for name in covariates)
@@ -159,7 +130,7 @@ def with_phenotypes(cohort: Cohort, y: Any, covariates: Any) -> Cohort:
         frame = as_covariates(cohort, covariates)
         columns |= dict(frame.items())
         cohort = replace(cohort, covariates=tuple(frame))
-    if y is not None:
+    if (y := as_pandas(y)) is not None:
         name = y if isinstance(y, str) else str(getattr(y, "name", None) or "y") if isinstance(y, pd.Series) else "y"
         if name in cohort.covariates:
             raise ValueError(f"The response and a covariate are both called {name!r}. Rename or drop one of them.")

@@ -15,6 +15,8 @@ from .names import suggestion
 FEATURE_FIELDS = ("feature_id", "chromosome", "position", "allele", "other_allele")
 """`allele` is the one that X counts."""
 SAMPLE_FIELDS = ("sample_id", "family_id")
+MAY_BE_ROW_NUMBERS = "may be row numbers"
+"""In the `attrs` of a frame of IDs: whether they came from unnamed integers."""
 REPEATED_MEASURES = (
     " If these are repeated measures, a table can give each person's first or last row, or their mean: "
     "say repeats='first', 'last' or 'mean' to convert (--repeats)."
@@ -65,6 +67,8 @@ def as_text(labels: pd.Index) -> pd.Index:
     """IDs are compared as text. Whole floats, which is what a missing value turns integers into, lose their '.0'."""
     if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
         labels = labels.astype(np.int64)
+    if labels.inferred_type == "bytes":
+        labels = labels.map(lambda label: label.decode(errors="replace"))
     return labels.astype(str)
 
 
@@ -72,11 +76,20 @@ def id_frame(name: str, labels: pd.Index) -> pd.DataFrame:
     """Labels that merely count the rows or columns are no IDs."""
     if isinstance(labels, pd.MultiIndex) or merely_counts(labels):
         return pd.DataFrame()
-    return pd.DataFrame({name: as_text(labels).to_numpy(object)})
+    frame = pd.DataFrame({name: as_text(labels).to_numpy(object)})
+    frame.attrs[MAY_BE_ROW_NUMBERS] = may_be_row_numbers(labels)
+    return frame
+
+
+def may_be_row_numbers(labels: pd.Index) -> bool:
+    return labels.name is None and labels.dtype.kind in "iu"
 
 
 def merely_counts(labels: pd.Index) -> bool:
-    return labels.name is None and (not len(labels) or labels.equals(pd.RangeIndex(len(labels))))
+    counting = pd.RangeIndex(len(labels))
+    if may_be_row_numbers(labels) and not labels.hasnans:  # Arrow's integers never equal NumPy's
+        labels = labels.astype(np.int64)
+    return labels.name is None and (not len(labels) or labels.equals(counting))
 
 
 def match_ids(wanted: pd.Index, given: pd.Index, what: str) -> Indices:

@@ -9,6 +9,7 @@ import pandas as pd
 from .._runtime import log
 from .._types import Floats, Indices, Mask
 from .cohort import Cohort, as_text, examples
+from .labelled import as_pandas
 
 
 def number_groups(cohort: Cohort, labels: Any, penalized: Mask) -> Indices:
@@ -46,6 +47,7 @@ def is_keyed(values: Any) -> bool:
 
 
 def _in_feature_order(cohort: Cohort, values: Any, name: str) -> Any:
+    values = as_pandas(values, "feature_id")
     if "feature_id" not in cohort.features and isinstance(values, Mapping):
         raise ValueError(f"{name} maps feature IDs to values, and X has no feature IDs. Give one value per feature.")
     if "feature_id" not in cohort.features or not is_keyed(values):

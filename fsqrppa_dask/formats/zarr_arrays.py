@@ -1,6 +1,5 @@
 """X as a Zarr array: that of our store, whose chunks are checked, or anyone else's."""
 
-import base64
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -15,7 +14,8 @@ from ..data.cohort import has_features_first
 from ..data.matrix import Matrix, whole_chunks
 from ..disk.locations import filesystem_of, is_url
 from .bit_planes import genotypes_of
-from .zarr_nodes import PinnedArray, checked, read_chunk
+from .zarr_decoding import Encoding
+from .zarr_nodes import PinnedArray, checked, chunk_keys, has_every_chunk, read_whole_chunks
 
 T = TypeVar("T")
 
@@ -23,10 +23,11 @@ FORMAT = "fsqrppa-dask store"
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]
 
 
-def zarr_matrix(array: Any, url: str | None, genotypes: bool | None = None) -> Matrix:
+def zarr_matrix(array: Any, url: str | None, genotypes: bool | None = None, copied: bool = False) -> Matrix:
     if array.attrs.get("format") != FORMAT:
         return ForeignMatrix(array, url, genotypes)
-    as_written = url is not None and not has_features_first(dimensions(array))
+    is_plain = not has_features_first(dimensions(array)) and not Encoding.of(array)
+    as_written = url is not None and is_plain and has_every_chunk(array, copied)
     return StoreMatrix(array, url) if as_written else ForeignMatrix(array, url, genotypes=True)
 
 
@@ -61,7 +62,8 @@ class StoreMatrix(_ZarrMatrix):
         if self._plain:
             return self._with_frame(chunks[0], self._decode)[start - chunks[0] * width :][: stop - start].T
         array, url = self._array.with_config({"order": "F"}), str(self._pinned.url)
-        return self._pinned.guard(lambda: read_chunk(array, url, (0, chunks[0]), np.s_[:, start:stop]), 1, start, stop)
+        keys = list(chunk_keys(array, 1, start, stop))
+        return self._pinned.guard(lambda: read_whole_chunks(array, url, keys, np.s_[:, start:stop]), 1, start, stop)
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
         n, width = self._array.chunks
@@ -100,49 +102,28 @@ class StoreMatrix(_ZarrMatrix):
 
 
 class ForeignMatrix(_ZarrMatrix):
-    """Read as xarray would: by its dimensions' names, and with the scale and the marks of missing values it states."""
+    """Read as xarray would: by its dimensions' names, and with the packing and the missing values that it states."""
 
     def __init__(self, array: Any, url: str | None, genotypes: bool | None) -> None:
         super().__init__(array, url)
         self._transposed = has_features_first(dimensions(array))
         self.shape = array.shape[::-1] if self._transposed else array.shape
-        self._scale, self._offset = array.attrs.get("scale_factor", 1), array.attrs.get("add_offset", 0)
-        self._missing: list[float] = []
-        self._decoded = False
-        scaled, missing = (self._scale, self._offset) != (1, 0), _missing_marks(array)
-        if not scaled and missing in ([], [-1]):
-            self._detect_genotypes(True if missing and genotypes is None and self._is_calls() else genotypes)
-        if scaled or (missing and not self.genotypes):
-            self._missing, self._decoded = missing, True
-            self.dtype = np.result_type(array.dtype, np.float32)
+        self._encoding: Encoding | None = None
+        encoding = Encoding.of(array)
+        if not encoding.packing and all(mark == -1 for _, mark in encoding.marks):
+            self._detect_genotypes(True if encoding.marks and genotypes is None and self._is_calls() else genotypes)
+        if encoding and not self.genotypes:
+            self._encoding = encoding
+            self.dtype = np.result_type(array.dtype, np.float64 if "add_offset" in encoding.packing else np.float32)
+        self.dtype = self.dtype.newbyteorder("=")
 
     def _is_calls(self) -> bool:
         return self.dtype == np.int8 and bool(np.isin(self.read(0, self.width(1)), (-1, 0, 1, 2)).all())
 
     def read(self, start: int, stop: int) -> Array:
         values = self._pinned.read(0, start, stop).T if self._transposed else self._pinned.read(1, start, stop)
-        if not self._decoded:
-            return values
-        numbers = values.astype(self.dtype) * self._scale + self._offset
-        numbers[np.isin(values, self._missing)] = np.nan
-        return numbers
+        return (self._encoding.decode(values) if self._encoding else values).astype(self.dtype, copy=False)
 
     def width(self, n_threads: int) -> int:
         chunk = int(self._array.chunks[0 if self._transposed else 1])
         return whole_chunks(self, chunk, super().width(n_threads), n_threads)
-
-
-def _missing_marks(array: Any) -> list[float]:
-    """In format 2 xarray keeps its mark as the array's fill value; but 0 there is only Zarr's default."""
-    marks = [array.attrs.get("_FillValue"), *np.ravel(array.attrs.get("missing_value", []))]
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
-        marks.append(array.fill_value)
-    numbers = {_as_number(mark) for mark in marks if mark is not None}
-    return sorted(number for number in numbers if not np.isnan(number))
-
-
-def _as_number(mark: Any) -> float:
-    """In format 3 xarray writes a float as its eight bytes in base 64."""
-    if isinstance(mark, str) and mark.endswith("="):
-        return float(np.frombuffer(base64.b64decode(mark), "<f8")[0])
-    return float(mark)

@@ -1,6 +1,6 @@
 """Zarr groups and arrays at a path or URL, and their chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import product
 from typing import Any, TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 import zarr
 
 from .._types import Array
+from ..disk.guard import record
 from ..disk.locations import about, for_zarr, holds_zarr
 from ..disk.pins import Pin
 from ..disk.retrying import patiently
@@ -28,6 +29,7 @@ def open_node(url: str) -> Any:
         if about(url):
             raise ValueError(f"{url} is not a Zarr store. Make one with convert() (fsqr convert) or write_store().")
         raise FileNotFoundError(f"{url} does not exist. Check the path; convert() (fsqr convert) makes a store.")
+    record(url)
     try:
         return patiently(url, lambda: zarr.open(for_zarr(url), mode="r"))
     except (ValueError, KeyError, TypeError) as error:
@@ -47,16 +49,39 @@ def checked(location: str, read: Callable[[], T]) -> T:
     return result
 
 
-def read_chunk(array: Any, url: str, chunk: tuple[int, ...], selection: Any) -> Array:
-    """A `selection` within one chunk or shard of an array that has all its chunks."""
-    location = f"{url}/{array.metadata.encode_chunk_key(chunk)}"
+def impossible_value(dtype: Any) -> Any:
+    """Our fill value. No chunk consists of it, so no program that copies or extends a store leaves one out."""
+    if np.dtype(dtype).kind == "f":
+        return np.inf
+    return np.iinfo(dtype).min if np.dtype(dtype).kind == "i" else "<lost chunk>"
 
-    def read() -> Array:
-        if about(location) is None:
-            raise FileNotFoundError(location)
-        return np.asarray(array[selection])
 
-    return checked(location, read)
+def has_every_chunk(array: Any, copied: bool) -> bool:
+    """Whether an absent chunk of an array in our store is lost. `copied` says that xarray is known to have written it.
+
+    Earlier releases used fill values that occur, and those arrays are whole only as they were written.
+    """
+    if array.fill_value == impossible_value(array.dtype):
+        return True
+    codecs = [type(codec).__name__ for codec in array.compressors]
+    was_appended_to = array.chunks[0] < array.shape[0]
+    return codecs == ["BloscCodec", "Crc32cCodec"] and not (copied or was_appended_to or "_FillValue" in array.attrs)
+
+
+def chunk_keys(array: Any, axis: int, start: int, stop: int) -> Iterator[str]:
+    """Of the chunks or shards that hold a range along one axis."""
+    sizes = array.shards or array.chunks
+    ranges = [range(-(-length // size)) for length, size in zip(array.shape, sizes, strict=True)]
+    ranges[axis] = range(start // sizes[axis], (stop - 1) // sizes[axis] + 1)
+    yield from map(array.metadata.encode_chunk_key, product(*ranges))
+
+
+def read_whole_chunks(array: Any, url: str, keys: Iterable[str], selection: Any) -> Array:
+    """A `selection` within the chunks `keys`, which must all be there."""
+    locations = [f"{url}/{key}" for key in keys]
+    if absent := [location for location in locations if about(location) is None]:
+        raise DamagedStoreError(f"Chunk {absent[0]} is missing. {_REMEDY}")
+    return checked(" or ".join(locations[:3]) or f"of {url}", lambda: np.asarray(array[selection]))
 
 
 class PinnedArray:
@@ -90,13 +115,7 @@ class PinnedArray:
         if self._pin is None:
             return read()
         try:
-            return self._pin.read(read, self._keys(axis, start, stop))
+            return self._pin.read(read, chunk_keys(self.array, axis, start, stop))
         except DamagedStoreError:
-            self._pin.check(self._keys(axis, start, stop))
+            self._pin.check(chunk_keys(self.array, axis, start, stop))
             raise
-
-    def _keys(self, axis: int, start: int, stop: int) -> Iterator[str]:
-        sizes = self.array.shards or self.array.chunks
-        ranges = [range(-(-length // size)) for length, size in zip(self.array.shape, sizes, strict=True)]
-        ranges[axis] = range(start // sizes[axis], (stop - 1) // sizes[axis] + 1)
-        yield from map(self.array.metadata.encode_chunk_key, product(*ranges))

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ..data.aligning import is_instance
 from ..data.cohort import Cohort, examples, has_features_first, id_frame
+from ..data.labelled import across_partitions, as_pandas, coordinate, id_column, is_instance
 from ..data.matrix import DaskMatrix, InMemory, Matrix
+
+_FAMILY_COLUMNS = ["FID", "#FID"]
+_ID_FIELDS = ("sample_id", "feature_id")
 
 
 def names_files(X: Any) -> bool:
@@ -27,11 +30,22 @@ def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
     if is_instance(X, "xarray", "Dataset") or is_instance(X, "xarray", "DataArray"):
         return _from_xarray(X, genotypes)
     if is_instance(X, "dask.dataframe", "DataFrame"):
-        return Cohort(_as_matrix(X.to_dask_array(lengths=True), genotypes), features=id_frame("feature_id", X.columns))
-    if isinstance(X, pd.DataFrame):
+        return _from_dask_frame(X, genotypes)
+    if isinstance(X := as_pandas(X), pd.DataFrame):
+        if ids := id_column(X):
+            X = X.set_index(ids).drop(columns=_FAMILY_COLUMNS, errors="ignore")
         _check_numeric(X)
         return Cohort(_as_matrix(X, genotypes), id_frame("sample_id", X.index), id_frame("feature_id", X.columns))
     return Cohort(_as_matrix(X, genotypes))
+
+
+def _from_dask_frame(frame: Any, genotypes: bool | None) -> Cohort:
+    if ids := id_column(frame):
+        labels, frame = pd.Index(frame[ids].compute()), frame.drop(columns=[ids, *_FAMILY_COLUMNS], errors="ignore")
+    else:
+        labels = across_partitions(frame.index.compute())
+    matrix = _as_matrix(frame.to_dask_array(lengths=True), genotypes)
+    return Cohort(matrix, id_frame("sample_id", labels), id_frame("feature_id", frame.columns))
 
 
 def _check_numeric(frame: pd.DataFrame) -> None:
@@ -69,23 +83,24 @@ def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
 
 def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
     from ..formats.zarr_arrays import FORMAT
-    from ..persist.store import annotated
+    from ..persist.store import ANNOTATIONS, annotated, description, with_ids
 
-    if not is_instance(data, "xarray", "Dataset"):
+    is_dataset = is_instance(data, "xarray", "Dataset")
+    if not is_dataset:
         array = data
     elif "X" in data:
-        array = data["X"]
+        array = data.set_coords([name for name in _ID_FIELDS if name in data])["X"]
     else:
         raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
     if has_features_first(array.dims):
         array = array.T
     matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
-    if array is not data and data.attrs.get("format") == FORMAT and "annotations" in data.attrs:
+    cohort = Cohort(matrix)
+    if is_dataset and "annotations" in (about := description("The dataset", data) or {}):
         arrays = {
             name: data[name].transpose("sample", ..., missing_dims="ignore").values
-            for name in data.attrs["annotations"]
+            for name in ANNOTATIONS
             if name in data
         }
-        return annotated(matrix, arrays, data.attrs, None)
-    samples, features = (array.get_index(dimension).rename(None) for dimension in array.dims)
-    return Cohort(matrix, id_frame("sample_id", samples), id_frame("feature_id", features))
+        cohort = annotated(matrix, arrays, about, None)
+    return with_ids(cohort, *(coordinate(array, *along) for along in zip(array.dims, _ID_FIELDS, strict=True)))
