@@ -21,9 +21,10 @@ from ..tables.filters import Filters
 from ..tables.output import write_text
 from ..tables.sumstats import is_sumstats, read_sumstats
 from .clusters import chosen_cluster
-from .common import applied, check_outputs, pick, progress, write_table
+from .common import applied, pick, progress, write_table
 from .fit import fit
 from .journal import noted
+from .outputs import check_outputs, exported_files
 from .predict import cohort_for, evaluate, predict
 from .scan import scan
 from .summary import column_table, fit_table, model_facts, show, store_facts
@@ -90,8 +91,8 @@ def features(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
-    check_outputs([args.out], args)
     model = load_model(args.model)
+    check_outputs(exported_files(model, args), args)
     written = applied(model).export(args.out, args.format, ids=args.ids, genome_build=args.genome_build)
     facts = {"Written": ", ".join(map(str, written))}
     if args.format == "plink":

@@ -1,6 +1,5 @@
 """What several commands do with their options."""
 
-import os
 import sys
 from argparse import Namespace
 from dataclasses import fields
@@ -9,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from ..data.cohort import Cohort
-from ..disk.atomic import check_writable
 from ..estimator import DaskFSQR
 from ..loading import AnyModel
 from ..stats.conformal import estimator_of
@@ -17,7 +15,7 @@ from ..stats.distribution import CalibratedQuantiles
 from ..tables.cells import TableOptions
 from ..tables.filters import Filters, apply_filters
 from ..tables.output import table_parts, write_text
-from .journal import input_files, note
+from .journal import note
 
 
 def applied(model: AnyModel) -> DaskFSQR | CalibratedQuantiles:
@@ -35,13 +33,6 @@ def filtered(cohort: Cohort, args: Namespace, options: TableOptions) -> Cohort:
 
 def progress(args: Namespace) -> bool | None:
     return False if args.quiet else None
-
-
-def check_outputs(outputs: list[str | None], args: Namespace) -> None:
-    for output in filter(None, outputs):
-        check_writable(output)
-        if os.path.exists(output) and any(os.path.samefile(output, path) for _, path in input_files(args)):
-            raise ValueError(f"{output} is also an input. Write to another file.")
 
 
 def write_table(frame: pd.DataFrame, path: str | None, digits: int | None = None) -> None:

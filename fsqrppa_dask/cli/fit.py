@@ -28,7 +28,8 @@ from ..tables.filters import Filters
 from ..tables.lists import listed
 from ..tables.phenotypes import with_tables
 from .clusters import chosen_cluster
-from .common import check_outputs, filtered, pick, progress
+from .common import filtered, pick, progress
+from .outputs import check_outputs
 from .summary import fit_table, model_facts, show
 
 NOT_CONVERGED = 3

@@ -11,8 +11,9 @@ from contextlib import contextmanager, suppress
 from .._runtime import log
 from .._version import __version__
 
-_INPUTS = ("model", "source", "store", "pheno", "covar", "keep", "remove", "extract", "exclude", "groups",
-           "penalty_factor", "validation", "calibration", "test", "loco")  # fmt: skip
+SOURCES = ("source", "store", "test", "loco")
+_INPUTS = ("model", *SOURCES, "pheno", "covar", "keep", "remove", "extract", "exclude", "groups", "penalty_factor",
+           "validation", "calibration")  # fmt: skip
 _MAKE_STORES = ("convert", "simulate")
 _TITLE = "fsqrppa-dask "
 _summaries = logging.getLogger("fsqr.journal")
@@ -29,13 +30,24 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
 
 
-def input_files(args: Namespace) -> Iterator[tuple[str, str]]:
-    """Those that exist here, each with its role."""
+def named_inputs(args: Namespace) -> Iterator[tuple[str, str]]:
+    """As the user wrote them, each with the name of its argument."""
     for name in _INPUTS:
-        given = None if name == "store" and args.command in _MAKE_STORES else getattr(args, name, None)
+        given = None if name == "store" and new_store_of(args) else getattr(args, name, None)
         for path in given if isinstance(given, list) else [given]:
-            if isinstance(path, str | os.PathLike) and os.path.exists(path):
-                yield name.replace("_", "-"), os.fspath(path)
+            if isinstance(path, str | os.PathLike):
+                yield name, os.fspath(path)
+
+
+def new_store_of(args: Namespace) -> str | None:
+    return args.store if args.command in _MAKE_STORES else None
+
+
+def log_of(args: Namespace) -> str | None:
+    output = new_store_of(args) or getattr(args, "out", None)
+    if not output or output == "-" or "://" in output or output.startswith(("/dev/", "/proc/")):
+        return None
+    return os.path.expanduser(output).rstrip("/") + ".log"
 
 
 class _Collector(logging.Handler):
@@ -51,7 +63,8 @@ class _Collector(logging.Handler):
 def journal(args: Namespace, words: Sequence[str]) -> Iterator[None]:
     """It is written once the output is, so a command that fails leaves the log of the last one that did not."""
     head = [f"{_TITLE}{__version__}", f"Command: {shlex.join(['fsqr', *words])}", f"Folder: {os.getcwd()}"]
-    head += [f"Started: {_now()}", *(f"Input ({role}): {_describe(path)}" for role, path in input_files(args))]
+    present = [(name.replace("_", "-"), path) for name, path in named_inputs(args) if os.path.exists(path)]
+    head += [f"Started: {_now()}", *(f"Input ({role}): {_describe(path)}" for role, path in present)]
     collector = _Collector()
     for logger in log, _summaries:
         logger.addHandler(collector)
@@ -60,10 +73,9 @@ def journal(args: Namespace, words: Sequence[str]) -> Iterator[None]:
     finally:
         for logger in log, _summaries:
             logger.removeHandler(collector)
-    output = args.store if args.command in _MAKE_STORES else getattr(args, "out", None)
-    if output and output != "-" and "://" not in output and not output.startswith(("/dev/", "/proc/")):
+    if path := log_of(args):
         lines = [*head, "", *collector.lines, "", f"Finished: {_now()}", ""]
-        _write(os.path.expanduser(output).rstrip("/") + ".log", printable("\n".join(lines)).encode())
+        _write(path, printable("\n".join(lines)).encode())
 
 
 def noted(output: str, fact: str) -> str | None:

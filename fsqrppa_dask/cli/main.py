@@ -30,7 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             journal(args, sys.argv[1:] if argv is None else argv),
         ):
             commands = _commands(own_process=argv is None)
-            return getattr(commands, args.command)(args) or 0
+            from .outputs import sparing_inputs
+
+            with sparing_inputs(args):
+                return getattr(commands, args.command)(args) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

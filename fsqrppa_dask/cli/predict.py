@@ -21,8 +21,9 @@ from ..tables.cells import TableOptions
 from ..tables.filters import Filters
 from ..tables.phenotypes import column_names, with_tables
 from .clusters import chosen_cluster
-from .common import applied, check_outputs, filtered, pick, write_table
+from .common import applied, filtered, pick, write_table
 from .journal import note
+from .outputs import check_outputs
 from .summary import evaluation_table
 
 

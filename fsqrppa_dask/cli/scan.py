@@ -7,8 +7,9 @@ from ..stats.scan.scanning import DECILES, quantile_scan
 from ..tables.cells import TableOptions
 from ..tables.sumstats import as_sumstats
 from .clusters import chosen_cluster
-from .common import check_outputs, pick, progress, write_table
+from .common import pick, progress, write_table
 from .fit import check_columns, training_cohort
+from .outputs import check_outputs
 from .summary import scan_facts, scan_hits, show
 
 

@@ -8,11 +8,13 @@ from typing import Any
 from .._types import PathLike
 from ..data.aligning import with_phenotypes
 from ..disk.atomic import check_vacant
+from ..disk.guard import sparing
 from ..disk.locations import locate
 from ..persist.writer import write_cohort
 from ..tables.cells import TableOptions
 from ..tables.filters import Filters, apply_filters
 from ..tables.phenotypes import column_names, with_tables
+from .files import named_files, source_files
 from .inputs import as_cohort
 from .sources import open_source
 
@@ -42,12 +44,13 @@ def write_store(
     n_blocks
         How many chunks of columns to write. By default each is at most 32 MiB.
     overwrite
-        Replace a Zarr store at `path`, once the new one is whole.
+        Replace a Zarr store at `path`, once the new one is whole. If X is read from it, nothing may be lost.
     progress
         Show a progress bar; by default in a terminal or notebook.
     """
     url = locate(path)
-    write_cohort(with_phenotypes(as_cohort(X), y, covariates), url, n_blocks, overwrite, progress)
+    with sparing(source_files(X)):
+        write_cohort(with_phenotypes(as_cohort(X), y, covariates), url, n_blocks, overwrite, progress)
     return url
 
 
@@ -122,15 +125,16 @@ def convert(
     codes = [] if missing is None else [missing] if isinstance(missing, str | Number) else list(missing)
     options = TableOptions(id_column, categorical, minus_nine, decimal, encoding, codes, repeats)
     filters = Filters(keep, remove, extract, exclude, maf, max_missing)
-    check_vacant(url, overwrite)
-    shared = {name for table in (pheno, covar) for name in column_names(table, options)}
-    folder = os.path.dirname(url)
-    aside = {name for name in [response, *(covariates or [])] if name is not None}
-    cohort = open_source(
-        source, options, aside, shared - aside, folder if os.path.isdir(folder) else None, None, filters
-    )
-    cohort = with_tables(cohort, pheno, covar, response, options, covariates)
-    write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
+    with sparing([*source_files(source), *named_files(pheno, covar, keep, remove, extract, exclude)]):
+        check_vacant(url, overwrite)
+        shared = {name for table in (pheno, covar) for name in column_names(table, options)}
+        folder = os.path.dirname(url)
+        aside = {name for name in [response, *(covariates or [])] if name is not None}
+        cohort = open_source(
+            source, options, aside, shared - aside, folder if os.path.isdir(folder) else None, None, filters
+        )
+        cohort = with_tables(cohort, pheno, covar, response, options, covariates)
+        write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url
 
 

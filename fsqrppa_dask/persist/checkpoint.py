@@ -36,6 +36,13 @@ def holds_checkpoint(folder: PathLike) -> bool:
     return any(Path(folder, name).expanduser().is_file() for name in ("latest.zip", "previous.zip"))
 
 
+def checkpoint_files(folder: PathLike) -> list[Path]:
+    """All that a fit may replace there."""
+    return [
+        Path(folder, name) for name in ("latest.zip", "previous.zip", "incoming.zip", "latest.torn", "previous.torn")
+    ]
+
+
 class Checkpoint:
     """`identity` holds everything that decides the result, by the name that the user knows it by."""
 

@@ -1,6 +1,7 @@
 """Write a cohort as a store. Every source format ends here."""
 
 import functools
+import json
 import threading
 import warnings
 from dataclasses import replace
@@ -16,10 +17,12 @@ from ..blocks import as_floats
 from ..data.cohort import Cohort
 from ..data.matrix import BLOCK_BYTES, Matrix, Piece
 from ..data.parallel import map_pieces
-from ..disk.atomic import new_store
+from ..disk.atomic import check_vacant, new_store
+from ..disk.guard import inputs_lost_with, release
 from ..disk.locations import for_zarr
 from ..formats.zarr_arrays import FORMAT
-from ..formats.zarr_nodes import open_node
+from ..formats.zarr_nodes import impossible_value, open_node
+from .rewriting import check_keeps_all
 from .store import FORMAT_VERSION
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
@@ -31,6 +34,10 @@ _FILTERING = threading.Lock()
 def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool, progress: bool | None) -> None:
     if n_blocks is not None and (not isinstance(n_blocks, int | np.integer) or n_blocks < 1):
         raise ValueError(f"n_blocks must be a positive integer or None, not {n_blocks!r}.")
+    if inputs_lost_with(url):
+        check_vacant(url, overwrite)
+        check_keeps_all(cohort, url)
+        release(url)
     with new_store(url, overwrite) as partial:
         identity: Any = {"format": FORMAT, "format_version": FORMAT_VERSION}
         group = zarr.create_group(for_zarr(partial), zarr_format=3, attributes=identity)
@@ -39,6 +46,7 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         width, p = (array.shards or array.chunks)[1], array.shape[1]
         pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
         map_pieces(functools.partial(_write_piece, url=f"{partial}/X"), pieces, "writing", progress)
+        array.attrs["store"] = json.dumps(identity | about)
         group.attrs.update(about)
         with _FILTERING, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
@@ -58,7 +66,7 @@ def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
         shards = (n, chunks[1] * count)
     codec = BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle" if matrix.genotypes else "shuffle")
     return group.create_array(
-        "X", shape=(n, p), dtype=dtype, chunks=chunks, shards=shards, fill_value=-1 if matrix.genotypes else np.nan,
+        "X", shape=(n, p), dtype=dtype, chunks=chunks, shards=shards, fill_value=impossible_value(dtype),
         filters=[TransposeCodec(order=(1, 0))], compressors=[codec, Crc32cCodec()],
         dimension_names=("sample", "feature"), attributes={"format": FORMAT},
     )  # fmt: skip
@@ -66,7 +74,10 @@ def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
 
 def _write_piece(piece: Piece, url: str) -> None:
     open_node(url)  # a worker that cannot see the folder must not make its own
-    array = zarr.open_array(for_zarr(url), mode="r+").with_config(_WRITE_EVERY_CHUNK)
+    array = zarr.open_array(for_zarr(url), mode="r+")
+    if piece.matrix.genotypes:  # the last chunk is padded with missing calls, so that it too is read by bit planes
+        array = zarr.Array.from_dict(array.store_path, array.metadata.to_dict() | {"fill_value": -1})
+    array = array.with_config(_WRITE_EVERY_CHUNK)
     step = array.chunks[1] * max(_LARGEST_CHUNK // (array.chunks[0] * array.chunks[1] * array.dtype.itemsize), 1)
     for start in range(piece.start, piece.stop, step):
         stop = min(start + step, piece.stop)
@@ -105,7 +116,7 @@ def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:
         group.create_array(
             name, shape=values.shape, chunks=values.shape, dtype=values.dtype if values.dtype.kind in "if" else str,
             compressors=[BloscCodec(cname="zstd", clevel=3), Crc32cCodec()], dimension_names=dimensions,
-            config={"write_empty_chunks": True},
+            fill_value=impossible_value(values.dtype), config={"write_empty_chunks": True},
         )[...] = values  # fmt: skip
     return {
         "response": cohort.response,

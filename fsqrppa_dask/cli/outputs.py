@@ -1,0 +1,55 @@
+"""Before a command begins: its outputs must spare its inputs, and each other."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .._types import PathLike
+from ..disk.atomic import check_writable
+from ..disk.guard import check_apart, check_spares_inputs, sparing
+from ..disk.locations import locate
+from ..loading import AnyModel, scores_of
+from ..opening.files import source_files
+from ..persist.checkpoint import checkpoint_files
+from ..persist.export import beside, split_suffix
+from ..stats.distribution import CalibratedQuantiles
+from .journal import SOURCES, log_of, named_inputs, new_store_of
+
+
+@contextmanager
+def sparing_inputs(args: Namespace) -> Iterator[None]:
+    """Every command runs in this, so whatever it writes through `disk.atomic` is checked."""
+    with sparing(_files_read(args)):
+        check_outputs([], args)
+        yield
+
+
+def check_outputs(outputs: Sequence[PathLike | None], args: Namespace) -> None:
+    """The files that a command will write. Its log, checkpoint and store need not be named."""
+    files = [output for output in outputs if output]
+    for path in files:
+        check_writable(path)
+    checkpoint, store = getattr(args, "checkpoint", None), new_store_of(args)
+    implied = [path for path in (log_of(args), *(checkpoint_files(checkpoint) if checkpoint else ())) if path]
+    for path in implied:
+        check_spares_inputs(path)
+    check_apart([*(path for path in files if path != "-"), *implied, *([locate(store)] if store else [])])
+
+
+def exported_files(model: AnyModel, args: Namespace) -> list[PathLike]:
+    names, (stem, suffix) = scores_of(model).names, split_suffix(args.out)
+    by_level = args.format == "pgs" and len(names) > 1
+    weights = [f"{stem}.{name}{suffix}" for name in names] if by_level else [args.out]
+    wanted = {
+        ".afreq": args.format == "plink",
+        ".effects.tsv": True,
+        ".quantiles.tsv": isinstance(model, CalibratedQuantiles),
+    }
+    return [*weights, *(beside(args.out, ending) for ending, is_written in wanted.items() if is_written)]
+
+
+def _files_read(args: Namespace) -> Iterator[str]:
+    for name, path in named_inputs(args):
+        yield from source_files(path) if name in SOURCES else [path]
+    if args.command == "report":
+        yield f"{args.model}.log"  # it names the trait of a scan
