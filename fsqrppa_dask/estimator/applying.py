@@ -14,6 +14,7 @@ from ..data.chromosomes import lies_on, single_in_men
 from ..data.cohort import Cohort, examples
 from ..data.covariates import encode_new
 from ..data.drift import PROJECTING, review_score
+from ..data.labelled import as_pandas
 from ..data.sex import maleness
 from .comparing import Comparison, PersonalSums, Watched
 from .predicting import ApplyInPassing, survey
@@ -87,6 +88,7 @@ def _report(findings: list[str]) -> None:
 def _covariates(model: Scores, cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """Those of training, for new samples: by name, or by position if one side has no names."""
     names = [coding.name for coding in model.codings]
+    covariates = as_pandas(covariates)
     if isinstance(covariates, pd.DataFrame) and names and set(names) <= set(covariates):
         covariates = indexed_by_id(cohort, covariates)[names]
     frame = as_covariates(cohort, model.covariates_in(cohort) if covariates is None else covariates)
@@ -122,7 +124,8 @@ def _lost(model: Scores, matches: pd.DataFrame, min_overlap: float) -> str | Non
             f"Too little overlap. {message} Check the IDs and the genome build, "
             f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
         )
-    return f"{message} They stand at their training means; match_features (--matches) lists them."
+    listed = "; match_features (--matches) lists them" * bool((lost["status"] != _NO_CALL).any())
+    return f"{message} They stand at their training means{listed}."
 
 
 def _note_what_cannot_be_checked(model: Scores, cohort: Cohort, matches: pd.DataFrame) -> None:

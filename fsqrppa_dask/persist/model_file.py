@@ -10,6 +10,7 @@ import pandas as pd
 from .._types import PathLike
 from ..data.cohort import as_text
 from ..data.groups import is_keyed
+from ..data.labelled import as_pandas
 from .archive import read_archive, write_archive
 
 FORMAT_VERSION = 3
@@ -44,7 +45,7 @@ def plain_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(plain["random_state"], int):
         plain["random_state"] = None
     for name, convert in _PER_FEATURE.items():
-        if (given := parameters[name]) is not None:
+        if (given := as_pandas(parameters[name], "feature_id")) is not None:
             values = pd.Series(given if is_keyed(given) else list(given), dtype=object)
             ids = as_text(pd.Index(values.index.tolist())).tolist() if is_keyed(given) else None
             plain[name] = {"ids": ids, "values": [convert(value) for value in values]}
