@@ -1,9 +1,10 @@
 """How often a prediction warns of sound cohorts, and how often of faulty ones.
 
-Each population gives models of 3 to 600 variants, for simulated traits. Each model predicts each cohort once.
+Each population gives models for simulated traits of 3 to 600 variants. Each model predicts each cohort once.
 """
 
 import argparse
+import re
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -95,14 +96,15 @@ if __name__ == "__main__":
             for size in SIZES:
                 model = model_of(training, size, rng)
                 for kind, X in cohorts:
-                    alarms[name, kind].append(bool(said := complaint(model, X)))
+                    alarms[name, kind].append(said := complaint(model, X))
                     if said and args.verbose:
                         print(name, kind, len(X), len(model.selected_features()), said[:330])
                 for fault, X in faults(cohorts[0][1], rng):
                     found[fault][size].append(bool(complaint(model, X)))
-    table = Table("Population", "Sound cohort", "Predictions", "Warned of")
+    table = Table("Population", "Sound cohort", "Predictions", "Told of missing calls", "Told of another fault")
     for (name, kind), own in alarms.items():
-        table.row(name, kind, len(own), sum(own))
-    table = Table("Fault, and the share found by models of", *(f"{size} variants" for size in SIZES))
+        lacking = [said for said in own if re.search("lack \\d+%|without a value", said) and "(2)" not in said]
+        table.row(name, kind, len(own), len(lacking), sum(map(bool, own)) - len(lacking))
+    table = Table("Fault, and the share found, for traits of", *(f"{size} variants" for size in SIZES))
     for fault, by_size in found.items():
         table.row(fault, *(f"{np.mean(by_size[size]):.0%}" for size in SIZES))

@@ -24,6 +24,8 @@ from .task import Resources
 _NO_CALL = "without a value"
 _ENOUGH_TO_MISS = 10
 """A feature that so many people all lack counts as absent."""
+_OFTEN_MISSING = 0.25
+"""Unless it was missing so often in training."""
 
 
 class Scored(NamedTuple):
@@ -161,7 +163,7 @@ def _of_features(
         _turned(surveyed.tally(k).take(np.flatnonzero(profile.watched[found])), watched.flipped, copies)
         for k in range(2)
     )
-    uncalled = (everyone.n == 0) & (watched.missing < 0.5) & (n >= _ENOUGH_TO_MISS)
+    uncalled = (everyone.n == 0) & (watched.missing < _OFTEN_MISSING) & (n >= _ENOUGH_TO_MISS)
     called, people = np.flatnonzero(~uncalled), cohort.samples.get("sample_id", pd.Series(range(n)))
     comparison = Comparison(profile, watched.take(called), everyone.take(called), men.take(called), people)
     *centred, along_means = surveyed.products
@@ -178,9 +180,11 @@ def _watched(model: Scores, flipped: Mask) -> Watched:
     which = model.support[profile.watched]
     on_x, on_y = single_in_men(features, which), lies_on(features, "Y", which)
     palindromic = matching.is_palindromic(features.iloc[which]) if "allele" in features else np.zeros(len(which), bool)
-    variance = np.full(len(which), np.nan) if profile.variance is None else profile.variance
+    variance = np.ones(len(which)) if profile.variance is None else profile.variance
     missing = np.where(on_y, 1.0, profile.missing)  # there it follows the share of women, so any rate is allowed
-    return Watched(model.ids[which], model.means[which], variance, missing, on_x, palindromic, flipped[profile.watched])
+    parts = np.square(model.weights[profile.watched]).sum(axis=1) * variance
+    share, turned = parts / (parts.sum() or 1), flipped[profile.watched]
+    return Watched(model.ids[which], model.means[which], variance, share, missing, on_x, palindromic, turned)
 
 
 def _turned(values: Tally, flipped: Mask, copies: int) -> Tally:

@@ -22,7 +22,7 @@ _MANY_PEOPLE = 20
 _MOST_INDEPENDENT = 60
 """Linked variants repeat each other's evidence, so no more than these are counted."""
 _CHANCE = 1e-6
-_MORE_MISSING = 0.2
+_MORE_MISSING, _NOTABLE_SHARE = 0.3, 0.03
 _AS_IN_TRAINING = "Code X as in training"
 
 
@@ -32,6 +32,8 @@ class Watched(NamedTuple):
     ids: Array
     means: Floats
     variance: Floats
+    share: Floats
+    """Roughly, of the variance of the scores."""
     missing: Floats
     on_x: Mask
     palindromic: Mask
@@ -96,7 +98,8 @@ class Comparison:
                     "called one by one and then merged have no call where they equal the reference. Call them "
                     "jointly, or set those calls to the reference."
                 )
-        if (worse := is_clear & (missing / n > then + 2 * _MORE_MISSING)).any():
+        worse = is_clear & (missing / n > then + _MORE_MISSING)
+        if self.then.share[worse] @ (missing / n - then)[worse] > _NOTABLE_SHARE:
             yield (
                 f"{self._named(worse)} lack {(missing / n)[worse].mean():.0%} of their values, and lacked at most "
                 f"{then[worse].mean():.0%} in training. Those stand at the training means, which flattens the "
@@ -110,8 +113,7 @@ class Comparison:
         usual, missing = self.then.missing[counted].mean(), np.rint(m - person.n_present)
         chance = bdtrc(missing - 1, m, min(usual + 0.02, 1))
         is_clear = (chance < 1e-3 / len(missing)) | ((missing == m) & (len(missing) * usual**m < 1e-2))
-        margin = 2 * _MORE_MISSING if missing.mean() / m < usual + _MORE_MISSING else _MORE_MISSING
-        if (worse := is_clear & (missing / m > usual + margin)).any():
+        if (worse := is_clear & (missing / m > usual + _MORE_MISSING)).any():
             yield (
                 f"{worse.sum()} of {len(worse)} samples ({examples(self.people[worse])}) lack "
                 f"{missing[worse].mean() / m:.0%} of the model's features, where training lacked at most {usual:.0%}. "
@@ -162,7 +164,7 @@ class Comparison:
                     f"The frequencies of {self._named(which)} are the mirror image of those in training. {cause} "
                     "Correct their alleles, so that each count is of the allele that is named."
                 )
-        recodings = {"1 more than": means + 1, "1 less than": means - 1}
+        recodings = {"1 more than": means + 1, "1 less than": means - 1} if new.n.sum() >= 5 * _MANY_PEOPLE else {}
         recodings |= {"twice": 2 * means, "half of": means / 2} if len(self.people) >= _MANY_PEOPLE else {}
         for relation, expected in recodings.items():
             if self._explains(expected, everything, least=8):
@@ -241,7 +243,7 @@ class Comparison:
             return
         half = np.ptp(self.profile.bounds) / 2
         is_clear = (1 - slope) * np.sqrt(np.minimum(person.lever / half**2, _MOST_INDEPENDENT / 4)) > 6
-        if (which := is_clear & (slope < -0.5)).any():
+        if (which := is_clear & (slope < -0.5)).mean() > _NOTABLE_SHARE:  # a cross can have a few such lines
             yield (
                 f"{which.sum()} of {len(which)} samples ({examples(self.people[which])}) carry the alleles that were "
                 "rare in training, and not the common ones. They may come from a file that counts the other allele. "

@@ -18,7 +18,7 @@ from .task import Task
 MOST_WATCHED = 5000
 """Of a model's features. A fault in the coding shows in these, and each of the others weighs little."""
 _MOST_CODES, _NOISE = 9, 0.1
-_UNKNOWN_MISSING = 0.3
+_UNKNOWN_MISSING = 0.2
 """The missing rate that is granted to a model which does not know its own."""
 
 
