@@ -117,8 +117,7 @@ def test_minus_nine(tmp_path):
     np.testing.assert_array_equal(table["height"], HEIGHT)
     assert texts(table["site"]) == SITE
     assert read(tmp_path, nines, minus_nine=False).phenotypes["height"][1] == -9
-    with pytest.warns(UserWarning, match="kept as a value"):
-        assert read(tmp_path, "id,y\n7,-9\nb,3\n").phenotypes["y"][1] == -9
+    assert read(tmp_path, "id,y\n7,-9\nb,3\n").phenotypes["y"][1] == -9
     assert np.isnan(read(tmp_path, "id,y\n7,-9\nb,3\n", minus_nine=True).phenotypes["y"][1])
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._runtime import warn
 from .._types import Floats
+from .codes import review_codes
 from .cohort import examples
 from .dates import MOST_DATE_LEVELS, are_dates, as_years
 from .drift import Spread, review_numbers
@@ -33,6 +34,7 @@ class Coding(NamedTuple):
 
 def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
     """From rows without missing values. With no intercept, the first categorical one keeps all its categories."""
+    review_codes(frame)
     codings = []
     for name in frame:
         labels = None

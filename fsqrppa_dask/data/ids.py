@@ -1,4 +1,4 @@
-"""Numeric IDs after R or a spreadsheet has taken them for numbers."""
+"""IDs after R or a spreadsheet has taken them for numbers, or for the names of columns."""
 
 import re
 from collections import Counter
@@ -27,7 +27,40 @@ def _check_not_merged(absent: list[str], what: object) -> None:
 
 
 def restore_ids(given: pd.Index, known: Collection[str], what: object) -> pd.Index:
-    """`given`, with 1e+05, 100000.0 or 7 put back to 100000 or 007 where just one of `known` can be meant."""
+    """`given`, with rewritten IDs put back where just one of `known` can be meant."""
+    return _restore_names(_restore_numbers(given, known, what), known, what)
+
+
+def _as_r_name(text: str) -> str:
+    """What R's make.names gives."""
+    return re.sub(r"[^\w.]", ".", text if re.match(r"[^\W\d_]|\.(?!\d)", text) else f"X{text}")
+
+
+def _restore_names(given: pd.Index, known: Collection[str], what: object) -> pd.Index:
+    """B.3 is B-3, and X4A is 4A, whichever side went through R."""
+    present = set(given)
+    strangers = [text for text in present.difference(known) if isinstance(text, str)]
+    if not strangers or present.issuperset(known):
+        return given
+    ours, theirs = ({text: _as_r_name(text) for text in texts} for texts in (known, strangers))
+    counts, claims = Counter(ours.values()), Counter(theirs.values())
+    unclaimed = {name: text for text, name in ours.items() if text not in present}
+    restored = {
+        text: unclaimed[name]
+        for text, name in sorted(theirs.items())
+        if name in unclaimed and counts[name] == claims[name] == 1 and name in (text, unclaimed[name])
+    }
+    if not restored:
+        return given
+    warn(
+        f"{len(restored)} IDs of X ({examples(restored.values())}) differ from those of {what} ({examples(restored)}) "
+        "only as R rewrites the names of columns (without check.names=FALSE). They are taken to be the same."
+    )
+    return pd.Index([restored.get(text, text) for text in given], dtype=object)
+
+
+def _restore_numbers(given: pd.Index, known: Collection[str], what: object) -> pd.Index:
+    """1e+05 and 100000.0 are 100000, and 7 is 007."""
     present = set(given)
     if repeated := {_value(text) for text in given[given.duplicated()] if isinstance(text, str)} - {None}:
         _check_not_merged([text for text in known if text not in present and _value(text) in repeated], what)

@@ -118,14 +118,6 @@ def holds_genotypes(values: Array) -> bool:
     return bool(low >= -1 and high <= 2)
 
 
-def _warn_if_like_calls(values: Array) -> None:
-    if values.size and values.min() == -1 and values.max() == 2:
-        warn(
-            "X looks like genotypes with -1 for a missing call, but only a dense int8 array is read so; here -1 is "
-            "a value. If it means missing, convert X to that, or to floats with NaN."
-        )
-
-
 class InMemory(Matrix):
     """A NumPy or SciPy sparse matrix. On threads a contiguous float array is used without a copy."""
 
@@ -137,8 +129,6 @@ class InMemory(Matrix):
             self.genotypes = holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
             is_float = values.dtype in (np.float32, np.float64)
             self._row_major = is_float and values.flags.c_contiguous and values.shape[1] >= 64
-        if genotypes is None and not self.genotypes and values.dtype.kind == "i":
-            _warn_if_like_calls(values if isinstance(values, np.ndarray) else np.asarray(self._values.data))
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         return self._values[:, start:stop]

@@ -9,6 +9,7 @@ import pandas as pd
 from .._runtime import log
 from .._types import Floats, Indices, Mask
 from ..data.aligning import as_covariates, as_vector
+from ..data.codes import review_calls, review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode, learn_codings
 from .settings import Settings, is_number
@@ -84,8 +85,15 @@ def usable_rows(y: Floats, covariates: pd.DataFrame, weights: Floats) -> tuple[I
         kept &= ~faulty
     if not kept.any():
         reasons = ", ".join(f"{count} with a {reason}" for reason, count in dropped.items())
-        raise ValueError(f"No sample is left to fit: {reasons} (NaN). Check y and the covariates.")
+        raise ValueError(f"No sample is left to fit: {reasons} (NaN). {_what_to_check(y, covariates)}")
     return np.flatnonzero(kept), dropped
+
+
+def _what_to_check(y: Floats, covariates: pd.DataFrame) -> str:
+    measured = covariates[~np.isnan(y)]
+    if len(measured) and len(empty := measured.columns[measured.isna().all()]):
+        return f"No one has a value of {examples(empty)}. Name the covariates to use (covariates=, --covariates)."
+    return "Check y and the covariates."
 
 
 def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any) -> Training:
@@ -99,6 +107,8 @@ def prepare(cohort: Cohort, given: Given, settings: Settings, random_state: Any)
     if "missing covariate" in dropped:
         lacking = frame[~np.isnan(y)].isna().sum().nlargest(5)
         log.info("Missing covariates: %s.", ", ".join(f"{name} ({count})" for name, count in lacking.items() if count))
+    review_codes({name or "y": y[rows]})
+    review_calls(cohort)
     rows = rows if given.withheld is None else np.setdiff1d(rows, given.withheld)
     units = units_of(cohort, rows, given.folds)
     splits = ~choose_rows(cohort, rows, given.validation, "validation", random_state, units)[None]

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code
 _FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]).view(np.uint32)[:, 0]
 _PGEN_MISSING = -9
+_BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
 
 
@@ -64,7 +64,7 @@ class BedMatrix(Matrix):
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
     pin = Pin(path)
-    features = _read_bim(_companion(path, ".bim"), options)
+    features = _read_bim(_companion(path, ".bim", ".bim.zst"), options)
     samples, traits, response = _read_samples(_companion(path, ".fam"), options)
     matrix = BedMatrix(path, pin, len(samples), len(features))
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
@@ -78,20 +78,32 @@ def _companion(path: Path, *suffixes: str) -> Path:
 
 
 def _read_bim(path: Path, options: TableOptions) -> pd.DataFrame:
-    rows = []
+    """As PLINK 2 reads it: remarks and a #CHROM line may come first, and further columns are ignored."""
+    rows: list[tuple[Any, ...]] = []
+    names: list[str] = []
     for number, line in enumerate(read_lines(path, options.encoding), 1):
-        if cells := line.split():
+        cells = line.split()
+        if cells and not rows and cells[0] == "#CHROM":
+            names = ["CHROM", *cells[1:]]
+        elif cells and (rows or not cells[0].startswith("#")):
+            names = names or [name for name in _BIM_COLUMNS if name != "CM" or len(cells) > 5]
             try:
-                chromosome, name, *_, position, allele, other = cells if len(cells) in (5, 6) else cells[:0]
-                rows.append((name, chromosome, np.int64(float(position)), allele, other))
-            except (ValueError, OverflowError):
+                rows.append(_bim_row(names, cells))
+            except (ValueError, OverflowError, KeyError):
                 raise ValueError(
                     f"{path}, line {number}, is {line.strip()[:80]!r}. A .bim line has chromosome, ID, centimorgans, "
-                    "position and two alleles, and the file has no header."
+                    "position and two alleles, and the file has no header but one that begins with #CHROM."
                 ) from None
     if not rows:
         raise ValueError(f"{path} is empty.")
     return _variants(rows)
+
+
+def _bim_row(names: list[str], cells: list[str]) -> tuple[Any, ...]:
+    field = dict(zip(names, cells, strict=False))
+    if len(cells) > len(names) and len(field["ALT"]) > 1 and field["ALT"].isdecimal():
+        raise ValueError("a space in the ID has moved the position")
+    return field["ID"], field["CHROM"], np.int64(float(field["POS"])), field["ALT"], field["REF"]
 
 
 def _variants(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
@@ -103,11 +115,7 @@ def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.D
     table = SampleTable(path, options, set()).load(math.inf)
     if "IID" not in table.names:
         raise ValueError(f"{path} has no IID column.")
-    with warnings.catch_warnings(record=True) as remarks:  # -9 is this format's own mark, so a note is enough
-        warnings.simplefilter("always")
-        traits = table.values("IID")
-    for remark in remarks:
-        log.warning("%s", remark.message)
+    traits = table.values("IID")
     first = next((name for name in traits if name != "SEX" and traits[name].dtype != "category"), None)
     if "SEX" in traits:
         traits["SEX"] = traits["SEX"].astype(object).map(_SEXES).astype("category")
@@ -177,7 +185,7 @@ def _has_fractions(piece: Piece) -> bool:
 
 
 def open_pgen(path: Path, options: TableOptions) -> Cohort:
-    pgenlib, pvar = optional("pgenlib", "pgen"), _companion(path, ".pvar", ".pvar.zst", ".bim")
+    pgenlib, pvar = optional("pgenlib", "pgen"), _companion(path, ".pvar", ".pvar.zst", ".bim", ".bim.zst")
     pin = Pin(path)
     samples, traits, response = _read_samples(_companion(path, ".psam", ".fam"), options)
     try:

@@ -17,6 +17,7 @@ from ..data.matrix import BLOCK_BYTES, Matrix
 from ..tables.cells import (
     MISSING,
     PEDIGREE,
+    PLINK_RAW,
     TableOptions,
     check_unique,
     decimal_mark,
@@ -32,7 +33,6 @@ from ..tables.cells import (
 )
 from ..tables.text import Row, TextTable
 
-_PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 _SUMMARY_ROWS = ("total", "sum", "mean", "average")
 _ID_WITHIN = 1000
 """So many columns are searched for IDs."""
@@ -82,16 +82,16 @@ def open_text(
     names = header_names(table, table.head[0], body) if named else [f"column{j + 1}" for j in range(len(body[0].cells))]
     check_unique(table, names)
     text = [name for j, name in enumerate(names[:_ID_WITHIN]) if name not in aside and _is_wordy(body, j)]
-    id_column, is_raw = feature_table_ids(names, text, options, shared), tuple(names[:6]) == _PLINK_RAW
+    id_column, is_raw = feature_table_ids(names, text, options, shared), tuple(names[:6]) == PLINK_RAW
     unused = {"", id_column} | (PEDIGREE if id_column == "IID" else set())
-    traits = [name for name in names if name not in unused and (name in aside or (is_raw and name in _PLINK_RAW))]
+    traits = [name for name in names if name not in unused and (name in aside or (is_raw and name in PLINK_RAW))]
     ids = {} if id_column is None else {"sample_id": id_column}
     ids |= {"family_id": "FID"} if id_column == "IID" and "FID" in names else {}
     features = [j for j, name in enumerate(names) if name not in unused and name not in traits]
     if not features:
         raise ValueError(f"{path} has no feature columns: it was split into {len(names)} at {table.separator!r}.")
     mark = decimal_mark(table, (row.cells[j] for row in body for j in features if j < len(row.cells)), options)
-    parser = _Parser(table, names, features, mark, [*traits, *ids.values()])
+    parser = _Parser(table, names, features, mark, [*traits, *ids.values()], options)
     matrix = SpilledMatrix(parser.tiles(body[0].line), len(features), folder)
     if not parser.lines:
         raise ValueError(f"{path} has a header but no rows.")
@@ -132,8 +132,11 @@ def _has_header(head: list[Row]) -> bool:
 class _Parser:
     """Turns the columns `features` into numbers, and keeps the cells of the columns `kept` as text."""
 
-    def __init__(self, table: TextTable, names: list[str], features: list[int], mark: str, kept: list[str]) -> None:
+    def __init__(
+        self, table: TextTable, names: list[str], features: list[int], mark: str, kept: list[str], options: TableOptions
+    ) -> None:
         self._table, self._names, self._features, self._mark = table, names, features, mark
+        self._missing = MISSING | {word for code in options.missing if not is_numeric(word := str(code).strip())}
         self.kept: dict[str, list[str]] = {name: [] for name in kept}
         self.lines: list[int] = []
 
@@ -154,14 +157,17 @@ class _Parser:
             yield tile[:filled]
 
     def _numbers(self, row: Row) -> Any:
-        cells = [row.cells[j] for j in self._features]
+        cells = ["nan" if (cell := row.cells[j]) in self._missing else cell for j in self._features]
         if self._mark == "." and "_" not in (joined := "".join(cells)) and joined.isascii():  # NumPy is laxer on those
             with suppress(ValueError):
-                values = np.array(["nan" if cell in MISSING else cell for cell in cells], float)
+                values = np.array(cells, float)
                 if not np.isinf(values).any():
                     return values
         numbers = [to_number(cell, self._mark) for cell in cells]
         if None in numbers:
-            j, remedy = numbers.index(None), ", or name the column as the ID, the response or a covariate"
+            j = numbers.index(None)
+            remedy = (
+                ", name it as a missing code (--missing), or name the column as the ID, the response or a covariate"
+            )
             raise not_a_number(self._table.path, row.line, self._names[self._features[j]], cells[j], self._mark, remedy)
         return numbers

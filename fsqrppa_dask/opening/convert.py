@@ -7,6 +7,8 @@ from typing import Any
 
 from .._types import PathLike
 from ..data.aligning import with_phenotypes
+from ..data.codes import review_calls, review_codes
+from ..data.cohort import Cohort
 from ..disk.atomic import check_vacant
 from ..disk.locations import locate
 from ..persist.writer import write_cohort
@@ -47,7 +49,7 @@ def write_store(
         Show a progress bar; by default in a terminal or notebook.
     """
     url = locate(path)
-    write_cohort(with_phenotypes(as_cohort(X), y, covariates), url, n_blocks, overwrite, progress)
+    _write(with_phenotypes(as_cohort(X), y, covariates), url, n_blocks, overwrite, progress)
     return url
 
 
@@ -109,7 +111,8 @@ def convert(
     decimal, encoding
         The decimal mark, and the encoding of a file that is not Unicode, where they are ambiguous.
     missing
-        Further numbers or words that mean missing in the tables, such as ``[-1, -3]``.
+        Further numbers or words that mean missing in the tables, such as ``[-1, -3]``. They apply to the features too,
+        unless they fit among the values there and may be meant for the phenotypes alone.
     repeats
         Where a person has several rows in a table, take the "first", the "last" or their "mean".
 
@@ -130,8 +133,15 @@ def convert(
         source, options, aside, shared - aside, folder if os.path.isdir(folder) else None, None, filters
     )
     cohort = with_tables(cohort, pheno, covar, response, options, covariates)
-    write_cohort(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
+    _write(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url
+
+
+def _write(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool, progress: bool | None) -> None:
+    in_use = [cohort.response, *cohort.covariates] if cohort.response else list(cohort.phenotypes)
+    review_codes({name: cohort.phenotypes[name] for name in in_use})
+    review_calls(cohort)
+    write_cohort(cohort, url, n_blocks, overwrite, progress)
 
 
 def _names(names: Sequence[str] | None) -> list[str]:

@@ -11,6 +11,7 @@ from ..data.cohort import Cohort
 from ..data.views import side_by_side
 from ..disk.locations import is_url, locate
 from ..disk.retrying import patiently
+from ..formats.foreign import refuse_by_content, refuse_by_name
 from ..formats.npy import NpyMatrix
 from ..formats.parquet import open_parquet
 from ..formats.plink import open_bed, open_pgen
@@ -19,17 +20,11 @@ from ..formats.vcf_zarr import open_vcf_zarr
 from ..formats.zarr_nodes import open_node
 from ..persist.store import open_zarr
 from ..tables.cells import TableOptions
+from ..tables.declared import without_declared_codes
 from ..tables.filters import Filters
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".npy")
-_VCF_SUFFIXES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")
-_ROUTES = {
-    _VCF_SUFFIXES: "vcf2zarr convert FILE out.vcz (of bio2zarr), or plink2 --vcf FILE --make-pgen",
-    (".bgen",): "plink2 --bgen FILE ref-first --sample FILE.sample --make-pgen",
-    (".vcz.zip", ".zarr.zip"): "unzip FILE -d FOLDER",
-    (".ped", ".map"): "plink2 --pedmap PREFIX --make-bed",
-}
 
 
 def open_source(
@@ -47,7 +42,10 @@ def open_source(
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
     `as_cohort`. Several files need to share only the samples that `filters` leave.
     """
-    cohorts = [_open_one(path, options, aside, shared, scratch, genotypes) for path in _paths(source)]
+    cohorts = []
+    for path in _paths(source):
+        cohort = _open_one(path, options, aside, shared, scratch, genotypes)
+        cohorts.append(without_declared_codes(cohort, options, _is_table(path) and not aside and not shared))
     return side_by_side(cohorts, lambda cohort: filters.samples(cohort, options))
 
 
@@ -59,12 +57,18 @@ def open_by_columns(
 ) -> Cohort:
     """A source that can be fitted as it is. A table cannot, since nothing says which of its columns are features."""
     for path in _paths(source):
-        if os.path.isfile(path) and not path.lower().endswith(sum(_ROUTES, BY_COLUMNS)):
+        if _is_table(path):
+            refuse_by_name(path)
+            refuse_by_content(path, options)
             raise ValueError(
                 f"{path} is not a Zarr store, nor a .bed, .pgen or .npy file. "
                 "Make a store with convert() (fsqr convert) or write_store()."
             )
     return open_source(source, options, genotypes=genotypes, filters=filters)
+
+
+def _is_table(path: str) -> bool:
+    return os.path.isfile(path) and not path.lower().endswith(BY_COLUMNS)
 
 
 def _paths(source: PathLike | Sequence[PathLike]) -> list[str]:
@@ -108,9 +112,7 @@ def _open_one(
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
         return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, genotypes))
-    for suffixes, route in _ROUTES.items():
-        if path.lower().endswith(suffixes):
-            raise ValueError(f"{path} is not read directly. Convert it first: {route}.")
+    refuse_by_name(path)
     match Path(path).suffix.lower():
         case ".bed":
             return open_bed(Path(path), options)
@@ -121,4 +123,5 @@ def _open_one(
         case ".parquet" | ".pq":
             return open_parquet(Path(path), options, aside, shared)
         case _:
+            refuse_by_content(path, options, aside)
             return open_text(Path(path), options, aside, shared, scratch)

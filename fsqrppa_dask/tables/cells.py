@@ -5,23 +5,30 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._runtime import warn
+from .._runtime import log, warn
 from .._types import Floats
+from ..data.codes import seem_real
 from ..data.cohort import examples
 from ..data.dates import dated
 from .text import Row, TextTable, extent
 
-MISSING = frozenset({"", ".", "NA", "na", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "NULL", "null"})
+_ANY_CASE = ("na", "nan", "n/a", "#n/a", "#na", "<na>", "n.a.", "-nan", "null", "#null!")
+MISSING = frozenset(
+    {"", ".", *("".join(cased) for word in _ANY_CASE for cased in product(*zip(word, word.upper(), strict=True)))}
+)
+_MAY_BE_NAMES = frozenset({"Na", "Nan", "Null"})
 ID_NAMES = frozenset({
     "iid", "id", "eid", "feid", "sample", "samples", "sampleid", "samplename", "subject", "subjectid", "subjectname",
     "individual", "individualid", "participant", "participantid", "personid", "line", "taxa",
 })  # fmt: skip
 PEDIGREE = frozenset({"FID", "SID", "PAT", "MAT"})
+PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 _NUMBER = {mark: re.compile(rf"[-+−]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+−]?\d+)?", re.ASCII) for mark in ".,"}
 _PLAIN = re.compile("[-+.0-9eE]*")
@@ -146,6 +153,9 @@ def parse_column(
     """Floats if at least half of the values look like numbers, years if they are dates, and otherwise categories."""
     (codes, values), categorical = pd.factorize(np.array(cells, dtype=object)), name in options.categorical
     if options.missing:
+        if not categorical:
+            as_written = np.array(to_numbers(values.tolist(), mark), float)
+            warn_if_real(f"{path}: in {name!r}", as_written[codes], options)
         values = np.where(are_coded_missing(values, options, mark), "NA", values)
     numbers = to_numbers(values.tolist(), mark)
     if not categorical and None in numbers:
@@ -158,6 +168,8 @@ def parse_column(
         first = numbers.index(None)
         remedy = ", name it as a missing code (missing=, --missing), or declare the column categorical (--categorical)"
         raise not_a_number(path, lines[int(np.argmax(codes == first))], name, values[first], mark, remedy)
+    if (words := _MAY_BE_NAMES.intersection(values)) and not all(numeric):
+        warn(f"{path}: in {name!r}, {examples(sorted(words))} is read as missing. If it is a category, rename it.")
     column = pd.Series(np.where(present, values, None)[codes], dtype=object).astype("category")
     try:
         return column if categorical else dated(column, name)
@@ -165,11 +177,26 @@ def parse_column(
         raise ValueError(f"{path}: {error}") from None
 
 
+def missing_numbers(options: TableOptions) -> list[float]:
+    """Those of the user's own codes that are numbers."""
+    words = {str(code).strip() for code in options.missing} - MISSING
+    return sorted({number for word in words if (number := to_number(word, ".")) is not None})
+
+
 def are_coded_missing(values: Iterable[Any], options: TableOptions, mark: str = ".") -> list[bool]:
     """By the user's own codes. A number is the same code however it is written."""
-    words = {str(code).strip() for code in options.missing}
-    numbers = {number for word in words - MISSING if (number := to_number(word, ".")) is not None}
+    words, numbers = {str(code).strip() for code in options.missing}, set(missing_numbers(options))
     return [str(value) in words or to_number(str(value), mark) in numbers for value in values]
+
+
+def warn_if_real(where: str, values: Floats, options: TableOptions) -> None:
+    """A code that was named for one column may be a value in another."""
+    if real := seem_real(missing_numbers(options), values):
+        warn(
+            f"{where}, {' and '.join(f'{code:g}' for code in real)} is read as missing in "
+            f"{np.isin(values, real).sum()} rows, as you asked, although it fits among the other values. "
+            "If it is real there, write NA where values are missing, and do not name the code."
+        )
 
 
 def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, mark: str) -> list[Any]:
@@ -191,38 +218,29 @@ def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, m
     return [limit_at.get(k, number) for k, number in enumerate(numbers)]
 
 
-def without_minus_nine(frame: pd.DataFrame, path: str, plink_style: bool, options: TableOptions) -> pd.DataFrame:
-    """PLINK writes −9 for a missing value."""
+def without_minus_nine(
+    frame: pd.DataFrame, path: str, plink_style: bool, options: TableOptions, expected: bool = False
+) -> pd.DataFrame:
+    """PLINK writes −9 for a missing value. Where that is `expected`, a note is enough unless it seems real."""
+    if not (plink_style if options.minus_nine is None else options.minus_nine):
+        return frame
     found = {}
     for name, column in frame.items():
         nines = column.isin(["-9", "-9.0"] + ["NONE"] * plink_style) if column.dtype == "category" else column == -9
         if nines.any():
             found[name] = nines
-    if options.minus_nine is False:
-        return frame
-    if options.minus_nine is None and not plink_style:
-        odd = [name for name, nines in found.items() if _is_out_of_place(frame[name], nines)]
-        if odd:
-            warn(
-                f"{path}: -9 in {examples(odd)} is kept as a value. If it means missing, "
-                "say minus_nine=True (--minus-nine)."
-            )
-        return frame
     counts = [f"{name} ({nines.sum()})" for name, nines in found.items() if not nines.all()]
     if options.minus_nine is None and counts:
-        warn(
-            f"{path}: -9 is read as missing, as in PLINK, in {', '.join(counts[:10])}. "
+        real = [name for name in found if frame[name].dtype == float and seem_real([-9], frame[name].to_numpy())]
+        doubt = f" The values of {examples(real)} run through -9, so it may be one of them." if real else ""
+        (log.warning if expected and not real else warn)(
+            f"{path}: -9 is read as missing, as in PLINK, in {', '.join(counts[:10])}.{doubt} "
             "If it is a real value, say minus_nine=False (--no-minus-nine)."
         )
     masked = {name: frame[name].mask(nines) for name, nines in found.items()}
     return frame.assign(
         **{name: c.cat.remove_unused_categories() if c.dtype == "category" else c for name, c in masked.items()}
     )
-
-
-def _is_out_of_place(column: pd.Series, nines: pd.Series) -> bool:
-    """Whether −9 stands among words, or is the only negative value."""
-    return bool(column.dtype == "category" or not (column[~nines] < 0).any())
 
 
 def feature_table_ids(

@@ -13,11 +13,15 @@ from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, as_text, examples, match_ids, no_such_column
 from ..data.ids import restore_ids
 from ..data.names import expand_names
-from .cells import MISSING, TableOptions, are_coded_missing
+from .cells import MISSING, PLINK_RAW, TableOptions, are_coded_missing, is_numeric, missing_numbers, warn_if_real
 from .sample_table import SampleTable
 from .text import TextTable
 
 MOST_CELLS = 30_000_000
+_ADD_IDS = (
+    "If it has none and its rows are in the order of a .fam file, as GEMMA has them, add them: "
+    "awk '{print $1, $2}' COHORT.fam | paste -d' ' - TABLE > with_ids.txt"
+)
 
 Table: TypeAlias = SampleTable | pd.DataFrame
 
@@ -36,6 +40,7 @@ def with_tables(
     The covariates are `names`, or those of `covar`, or else stay as they were. If `names` picks none of the columns of
     `covar`, it adds to them. Given `also`, the other columns that will be used, no further ones are read.
     """
+    cohort = replace(cohort, phenotypes=_without_codes(cohort.phenotypes, options, cohort.origin))
     known = set(cohort.samples.get("sample_id", ()))
     of_traits, of_covariates = (
         [_open(source, options, known, f"{stem}{i + 1}_" if i else stem) for i, source in enumerate(_several(sources))]
@@ -67,12 +72,28 @@ def with_tables(
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
     response = _response(cohort, response, traits if of_traits else None, covariates.columns)
     chosen = [name for name in (covariates if of_covariates else cohort.covariates) if name != response]
+    if any(tuple(_names(table)[:6]) == PLINK_RAW for table in of_covariates):  # it brings the .fam's columns unasked
+        unknown = ["SEX"] if "SEX" in covariates and covariates["SEX"].isna().all() else []
+        chosen = [name for name in chosen if name not in ("PHENOTYPE", *unknown)]
     if names is not None:
         if response in names:
             raise ValueError(f"{response!r} is both the response and a covariate. Name the covariates without it.")
         adds = of_covariates and names and not picks
         chosen = list({name: cohort.phenotype(name) for name in [*(chosen if adds else []), *names]})
     return replace(cohort, response=response, covariates=tuple(chosen))
+
+
+def _without_codes(frame: pd.DataFrame, options: TableOptions, origin: object) -> pd.DataFrame:
+    """Numeric columns that were not read from text, with NaN for the codes that the user names."""
+    codes = missing_numbers(options)
+    numeric = [name for name, column in frame.items() if column.dtype.kind in "iuf"] if frame.columns.is_unique else []
+    frame = frame.copy()
+    for name in numeric if codes or options.minus_nine else ():
+        values = frame[name].to_numpy(float, na_value=np.nan)
+        warn_if_real(f"{origin}: in {name!r}", values, options)
+        if (coded := np.isin(values, codes + [-9] * bool(options.minus_nine))).any():
+            frame[name] = frame[name].mask(coded)
+    return frame
 
 
 def _several(sources: Any) -> list[Any]:
@@ -110,6 +131,8 @@ def _read(
     if isinstance(table, pd.DataFrame):
         return _from_frame(cohort, table, options, needed, response), cohort.samples
     id_column = table.load(MOST_CELLS, needed, others).id_column()
+    if "sample_id" in cohort.samples:
+        _check_ids(cohort, table, id_column, options)
     if not set(table.names) - {"", "FID", id_column}:
         raise ValueError(f"{table.path} has no column besides the IDs.")
     if "sample_id" in cohort.samples:
@@ -124,6 +147,27 @@ def _read(
     return table.values(id_column), samples
 
 
+def _check_ids(cohort: Cohort, table: SampleTable, id_column: str | None, options: TableOptions) -> None:
+    """Refuse a table whose IDs are those of the columns of X, or one that has values where its IDs should be."""
+    wanted, given = cohort.samples["sample_id"], table.column(id_column or table.names[0])
+    if not given.isin(wanted).any() and given.isin(cohort.features.get("feature_id", [])).mean() > 0.5:
+        raise ValueError(
+            f"The IDs of {table.path} ({examples(given, 3)}) name the columns of {cohort.origin}, so that has a "
+            "row for each variant. X needs a row for each sample: transpose it, as pandas does with "
+            "read_csv(FILE, index_col=0).T.to_csv('transposed.csv')."
+        )
+    if table.has_header or wanted.duplicated().any() or not all(map(is_numeric, given.unique())):
+        return
+    one_each = len(given) == len(wanted) and options.repeats is None
+    few_values = given.nunique() <= len(given) / 2 and (one_each or given.nunique() <= 2 < len(given) / 10)
+    measured = not given.isin(wanted).any() and given.str.contains(r"\.\d*[1-9]\d*$").any()
+    if few_values or measured or (one_each and len(table.names) == 1):
+        raise ValueError(
+            f"{table.path} seems to have no sample IDs: where they should be, it has "
+            f"{examples(given.unique(), 3)}. {_ADD_IDS}"
+        )
+
+
 def _from_frame(
     cohort: Cohort, frame: pd.DataFrame, options: TableOptions, needed: Collection[str] | None, response: str | None
 ) -> pd.DataFrame:
@@ -131,6 +175,7 @@ def _from_frame(
     frame = frame.copy() if index is None else frame.set_index(index).drop(columns=["FID", "#FID"], errors="ignore")
     if not len(frame.columns):
         raise ValueError("The table has no column besides the IDs.")
+    frame = _without_codes(frame, options, "The table")
     for name in list(frame) if frame.columns.is_unique else ():
         if options.missing:
             frame[name] = frame[name].mask(are_coded_missing(frame[name], options)).infer_objects()
@@ -166,7 +211,7 @@ def _join(
     if len(alike := absent[_loosely(absent).isin(_loosely(given[~matched]))]):
         warn(
             f"{len(alike)} samples of X ({examples(alike)}) are not in {table.path}, "
-            "which has IDs that differ from theirs only in leading zeros, '.0' or case. "
+            "which has IDs that differ from theirs only in leading zeros, '.0', punctuation or case. "
             "IDs are compared as text, so they get no values."
         )
     return values.reset_index(drop=True).reindex(places).reset_index(drop=True)
@@ -187,7 +232,8 @@ def _one_row_each(frame: pd.DataFrame, repeats: str | None, response: str | None
 
 
 def _loosely(ids: pd.Index) -> pd.Index:
-    return as_text(ids).str.lower().str.lstrip("0").str.removesuffix(".0")
+    plain = as_text(ids).str.lower().str.replace(r"^x(?=\d)", "", regex=True).str.lstrip("0").str.removesuffix(".0")
+    return plain.str.replace(r"[\W_]", ".", regex=True)
 
 
 def _response(cohort: Cohort, name: str | None, traits: pd.DataFrame | None, covariates: pd.Index) -> str | None:

@@ -36,15 +36,19 @@ class SampleTable:
     """`known` are sample IDs that help to find the layout. `load` reads the cells."""
 
     def __init__(self, path: PathLike, options: TableOptions, known: set[str], stem: str = "PHENO") -> None:
-        suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
+        suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz").removesuffix(".zst"))[1]
         self._table = TextTable(path, options.encoding, spaced=suffix in (".fam", ".psam"))
         self._options, self._known, self.path = options, known, self._table.path
         head, self._labelled = self._table.head, ["SEX"] * (suffix in (".fam", ".psam"))
         is_fam = suffix == ".fam" or (suffix == ".psam" and not is_plink_id(head[0].cells[0]))
-        if _is_oxford(head, suffix):
+        self._is_fileset, self.has_header = suffix in (".fam", ".psam"), True
+        if self._table.ignores_extras:
+            names, self._first_line = [head[0].cells[0][1:], *head[0].cells[1:]], head[0].line + 1
+        elif _is_oxford(head, suffix):
             names, self._first_line = self._oxford_names(head[0].cells, head[1].cells), head[1].line + 1
         elif is_fam or (header := self._find_header(head)) is None:
             width = max(extent(row.cells) for row in head if len(row.cells) == len(head[0].cells))
+            self.has_header = False
             ids = FAM_COLUMNS if is_fam else self._unnamed_ids([r.cells for r in head if len(r.cells) >= width], width)
             if width < len(ids):
                 raise ValueError(f"{self.path} has {width} columns, but a .fam file has at least {len(ids)}.")
@@ -127,7 +131,7 @@ class SampleTable:
             left_out = examples(name for name, _ in faulty)
             log.warning("%d columns that were not asked for are left out (%s). %s", len(faulty), left_out, faulty[0][1])
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.lines)))
-        return without_minus_nine(frame, self.path, self._plink_style, options)
+        return without_minus_nine(frame, self.path, self._plink_style, options, self._is_fileset)
 
     def _decimal_mark(self, names: list[str]) -> str:
         """Columns that are not needed may settle a doubt, but neither raise one nor overrule those that are."""

@@ -12,7 +12,7 @@ import warnings
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import chain, count, islice
 from typing import IO, Any, NamedTuple
 
@@ -24,6 +24,7 @@ LONGEST_LINE = 2**27
 """Characters."""
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 500, 2**22
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_ZSTANDARD, _LARGEST_ZSTANDARD = b"\x28\xb5\x2f\xfd", 2**27
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,11 +48,23 @@ def _open_bytes(path: PathLike) -> IO[bytes]:
         )
     with open(path, "rb") as file:
         start = file.read(8)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x28\xb5\x2f\xfd")):
+    if start.startswith(_ZSTANDARD):
+        return _open_zstandard(path)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(
             f"{path} is an archive, or a workbook other than .xlsx. Save or unpack it as CSV or tab-separated text."
         )
     return next((opener for magic, opener in _COMPRESSED.items() if start.startswith(magic)), open)(path, "rb")
+
+
+def _open_zstandard(path: PathLike) -> IO[bytes]:
+    """The codec has no stream, so the file is unpacked in memory."""
+    from numcodecs import Zstd
+
+    if os.path.getsize(path) <= _LARGEST_ZSTANDARD:
+        with open(path, "rb") as file, suppress(RuntimeError):
+            return io.BufferedReader(io.BytesIO(Zstd().decode(file.read())))
+    raise ValueError(f"{path} is a Zstandard archive that is large or damaged. Decompress it first: zstd -d {path}")
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -176,7 +189,7 @@ class TextTable:
     """`head` holds the first rows, from the first that looks like part of the table; `rows` reads on from there."""
 
     def __init__(self, path: PathLike, encoding: str | None = None, spaced: bool = False) -> None:
-        """`spaced` says that the format is known to be split at white space."""
+        """`spaced` says that it is a .fam or .psam file, which is split at white space and may begin with remarks."""
         self.path, self._encoding = os.path.expanduser(path), encoding
         sample, size = [], 0
         with closing(self._lines()) as lines, warnings.catch_warnings():  # type: ignore[type-var]
@@ -196,6 +209,10 @@ class TextTable:
                 raise self._bad_quotes(error) from error
         if not rows:
             raise ValueError(f"{path} is empty.")
+        while spaced and len(rows) > 1 and rows[0].cells[0].startswith("#") and not is_plink_id(rows[0].cells[0]):
+            rows.pop(0)
+        self.ignores_extras = spaced and rows[0].cells[0] in ("#FID", "#IID")
+        """Whether a row may have more cells than the header, as in a .psam file."""
         width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
         usual = max(extent(row.cells) for row in rows if len(row.cells) == width)
         while len(rows) > 1 and self._kind != "parquet" and self._is_title(rows[0].cells, usual, rows[1].cells):
@@ -206,6 +223,8 @@ class TextTable:
 
     def _is_title(self, cells: list[str], usual: int, below: list[str]) -> bool:
         """A row of another width than the table's, above the header."""
+        if self.ignores_extras:
+            return False
         filled = sum(map(bool, cells))
         if cells[0].startswith("#") and not is_plink_id(cells[0]) and is_plink_id(below[0]):
             return True
@@ -222,7 +241,7 @@ class TextTable:
                     continue
                 if len(cells) < width and self.separator == "\t":
                     cells = list(chain.from_iterable(cell.split() or [""] for cell in cells))
-                if len(cells) < width or any(cells[width:]):
+                if len(cells) < width or (any(cells[width:]) and not self.ignores_extras):
                     found = max(extent(cells), min(len(cells), width))
                     raise ValueError(
                         f"{self.path}, line {line}, has {found} values where the table has {width} columns. "
