@@ -192,7 +192,7 @@ def codes_among_features(values: Array) -> list[float]:
     outside = calls[(calls < 0) | (calls > 2)]
     distinct, counts = np.unique(outside.astype(float), return_counts=True)
     suspect = _is_usual(distinct) | np.isin(distinct, _AMONG_CALLS)
-    if not suspect.any():
+    if not suspect.any() or not ((calls >= 0) & (calls <= 2)).any():
         return []
     top = float(calls.max(where=calls <= 2, initial=0))
     for value in distinct[distinct > 2]:  # polyploids and counts go on without a gap

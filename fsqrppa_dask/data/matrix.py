@@ -1,5 +1,6 @@
 """Any X as something whose column ranges can be read, wherever a worker runs."""
 
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -164,7 +165,9 @@ class DaskMatrix(Matrix):
         self._detect_genotypes(genotypes)
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
-        return self.array[:, start:stop].compute()
+        """Chunks that were persisted come from the client that holds them, which need not be the default one."""
+        held = sys.modules["distributed"].futures_of(self.array) if "distributed" in sys.modules else []
+        return self.array[:, start:stop].compute(scheduler=held[0].client if held else None)
 
     def width(self, n_threads: int) -> int:
         return whole_chunks(self, max(self.array.chunks[1]), super().width(n_threads), n_threads)

@@ -81,6 +81,10 @@ def test_real_features_raise_no_alarm(kind, rng):
     assert not any(codes_among_features(markers(rng, kind)) for _ in range(10))
 
 
+def test_without_any_call_nothing_is_a_code():
+    assert not codes_among_features(np.full((N, 4), 3.0))
+
+
 @pytest.mark.parametrize(
     ("kind", "code"),
     [
