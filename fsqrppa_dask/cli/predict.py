@@ -95,7 +95,8 @@ def cohort_for(model: AnyModel, source: Any, args: Namespace) -> Cohort:
     used, unnamed = [name for name in [*names, *labels] if name in given], any(n.startswith("COVAR") for n in names)
     if args.covar and not used and not unnamed:
         files = " and ".join(args.covar)
-        raise ValueError(f"{files} has {examples(given)}, and none of the model's covariates ({examples(names)}).")
+        lacks = f"{files} has {examples(given)}, and none of the model's covariates ({examples(names)})."
+        raise ValueError(lacks + fitted.advice_on(given))
     if not args.covar and not pheno:
         fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
     picked = [name for name in used if name != trait] or None

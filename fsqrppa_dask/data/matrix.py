@@ -1,5 +1,6 @@
 """Any X as something whose column ranges can be read, wherever a worker runs."""
 
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -118,14 +119,6 @@ def holds_genotypes(values: Array) -> bool:
     return bool(low >= -1 and high <= 2)
 
 
-def _warn_if_like_calls(values: Array) -> None:
-    if values.size and values.min() == -1 and values.max() == 2:
-        warn(
-            "X looks like genotypes with -1 for a missing call, but only a dense int8 array is read so; here -1 is "
-            "a value. If it means missing, convert X to that, or to floats with NaN."
-        )
-
-
 class InMemory(Matrix):
     """A NumPy or SciPy sparse matrix. On threads a contiguous float array is used without a copy."""
 
@@ -137,8 +130,6 @@ class InMemory(Matrix):
             self.genotypes = holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
             is_float = values.dtype in (np.float32, np.float64)
             self._row_major = is_float and values.flags.c_contiguous and values.shape[1] >= 64
-        if genotypes is None and not self.genotypes and values.dtype.kind == "i":
-            _warn_if_like_calls(values if isinstance(values, np.ndarray) else np.asarray(self._values.data))
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         return self._values[:, start:stop]
@@ -174,7 +165,9 @@ class DaskMatrix(Matrix):
         self._detect_genotypes(genotypes)
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
-        return self.array[:, start:stop].compute()
+        """Chunks that were persisted come from the client that holds them, which need not be the default one."""
+        held = sys.modules["distributed"].futures_of(self.array) if "distributed" in sys.modules else []
+        return self.array[:, start:stop].compute(scheduler=held[0].client if held else None)
 
     def width(self, n_threads: int) -> int:
         return whole_chunks(self, max(self.array.chunks[1]), super().width(n_threads), n_threads)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, fdtri, stdtrit
 
+from .._runtime import log
 from .._types import Array, Floats, Indices, Mask
 from ..blocks.tally import Tally
 from ..data.cohort import examples
@@ -113,13 +114,18 @@ class Comparison:
         usual, missing = self.then.missing[counted].mean(), np.rint(m - person.n_present)
         chance = bdtrc(missing - 1, m, min(usual + 0.02, 1))
         is_clear = (chance < 1e-3 / len(missing)) | ((missing == m) & (len(missing) * usual**m < 1e-2))
-        if (worse := is_clear & (missing / m > usual + _MORE_MISSING)).any():
-            yield (
-                f"{worse.sum()} of {len(worse)} samples ({examples(self.people[worse])}) lack "
-                f"{missing[worse].mean() / m:.0%} of the model's features, where training lacked at most {usual:.0%}. "
-                "Their predictions are drawn to the mean. They may have been typed on another array, or merged "
-                "without their reference calls. Impute their calls, or leave them out (--remove)."
-            )
+        if not (worse := is_clear & (missing / m > usual + _MORE_MISSING)).any():
+            return
+        finding = (
+            f"{worse.sum()} of {len(worse)} samples ({examples(self.people[worse])}) lack "
+            f"{missing[worse].mean() / m:.0%} of the model's features, where training lacked at most {usual:.0%}. "
+            "Their predictions are drawn to the mean. They may have been typed on another array, or merged "
+            "without their reference calls. Impute their calls, or leave them out (--remove)."
+        )
+        if worse.mean() > _NOTABLE_SHARE or missing.max() > max(0.6 * m, 4):
+            yield finding
+        else:  # every large cohort has a few poor samples
+            log.warning("%s", finding)
 
     def _unknown_codes(self) -> Iterator[str]:
         new = self.new

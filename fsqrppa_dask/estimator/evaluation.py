@@ -10,6 +10,7 @@ import pandas as pd
 from .._runtime import warn
 from .._types import Floats, Mask
 from ..data.aligning import as_covariates, as_labels
+from ..data.codes import review_codes
 from ..data.cohort import Cohort, as_text, examples
 from ..losses.base import pinball
 from .applying import apply
@@ -44,6 +45,7 @@ class Assessment(NamedTuple):
         values = model.response_in(cohort, y)
         if np.isnan(values).all():
             raise ValueError("The response is missing for every sample, so there is nothing to evaluate. Give y.")
+        review_codes({model.response or "y": values})
         scores, encoded, complete = apply(model, cohort, covariates, 0.5, resources, evaluated=~np.isnan(values))
         values = np.where(complete, values, np.nan)
         rows = model.sketch(cohort, values, scores)

@@ -15,6 +15,7 @@ from .._runtime import usable_cores, warn
 from .._types import Floats, Indices
 from ..data import matching
 from ..data.aligning import as_covariates, as_mask
+from ..data.codes import review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import encode, learn_codings
 from ..data.views import Subset, as_numbers
@@ -88,6 +89,7 @@ def quantile_effects(
     frame = as_covariates(cohort, covariates)
     wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
     used, _ = usable_rows(values, frame, wanted)
+    review_codes({response_name(cohort, y) or "y": values[used]})
     columns = _active_at_both_ends(cohort, models) if models else _columns(cohort, features)
     if not len(columns):
         warn(

@@ -85,7 +85,8 @@ def test_x_and_y_are_tested_given_sex(sexed):
 
 
 def scanned(source, *options):
-    assert main(["scan", str(source), "--out", str(out := source.parent / "scan.tsv"), "--quiet", *options]) == 0
+    out = source.parent / "scan.tsv"
+    assert main(["scan", str(source), "--out", str(out), "--quiet", *options]) == 0
     return pd.read_csv(out, sep="\t", dtype={"chromosome": str})
 
 

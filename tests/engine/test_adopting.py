@@ -15,6 +15,7 @@ def stream_until_inheriting():
     memory.plan = lambda pieces, *_: next(plans, memory.Plan(len(pieces), 0))
 
 
+@pytest.mark.filterwarnings("ignore:At tau")
 @pytest.mark.parametrize("lost", [0, 1])
 def test_the_optimum_is_that_of_threads(lost, rng, tmp_path, monkeypatch):
     calls, _, y = genotypes(rng, 200, 2400)

@@ -1,6 +1,10 @@
 """A new cohort beside the training data: faults are named, and other populations are not taken for faults."""
 
+import re
+import shutil
+import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,8 +12,10 @@ import pytest
 from support import write_bed
 
 from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, load_model
+from fsqrppa_dask.cli.main import main
 from fsqrppa_dask.estimator.profile import Profile
 
+MANUAL = Path(__file__).parents[2] / "docs/choosing.md"
 N, P = 300, 60
 FREQUENCIES = np.random.default_rng(1).uniform(0.08, 0.45, P)
 
@@ -45,9 +51,11 @@ FAULTS = {
     "no homozygote of one allele": lambda X, rng: np.where(X == 0, np.nan, X),
     "6 without a value": lambda X, rng: np.where(np.arange(P) < 6, np.nan, X),
     "lack 7.% of their values": lambda X, rng: np.where(some(rng, X.shape, 0.75) & (np.arange(P) < 12), np.nan, X),
-    r"2 of 300 samples \('0', '1'\) lack": lambda X, rng: np.where(np.outer(np.arange(N) < 2, np.arange(P) < 40), np.nan, X),
+    r"2 of 300 samples \('0', '1'\) lack": lambda X, rng: np.where(
+        np.outer(np.arange(N) < 2, np.arange(P) < 40), np.nan, X
+    ),
     "of 300 samples .* carry the alleles that were rare": lambda X, rng: np.r_[X[:250], 2 - X[250:]],
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("message", FAULTS)
@@ -153,3 +161,39 @@ def test_rows_that_lack_a_covariate_are_left_out_of_an_evaluation(kind, rng):
     model = kind.fit(X[:300], y[:300], covariates=age[:300])
     with_gaps = model.evaluate(X[300:], y[300:], covariates=np.r_[np.full(50, np.nan), age[350:]])
     pd.testing.assert_series_equal(with_gaps, model.evaluate(X[350:], y[350:], covariates=age[350:]))
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
+def test_the_manuals_projection_covers_and_another_is_pointed_out(rng, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    group = (rng.random(900) < 0.3).astype(int)
+    calls = rng.binomial(2, np.clip(0.4 + 0.12 * rng.normal(size=(2, 300)), 0.05, 0.95)[group])
+    y = 3 * group + rng.normal(size=900)
+    write_bed(tmp_path / "cohort", calls[:500], y[:500]), write_bed(tmp_path / "new", calls[500:])
+    Path("pruned.prune.in").write_text("".join(f"rs{j}\n" for j in range(300)))
+    recipe = re.search(r"```sh\n(.*?)fsqr", MANUAL.read_text(), re.DOTALL)[1]
+    subprocess.run(["bash", "-ec", recipe.replace("--out", "--memory 700 --out")], check=True, capture_output=True)
+
+    def predicted(then, now):
+        assert main(f"fit cohort.bed --covar {then} --tau 0.1,0.9 --alpha 0.1 --out m -q".split()) == 0
+        return main(f"predict m new.bed --covar {now} --out o.tsv -q".split()), capsys.readouterr().err
+
+    assert predicted("cohort.sscore", "new.sscore") == (0, "")
+    assert load_model("m").covariate_names_ == [f"PC{k}_AVG" for k in range(1, 11)]
+    lower, upper = pd.read_csv("o.tsv", sep="\t").iloc[:, 1:].to_numpy().T
+    assert np.mean((lower <= y[500:]) & (y[500:] <= upper)) > 0.72
+    code, said = predicted("pcs.eigenvec", "new.sscore")
+    assert (code, "Project both cohorts" in said) == (1, True)
+    Path("renamed.tsv").write_text(Path("new.sscore").read_text().replace("_AVG", ""))
+    assert re.search("Covariate 'PC1'.*Project both cohorts", predicted("pcs.eigenvec", "renamed.tsv")[1])
+    subprocess.run(["plink2", "--bfile", "new", "--pca", "10", "--memory", "700"], check=True, capture_output=True)
+    assert "computed afresh" in predicted("pcs.eigenvec", "plink2.eigenvec")[1]
+
+
+def test_a_cohort_of_the_training_datas_minority_passes(rng):
+    minority, X = np.arange(2000) < 60, rng.normal(size=(2000, 3))
+    components = pd.DataFrame({"PC1": 0.1 * minority + 0.003 * rng.normal(size=2000)})
+    train = np.arange(2000) % 2 == 0
+    model = DaskFSQR(alpha=0.01).fit(X[train], X[train, 0], covariates=components[train].reset_index(drop=True))
+    new = minority & ~train
+    np.testing.assert_allclose(model.predict(X[new], components[new].reset_index(drop=True)), X[new, 0], atol=1e-6)
