@@ -98,7 +98,8 @@ def test_int8_is_genotypes_with_missing_calls(form, rng, tmp_path):
     assert_optimal(model, X, y)
     one = np.full((1, 90), -1, np.int8)
     if form != "pandas":
-        assert model.predict(one)[0] == pytest.approx(model.intercept_ + np.nanmean(X, axis=0) @ model.coef_)
+        with pytest.warns(UserWarning, match="lack 100% of the model's features"):
+            assert model.predict(one)[0] == pytest.approx(model.intercept_ + np.nanmean(X, axis=0) @ model.coef_)
 
 
 def test_other_integers_are_numbers(rng):
@@ -110,7 +111,8 @@ def test_other_integers_are_numbers(rng):
         model = DaskFSQR(alpha=0.03).fit(markers, y)
     assert_optimal(model, markers, y)
     mixed = np.array([[-1, 2] * 20], np.int8)
-    np.testing.assert_allclose(model.predict(mixed), model.predict(mixed.astype(float)))
+    with pytest.warns(UserWarning, match="run from -1 to 2"):
+        np.testing.assert_allclose(model.predict(mixed), model.predict(mixed.astype(float)))
 
 
 @pytest.mark.parametrize("solver", ["auto", "ppa"])

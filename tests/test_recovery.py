@@ -78,7 +78,7 @@ def test_a_worker_killed_during_a_descent(whole, problem, monkeypatch, caplog):
 def test_a_worker_killed_during_predict(whole, problem, monkeypatch):
     store, local = problem
     remote = DaskFSQR(**PARAMS).fit(store).set_params(client=whole)
-    with acting_at(monkeypatch, ("Predict", 1, signalling(whole, signal.SIGKILL))):
+    with acting_at(monkeypatch, ("ApplyInPassing", 1, signalling(whole, signal.SIGKILL))):
         np.testing.assert_allclose(remote.predict(store), local.predict(store))
 
 

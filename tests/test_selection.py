@@ -88,7 +88,7 @@ def test_families_stay_together_in_even_folds(rng):
 
 def test_quantiles_do_not_cross_unless_asked(rng):
     X, y = regression(rng, 60, 20)
-    model, new = DaskFSQR([0.6, 0.4, 0.5], alpha=0.01).fit(X, y), 5 * rng.normal(size=(200, 20))
+    model, new = DaskFSQR([0.6, 0.4, 0.5], alpha=0.01).fit(X, y), 3 * rng.normal(size=(200, 20))
     raw = model.predict(new, rearrange=False)
     np.testing.assert_allclose(raw, impute(new) @ model.coef_.T + model.intercept_)
     assert (raw[:, 0] < raw[:, 1]).any()

@@ -175,7 +175,7 @@ def test_position_ids_are_plink2s_whatever_the_names_and_order_of_alleles(chromo
     model = fitted(tmp_path, data, [(chromosome, ".", at, "G", "A") for _, _, at, _, _ in VARIANTS])
     weights, frequencies, _ = model.export(tmp_path / "w", ids="position")
     new = write_bed(
-        tmp_path / "new", genotypes(rng, 30, 90, missing=0)[0], variants=[(chromosome, *v[1:]) for v in VARIANTS]
+        tmp_path / "new", 2 - genotypes(rng, 30, 90, missing=0)[0], variants=[(chromosome, *v[1:]) for v in VARIANTS]
     )
     fam = new.with_suffix(".fam")
     fam.write_text("".join(f"s{i} s{i} 0 0 2 -9\n" for i in range(30)))

@@ -99,7 +99,7 @@ def test_vcf_zarr_that_bio2zarr_wrote(tmp_path):
         store = convert(tmp_path / "g.vcz", tmp_path / "x.zarr")
     np.testing.assert_array_equal(values(store), VCF_COUNTS)
     assert_fits_directly(tmp_path / "g.vcz")
-    assert open_zarr(store).features.iloc[3].tolist() == ["rs4", "1", 40, "C", "T"]
+    assert open_zarr(store).features.iloc[3].tolist() == ["rs4", "1", 40, "C", "T", 2]
     assert open_zarr(store).samples["sample_id"].tolist() == ["007", "b", "c"]
 
 

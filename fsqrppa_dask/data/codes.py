@@ -18,6 +18,8 @@ _BIOBANK = [-1, -2, -3, -4, -5, -6, -7, -8, -10, -11, -13, -17, -21, -23, -27, -
 _INTEGER_LIMITS = [-127, -128, 255, -32767, -32768, 32767, 65535, -(2**31), 2**31 - 1]
 _EITHER_SIGN = [*_NINES, *_REPEATED, *_BELOW_NINES]
 _USUAL = np.array([*_EITHER_SIGN, *np.negative(_EITHER_SIGN), *_BIOBANK, *_INTEGER_LIMITS, 7, 8])
+_USUAL_IN_FLOAT32 = np.setdiff1d(_USUAL.astype(np.float32), np.outer([-1, 1], 10.0 ** np.arange(11)))
+"""But for those that it rounds to a power of ten."""
 _AMONG_CALLS = (3, 5)
 
 _TAIL = 20
@@ -26,7 +28,7 @@ _SURPRISE = 12.0
 """Minus the log of the chance that real values lie as far out as a code does."""
 _HEAP = 5
 """A code amid real values must be so many times as common as any of them."""
-MOST_COPIES = 6
+MOST_COPIES, _FEWEST_CELLS = 6, 100
 _WINDOWS, _WINDOW_CELLS, _GLANCE_CELLS = 4, 2**20, 2**16
 """How much of a large X is looked at."""
 _REMEDY = "If missing is meant, write NA or NaN in its place, or say missing=[{0}] to convert (--missing={0})."
@@ -73,7 +75,7 @@ def _listed(codes: Collection[float], separator: str) -> str:
 
 def _is_usual(values: Array) -> Array:
     """Also after a passage through float32."""
-    return np.isin(values, _USUAL) | np.isin(values, _USUAL.astype(np.float32))
+    return np.isin(values, _USUAL) | np.isin(values, _USUAL_IN_FLOAT32)
 
 
 def _codes_among_words(labels: pd.Series) -> tuple[pd.Series, list[float]]:
@@ -187,7 +189,8 @@ def _like_calls(values: Array) -> Array:
 def codes_among_features(values: Array) -> list[float]:
     """The codes in some columns of X. Where these are no calls, only long codes count."""
     calls = values[:, _like_calls(values)]
-    if 2 * calls.shape[1] <= values.shape[1]:
+    goes_on_below = 0 < 1.5 * np.count_nonzero(calls == -2) < np.count_nonzero(calls == -1)  # as rounded numbers do
+    if 2 * calls.shape[1] <= values.shape[1] or goes_on_below or values.size < _FEWEST_CELLS:
         return _long(codes_among(values.ravel().astype(float)))
     outside = calls[(calls < 0) | (calls > 2)]
     distinct, counts = np.unique(outside.astype(float), return_counts=True)

@@ -13,6 +13,7 @@ _MOST_CODES, _ROWS_A_CODE = 4, 5
 _ENOUGH_ROWS = 20
 _SHIFT, _WIDER, _NARROWER, _LEAST_REACH = 3.0, 4.0, 8.0, 8.0
 """In training deviations. Other units or codings go far beyond these, and other populations seldom do."""
+_LEAST_REACH_OF_A_SCORE = 12.0
 _COMPONENT = re.compile(r"(.*[\W_])?g?(pc|ev)[\W_]?\d+([\W_].*)?", re.IGNORECASE)
 _AS_IN_TRAINING = "Give it as it was given in training (covariates=, --covar)."
 PROJECTING = (
@@ -75,7 +76,7 @@ def review_score(name: str, values: Floats, mean: float, spread: Spread) -> str 
     """A finding about the features' part in a score. Another ancestry can move it by a few deviations."""
     if not spread.deviation:
         return None
-    far = np.abs(values - mean) > spread.deviation * max(2 * spread.reach, _LEAST_REACH)
+    far = np.abs(values - mean) > spread.deviation * max(2 * spread.reach, _LEAST_REACH_OF_A_SCORE)
     if not far.any():
         return None
     return (
@@ -97,7 +98,8 @@ def _is_off_axis(values: Floats, mean: float, deviation: float, span: tuple[floa
         return True
     strays = np.count_nonzero((z < low - 0.25) | (z > high + 0.25))
     is_eigenvector = abs(values @ values - 1) < 1e-4 and abs(values.sum()) < 0.02 * math.sqrt(n)
-    is_afresh = is_eigenvector and abs(z.std() - 1) > 0.15
+    was_eigenvector = abs(mean) < 1e-3 * deviation  # then only the same people give the same deviation
+    is_afresh = is_eigenvector and abs(z.std() - 1) > (2e-3 if was_eigenvector else 0.15)
     return bool(n >= _ENOUGH_ROWS and (strays > max(0.1 * n, 4) or is_afresh))
 
 

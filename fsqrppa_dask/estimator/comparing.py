@@ -141,7 +141,7 @@ class Comparison:
             yield (
                 f"The values of {self._named(below | above)} run from {least:g} to {most:g}, and ran from {low:g} to "
                 f"{high:g} in training. That is another coding or ploidy, or a code for a missing call"
-                f"{', such as -1, which is missing only in int8' * bool(least == -1)}. {remedy}"
+                f"{', such as -1, which is missing only in int8' * bool(least == -1 < low)}. {remedy}"
             )
 
     def _groups(self) -> Iterator[tuple[str, Mask]]:

@@ -27,7 +27,8 @@ def as_sumstats(scan: pd.DataFrame, strict: bool = False) -> pd.DataFrame:
     if "allele" in scan:
         names, ids = comparable_chromosomes(scan), scan["feature"]
         are_human = not names.isin(["23", "24", "25"]).any()
-        table = scan.drop(columns="mean").assign(
+        is_implied = np.allclose(scan["mean"], 2 * scan["frequency"], equal_nan=True)
+        table = scan.drop(columns=["mean"] * is_implied).assign(
             chromosome=names.replace(_NUMBERS if are_human else {}),
             position=scan["position"].astype("Int64").where(scan["position"] > 0),
             rsid=ids.where(ids.str.fullmatch(r"rs\d+")),
@@ -89,5 +90,7 @@ def read_sumstats(path: PathLike) -> pd.DataFrame:
     table = pd.read_csv(path, sep=separator, dtype=texts, na_values=["NA"], keep_default_na=False)
     table = table.rename(columns={theirs: ours for ours, theirs in _STANDARD.items()})
     if "frequency" in table:
-        table = table.assign(mean=2 * table["frequency"], position=table["position"].fillna(0).astype(np.int64))
+        table = table.assign(
+            mean=table.get("mean", 2 * table["frequency"]), position=table["position"].fillna(0).astype(np.int64)
+        )
     return table.assign(reason=table["reason"].fillna("").astype(str).str.replace("_", " "))

@@ -1,5 +1,8 @@
 """A worker that streams, inherits blocks, and then has room for them all."""
 
+import os
+import signal
+
 import numpy as np
 import pytest
 from support import acting_at, genotypes, loopback_cluster
@@ -18,11 +21,11 @@ def stream_until_inheriting():
 @pytest.mark.filterwarnings("ignore:At tau")
 @pytest.mark.parametrize("lost", [0, 1])
 def test_the_optimum_is_that_of_threads(lost, rng, tmp_path, monkeypatch):
-    calls, _, y = genotypes(rng, 200, 2400)
-    store, params = write_store(tmp_path / "x.zarr", calls, y, n_blocks=24), {"alpha": [0.1, 0.06, 0.04]}
+    calls, _, y = genotypes(rng, 200, 2600)
+    store, params = write_store(tmp_path / "x.zarr", calls, y, n_blocks=26), {"alpha": [0.1, 0.06, 0.04]}
     with loopback_cluster(2) as client:
         client.run(stream_until_inheriting)
-        leaving = sorted(client.nthreads())[lost]
-        with acting_at(monkeypatch, ("Screen", 3, lambda _: client.retire_workers([leaving], close_workers=True))):
+        leaving = list(client.run(os.getpid).values())[lost]
+        with acting_at(monkeypatch, ("Screen", 3, lambda _: os.kill(leaving, signal.SIGKILL))):
             model = DaskFSQR(**params, client=client).fit(store)
     np.testing.assert_allclose(model.path_.objective, DaskFSQR(**params).fit(store).path_.objective, rtol=1e-4)
