@@ -13,7 +13,7 @@ test: .venv/tools.stamp
 	$(BIN)/pytest -n 2 --dist loadfile
 
 quick: .venv/tools.stamp
-	$(BIN)/pytest -n 2 $(addprefix tests/test_,solver_parts.py models.py assurance.py effects.py release.py tables.py zarr.py)
+	$(BIN)/pytest -n 2 $(addprefix tests/,solver/test_parts.py solver/test_penalties.py fitting/test_advice.py tables test_release.py)
 
 lint: .venv/tools.stamp
 	$(BIN)/ruff check .

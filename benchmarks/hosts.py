@@ -100,7 +100,7 @@ def measure(prefix):
         for count, runs in RUNS.items():
             start_worker(stack, prefix, count - 1, cluster.scheduler_address)
             client.wait_for_workers(count, timeout=60)
-            client.run(__import__, "fsqrppa_dask.estimator")
+            client.run(__import__, "fsqrppa_dask.estimators.dask_fsqr")
             DaskFSQR(**SHARED, alpha=0.005, client=client).fit(stores["small"])  # loads the compiled code
             for name, link, use in runs:
                 model = DaskFSQR(**SHARED, alpha=shared_grid(*SHAPES[name]), client=client)

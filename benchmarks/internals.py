@@ -13,8 +13,9 @@ from common import Table, alpha_grid, hardware, mouse_data, timed
 from threadpoolctl import threadpool_limits
 
 from fsqrppa_dask import DaskFSQR, write_store
-from fsqrppa_dask.blocks import make_block, panels
+from fsqrppa_dask.blocks import panels
 from fsqrppa_dask.blocks.buffers import aligned
+from fsqrppa_dask.blocks.encodings import CALLS
 from fsqrppa_dask.blocks.jit import kernel
 from fsqrppa_dask.simulate import biobank, dense_design, sparse_design
 
@@ -28,7 +29,7 @@ def kernels(_):
     """Every matrix is several times the size of the last-level cache."""
     n, p, table = 30_000, 40_000, Table("Xᵀθ on one core", "Billion entries/s", "Ratio")
     calls, theta = biobank(n, 4000, n_causal=1).cohort.matrix.read(0, 4000), np.random.default_rng(0).normal(size=n)
-    dense, block = np.asfortranarray(calls, np.float32), make_block(np.tile(calls.T, (10, 1)).T, genotypes=True)
+    dense, block = np.asfortranarray(calls, np.float32), CALLS.block(np.tile(calls.T, (10, 1)).T)
     cols, mean, out = np.arange(p), np.full(p, 0.3), np.empty(p)
     panel = block.panel(cols, mean, np.arange(n))
     lanes, single = aligned((1, panels.vector_length(panel, n)), np.float32)[0], theta.astype(np.float32)

@@ -10,7 +10,7 @@ import pandas as pd
 from common import Table, losses
 
 from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, convert, interval_metrics
-from fsqrppa_dask.persist.store import open_zarr
+from fsqrppa_dask.formats.store import open_zarr
 from fsqrppa_dask.simulate import dense_design, sparse_design
 
 TAUS = [0.3, 0.5, 0.7]

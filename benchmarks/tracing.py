@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsqrppa_dask.estimator import fitting
+from fsqrppa_dask.fitting import study as fitting
 
 PHASES = {
     "load": "Reading",

@@ -6,22 +6,23 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from .estimator import DaskFSQR
-    from .loading import load_model
+    from .estimators.calibrated import CalibratedQuantiles
+    from .estimators.conformal import ConformalInterval
+    from .estimators.dask_fsqr import DaskFSQR
+    from .estimators.loading import load_model
+    from .models.evaluation import interval_metrics
     from .opening.convert import convert, write_store
     from .slurm import slurm_cluster
-    from .stats.conformal import ConformalInterval, interval_metrics
-    from .stats.distribution import CalibratedQuantiles
     from .stats.effects import quantile_effects
     from .stats.scan import quantile_scan
 
 _HOMES = {
-    "CalibratedQuantiles": "stats.distribution",
-    "ConformalInterval": "stats.conformal",
-    "DaskFSQR": "estimator",
+    "CalibratedQuantiles": "estimators.calibrated",
+    "ConformalInterval": "estimators.conformal",
+    "DaskFSQR": "estimators.dask_fsqr",
     "convert": "opening.convert",
-    "interval_metrics": "stats.conformal",
-    "load_model": "loading",
+    "interval_metrics": "models.evaluation",
+    "load_model": "estimators.loading",
     "quantile_effects": "stats.effects",
     "quantile_scan": "stats.scan",
     "slurm_cluster": "slurm",

@@ -164,27 +164,52 @@ class GroupPenalty(Penalty):
         return np.bincount(self.group, values, len(self.radius)).astype(float, copy=False)
 
 
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """What the user says of each feature's penalty."""
+
+    factor: Floats
+    group: Indices | None = None
+    """Numbers from 1 for groups of several penalized features, and 0 for the others."""
+
+    @cached_property
+    def group_norms(self) -> Floats:
+        assert self.group is not None
+        return np.sqrt(np.bincount(self.group, self.factor**2))
+
+    def whole_groups(self, chosen: Mask) -> Mask:
+        """Of all features: those `chosen`, and the rest of their groups."""
+        if self.group is None:
+            return chosen
+        return chosen | (np.isin(self.group, self.group[chosen]) & (self.group > 0))
+
+
 @dataclass(frozen=True)
 class Family:
     """A penalty as the user states it, for any α."""
 
     name: str
-    l1_ratio: float
-    a: float
-    lla_steps: int
+    l1_ratio: float = 1.0
+    a: float = 0.0
+    lla_steps: int = 0
     """Reweighted fits after the first; 0 for a convex penalty."""
-    factor: Floats
-    group: Indices | None = None
-    """Numbers from 1 for groups of several penalized features, and 0 for the others."""
+
+    @property
+    def is_grouped(self) -> bool:
+        return "group" in self.name
 
     @property
     def is_ridge(self) -> bool:
-        return self.l1_ratio == 0 and self.group is None
+        return self.l1_ratio == 0 and not self.is_grouped
+
+    @property
+    def is_linear(self) -> bool:
+        return self.l1_ratio == 1 and not self.is_grouped
 
     @property
     def is_dense(self) -> bool:
         """Whether it leaves many more coefficients nonzero than it has degrees of freedom."""
-        return self.is_ridge or self.group is not None
+        return self.is_ridge or self.is_grouped
 
     def slope(self, alpha: float, size: Floats) -> Floats:
         """p′(|β|) / α of SCAD or MCP: the weights of the next step of the paper's Algorithm 2."""
@@ -193,33 +218,31 @@ class Family:
         return np.maximum(1 - size / (self.a * alpha), 0)
 
 
-class ScaledFamily:
-    """A family in the solver's units, where β_j × `unit`_j × `y_scale` is the coefficient that is penalized.
+class ScaledFamily(NamedTuple):
+    """A family in the solver's units, where β_j × unit_j × `y_scale` is the coefficient that is penalized."""
 
-    The usable columns of a group have one unit.
-    """
+    family: Family
+    n_samples: int
+    y_scale: float
 
-    def __init__(self, family: Family, unit: Floats, n_samples: int, y_scale: float) -> None:
-        self.family, self._unit, self._y_scale = family, unit, y_scale
-        weight, ratio, group = n_samples * family.factor * unit, family.l1_ratio, family.group
-        self.at_one: Penalty
-        if group is None:
-            ridge = weight * (1 - ratio) * unit * y_scale if ratio < 1 else np.zeros(len(unit))
-            self.at_one = Penalty(weight * ratio, ridge)
-        else:
-            group_unit = np.zeros(group.max() + 1)
-            np.maximum.at(group_unit, group, unit * (group > 0))
-            radius = n_samples * (1 - ratio) * group_unit * np.sqrt(np.bincount(group, family.factor**2))
-            self.at_one = GroupPenalty(weight * np.where(group > 0, ratio, 1), np.zeros(len(unit)), group, radius)
+    def at_one(self, weighting: Weighting, columns: Indices, unit: Floats) -> Penalty:
+        """The penalty of some columns at α = 1. The usable columns of a group have one unit."""
+        weight, ratio = self.n_samples * weighting.factor[columns] * unit, self.family.l1_ratio
+        if not self.family.is_grouped:
+            ridge = weight * (1 - ratio) * unit * self.y_scale if ratio < 1 else np.zeros(len(unit))
+            return Penalty(weight * ratio, ridge)
+        assert weighting.group is not None
+        used, places = np.unique(np.append(weighting.group[columns], 0), return_inverse=True)
+        group, group_unit = places[:-1], np.zeros(len(used))
+        np.maximum.at(group_unit, group, unit * (group > 0))
+        radius = self.n_samples * (1 - ratio) * group_unit * weighting.group_norms[used]
+        return GroupPenalty(weight * np.where(group > 0, ratio, 1), np.zeros(len(unit)), group, radius)
 
-    def linearised(self, alpha: float, support: Indices, beta: Floats) -> "Strength":
-        """The local linear approximation of a concave penalty around `beta`."""
+    def linearised(self, alpha: float, support: Indices, coefficients: Floats) -> "Strength":
+        """The local linear approximation of a concave penalty, around `coefficients` of β × unit."""
         if alpha == 0:
             return Strength(alpha)
-        return Strength(alpha, support, self.family.slope(alpha, np.abs(beta) * self._unit[support] * self._y_scale))
-
-    def on(self, columns: Indices, strength: "Strength") -> Penalty:
-        return strength.applied_to(self.at_one.take(columns), columns)
+        return Strength(alpha, support, self.family.slope(alpha, np.abs(coefficients) * self.y_scale))
 
 
 class Strength(NamedTuple):

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ._types import Array, Floats, Indices
+from .blocks.encodings import CALLS
 from .data.cohort import Cohort
 from .data.matrix import Matrix
 
@@ -68,8 +69,7 @@ class SimulatedGenotypes(Matrix):
     differently, which gives an F_ST of about 0.001.
     """
 
-    genotypes = on_disk = True
-    dtype = np.dtype(np.int8)
+    encoding, on_disk = CALLS, True
 
     def __init__(self, n_samples: int, n_variants: int, missing: float, seed: int) -> None:
         self.shape, self._missing, self._seed = (n_samples, n_variants), missing, seed

@@ -24,7 +24,7 @@ from support import genotypes, loopback_cluster
 
 from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, quantile_scan, write_store
 from fsqrppa_dask.engine import cluster, membership, pace
-from fsqrppa_dask.engine.connection import Connection
+from fsqrppa_dask.engine.remote import RemoteWorker
 
 ALPHAS, MOST_WORKERS, TIMEOUT = [0.08, 0.05, 0.03], 4, 2.0
 FITS = {
@@ -87,7 +87,7 @@ class Mischief:
 
 def disturbed(client, fit, plan):
     """The result, the number of messages, and what struck. `plan` maps numbers of messages to kinds of mischief."""
-    mischief, send, count, struck = Mischief(client), Connection.send, 0, []
+    mischief, send, count, struck = Mischief(client), RemoteWorker.send, 0, []
 
     def sending(worker, method, *arguments):
         nonlocal count
@@ -97,7 +97,7 @@ def disturbed(client, fit, plan):
         return send(worker, method, *arguments)
 
     try:
-        with patch.object(Connection, "send", sending), client.as_current():
+        with patch.object(RemoteWorker, "send", sending), client.as_current():
             return fit(), count, struck
     finally:
         mischief.end()

@@ -1,13 +1,27 @@
-"""Independent references and small data for the tests."""
+"""All that tests share: independent references, small data, and ways to watch or disturb a fit."""
 
 import logging
+import os
+import pickle
+import shutil
+import subprocess
 import time
 from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
+
+from fsqrppa_dask import DaskFSQR
+from fsqrppa_dask.engine import memory
+from fsqrppa_dask.engine.local import LocalEngine
+from fsqrppa_dask.engine.remote import RemoteWorker
+
+LONG_FIT = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
+"""It takes enough rounds to be disturbed."""
+needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 
 
 def pinball(residual, tau, weights=None):
@@ -142,9 +156,7 @@ def eventually(condition, seconds=30):
 @contextmanager
 def acting_at(monkeypatch, *plans):
     """Each plan is (name, n, action): run `action(worker address)` just before the n-th such request or message."""
-    from fsqrppa_dask.engine.connection import Connection
-
-    send, seen, waiting = Connection.send, Counter(), list(plans)
+    send, seen, waiting = RemoteWorker.send, Counter(), list(plans)
 
     def send_after_acting(worker, method, *args):
         name = type(args[0][0]).__name__ if method.__name__ == "run" else method.__name__
@@ -155,6 +167,69 @@ def acting_at(monkeypatch, *plans):
         return send(worker, method, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Connection, "send", send_after_acting)
+        patch.setattr(RemoteWorker, "send", send_after_acting)
         yield seen
     assert not waiting, f"the fit ended before {waiting}"
+
+
+def assert_same_fit(client, problem):
+    model = DaskFSQR(**LONG_FIT, client=client).fit(problem[0])
+    assert model.converged_
+    assert model.path_.objective.item() == pytest.approx(problem[1].path_.objective.item(), rel=1e-4)
+    return model
+
+
+def signalling(client, number):
+    def act(address):
+        act.pid = client.run(os.getpid, workers=[address])[address]
+        os.kill(act.pid, number)
+
+    return act
+
+
+def count_rounds(monkeypatch, interrupt_at=None):
+    run, rounds = LocalEngine.run, []
+
+    def counted(engine, calls):
+        rounds.append(type(calls[0]).__name__)
+        if len(rounds) == interrupt_at:
+            raise KeyboardInterrupt
+        return run(engine, calls)
+
+    monkeypatch.setattr(LocalEngine, "run", counted)
+    return rounds
+
+
+def fit_counting(model, data, interrupt_at=None):
+    with pytest.MonkeyPatch.context() as patch:
+        rounds = count_rounds(patch, interrupt_at)
+        model.fit(*data)
+    return len(rounds)
+
+
+def record_traffic(monkeypatch):
+    """A list that receives (worker, methods, bytes both ways) of every message."""
+    sent, under_way, send, receive = [], {}, RemoteWorker.send, RemoteWorker.receive
+
+    def sending(worker, method, *args):
+        methods = [type(request).__name__ for request in args[0]] if method.__name__ == "run" else [method.__name__]
+        under_way[worker] = methods, len(pickle.dumps(args))
+        return send(worker, method, *args)
+
+    def receiving(worker, pending):
+        result, (methods, size) = receive(worker, pending), under_way.pop(worker)
+        sent.append((worker.address, methods, size + len(pickle.dumps(result))))
+        return result
+
+    monkeypatch.setattr(RemoteWorker, "send", sending)
+    monkeypatch.setattr(RemoteWorker, "receive", receiving)
+    return sent
+
+
+def with_room(monkeypatch, *plan):
+    monkeypatch.setattr("fsqrppa_dask.engine.local._WORTH_PLANNING", 0)
+    monkeypatch.setattr(memory, "plan", lambda *_: memory.Plan(*plan))
+
+
+def plink2(*arguments):
+    subprocess.run(["plink2", "--memory", "1000", "--threads", "1", "--silent", *map(str, arguments)], check=True)

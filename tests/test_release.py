@@ -11,7 +11,9 @@ import pytest
 import fsqrppa_dask
 from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, load_model, plots
 from fsqrppa_dask.cli.arguments import build_parser
-from fsqrppa_dask.persist import checkpoint, model_file, store
+from fsqrppa_dask.fitting import checkpoint
+from fsqrppa_dask.formats import store
+from fsqrppa_dask.models import files as model_file
 
 FIXTURES = Path(__file__).parent / "fixtures"
 VERSIONS = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=lambda path: path.name)
@@ -74,8 +76,9 @@ def test_models_predict_as_they_did(folder):
     np.testing.assert_allclose(interval.predict_interval(folder / "store.zarr"), expected(folder)["intervals"])
 
 
-def test_shared_models_and_distributions_predict_as_they_did():
-    folder, then = FIXTURES / "v2", expected(FIXTURES / "v2")
+@pytest.mark.parametrize("folder", [FIXTURES / "v2", FIXTURES / "v3"], ids=lambda path: path.name)
+def test_shared_models_and_distributions_predict_as_they_did(folder):
+    then = expected(folder)
     shared, distribution = load_model(folder / "shared.fsqr"), load_model(folder / "distribution.fsqr")
     np.testing.assert_allclose(shared.predict(folder / "store.zarr"), then["shared"])
     np.testing.assert_allclose(distribution.predict_interval(folder / "store.zarr"), then["distribution"])
@@ -113,3 +116,19 @@ def test_a_first_format_checkpoint_is_checked_against_its_validation_rows(tmp_pa
     assert "begins again" in caplog.text
     fresh = DaskFSQR(**then["params"]).fit(calls, y, sample_weight=1 + held)
     np.testing.assert_allclose(resumed.path_.score, fresh.path_.score)
+
+
+@pytest.mark.filterwarnings("ignore:.*too small for a 95% interval")
+def test_a_distribution_in_the_second_format_resumes_by_the_places_of_its_paths(tmp_path, caplog):
+    """It was stopped in the spread, after the lasso and the ridge of the location."""
+
+    def fit(**where):
+        caplog.clear()
+        with caplog.at_level("DEBUG", "fsqrppa_dask"):
+            model = CalibratedQuantiles(DaskFSQR(n_folds=2, n_alphas=12, **where)).fit(FIXTURES / "v2/store.zarr")
+        return model.components_, caplog.text.count("tau 0.0359"), caplog.text.count("iterations")
+
+    fresh, _, n_fresh = fit()
+    resumed, of_location, n_resumed = fit(checkpoint=shutil.copytree(FIXTURES / "v2/distribution_checkpoint", tmp_path / "c"))
+    assert 0 == of_location < n_resumed < n_fresh
+    np.testing.assert_allclose(resumed[["alpha", "weight"]], fresh[["alpha", "weight"]], rtol=0.02, atol=1e-3)

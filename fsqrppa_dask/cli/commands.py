@@ -7,26 +7,24 @@ from dataclasses import fields
 
 from ..disk.atomic import check_vacant
 from ..disk.locations import locate
-from ..estimator.exporting import scoring_command
-from ..loading import load_model, scores_of
+from ..formats.store import open_zarr
+from ..models.exporting import export_model, export_paths, scoring_command
+from ..models.files import read_model
 from ..opening import convert as converting
+from ..opening.filters import Filters
 from ..opening.sources import BY_COLUMNS, open_by_columns
-from ..persist.store import open_zarr
 from ..simulate import biobank
-from ..stats.conformal import ConformalInterval
-from ..stats.distribution import CalibratedQuantiles
 from ..tables.cells import TableOptions
-from ..tables.filters import Filters
 from ..tables.output import write_text
 from ..tables.sumstats import is_sumstats, read_sumstats
 from .clusters import chosen_cluster
-from .common import applied, pick, progress, write_table
+from .common import pick, progress, write_table
 from .fit import fit
 from .journal import noted
-from .outputs import check_outputs, exported_files
+from .outputs import check_outputs
 from .predict import cohort_for, evaluate, predict
 from .scan import scan
-from .summary import column_table, fit_table, model_facts, show, store_facts
+from .summary import column_table, show, store_facts
 
 __all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "scan", "simulate"]
 _OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
@@ -77,8 +75,8 @@ def info(args: Namespace) -> None:
             f"{args.path} is not a model or a store, or is damaged. fsqr convert makes a store of a source."
         )
     if is_model:
-        model = load_model(args.path)
-        show(model_facts(model), fit_table(model))
+        model = read_model(args.path)
+        show(model.facts(), model.fit_table())
     else:
         cohort = open_by_columns(args.path)
         show(store_facts(cohort), column_table(cohort))
@@ -86,27 +84,17 @@ def info(args: Namespace) -> None:
 
 def features(args: Namespace) -> None:
     check_outputs([args.out], args)
-    write_table(applied(load_model(args.model)).selected_features(), args.out)
+    write_table(read_model(args.model).selected_features(), args.out)
 
 
 def export(args: Namespace) -> None:
-    model = load_model(args.model)
-    check_outputs(exported_files(model, args), args)
-    written = applied(model).export(args.out, args.format, ids=args.ids, genome_build=args.genome_build)
+    model = read_model(args.model)
+    check_outputs(export_paths(model, args.out, args.format), args)
+    written = export_model(model, args.out, args.format, args.ids, args.genome_build)
     facts = {"Written": ", ".join(map(str, written))}
-    if args.format == "plink" and scores_of(model).ploidy == 2:
-        facts["Score with"] = scoring_command(scores_of(model), written[0], written[1], args.ids)
-    if isinstance(model, ConformalInterval):
-        facts["Interval"] = (
-            f"add {model.corrections_[0]:+.10g} to the lowest level's prediction and "
-            f"{model.corrections_[1]:+.10g} to the highest's"
-        )
-    if isinstance(model, CalibratedQuantiles):
-        facts["Quantiles"] = (
-            f"add the effects in {written[-2]} to each score; then location + z * (spread + sqrt(spread^2 + 1)), "
-            f"with z from {written[-1]}"
-        )
-    show(facts)
+    if args.format == "plink" and model.scores.ploidy == 2:
+        facts["Score with"] = scoring_command(model.scores, written[0], written[1], args.ids)
+    show(facts | model.export_facts(written))
 
 
 def report(args: Namespace) -> None:
@@ -122,7 +110,7 @@ def report(args: Namespace) -> None:
         return write_text(args.out, scan_page(scan))
     if args.test is None and given:
         raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")
-    model = load_model(args.model)
+    model = read_model(args.model)
     cohort = None if args.test is None else cohort_for(model, args.test, args)
     return write_text(args.out, model_page(model, cohort, args.response, args.by))
 

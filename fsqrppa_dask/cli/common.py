@@ -8,19 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ..data.cohort import Cohort
-from ..estimator import DaskFSQR
-from ..loading import AnyModel
-from ..stats.conformal import estimator_of
-from ..stats.distribution import CalibratedQuantiles
+from ..engine.base import Resources
+from ..fitting.settings import check_resources
+from ..opening.filters import Filters, apply_filters
 from ..tables.cells import TableOptions
-from ..tables.filters import Filters, apply_filters
 from ..tables.output import table_parts, write_text
 from .journal import note
-
-
-def applied(model: AnyModel) -> DaskFSQR | CalibratedQuantiles:
-    """The part of a model that has its features."""
-    return model if isinstance(model, CalibratedQuantiles) else estimator_of(model)
 
 
 def pick(args: Namespace, kind: type) -> dict[str, Any]:
@@ -33,6 +26,11 @@ def filtered(cohort: Cohort, args: Namespace, options: TableOptions) -> Cohort:
 
 def progress(args: Namespace) -> bool | None:
     return False if args.quiet else None
+
+
+def resources(args: Namespace) -> Resources:
+    """With the client that is active."""
+    return check_resources({"n_threads": getattr(args, "threads", None)})
 
 
 def write_table(frame: pd.DataFrame, path: str | None, digits: int | None = None) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import usable_cores
-from ..estimator import DaskFSQR
+from ..estimators.calibrated import CalibratedQuantiles
+from ..estimators.dask_fsqr import DaskFSQR
 from ..opening.convert import write_store
 from ..simulate import biobank
-from ..stats.distribution import CalibratedQuantiles
 from .clusters import local_cluster
 
 _TRAINING, _TEST, _VARIANTS, _CAUSAL = 5000, 2000, 20_000, 10

@@ -8,29 +8,28 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from ..data.aligning import as_covariates, as_labels
 from ..data.cohort import Cohort
-from ..estimator import DaskFSQR
-from ..estimator.settings import check_settings
-from ..estimator.training import response, sample_weights, usable_rows
-from ..loading import AnyModel
+from ..estimators.base import check_fit, model_of
+from ..estimators.calibrated import CalibratedQuantiles
+from ..estimators.conformal import ConformalInterval
+from ..estimators.dask_fsqr import DaskFSQR
+from ..estimators.loading import AnyEstimator
+from ..fitting.trait import Given
+from ..opening.filters import Filters
 from ..opening.sources import open_by_columns
-from ..stats.conformal import ConformalInterval
-from ..stats.distribution import CalibratedQuantiles
-from ..stats.distribution.planning import by_names, check_lender, with_subgroups
 from ..tables.cells import TableOptions
 from ..tables.feature_values import read_factors, read_groups
-from ..tables.filters import Filters
 from ..tables.lists import listed
 from ..tables.phenotypes import with_tables
 from .clusters import chosen_cluster
 from .common import filtered, pick, progress
 from .outputs import check_outputs
-from .summary import fit_table, model_facts, show
+from .summary import show
 
 NOT_CONVERGED = 3
 
@@ -39,14 +38,15 @@ def fit(args: Namespace) -> int:
     check_outputs([args.out], args)
     options = TableOptions(**pick(args, TableOptions))
     cohort = training_cohort(args, options)
-    model = _unfitted(args, cohort, options)
-    check_columns(cohort, args)
+    estimator = _unfitted(args, cohort, options)
     held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
+    given = {"sample_weight": args.sample_weight, "folds": args.folds, **held}
+    check_fit(estimator, cohort, Given(**given))  # before any job is submitted
     began = time.perf_counter()
     with chosen_cluster(args, cohort), _noting_warnings() as raised:
-        model.fit(cohort, sample_weight=args.sample_weight, folds=args.folds, **held)
-        model.save(args.out)
-    show(model_facts(model) | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, fit_table(model))
+        estimator.fit(cohort, **given).save(args.out)
+    model = model_of(estimator)
+    show(model.facts() | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, model.fit_table())
     return NOT_CONVERGED if ConvergenceWarning in raised else 0
 
 
@@ -79,15 +79,10 @@ def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
     return filtered(cohort, args, options)
 
 
-def check_columns(cohort: Cohort, args: Namespace) -> None:
-    """A wrong name must fail before any job is submitted."""
-    usable_rows(response(cohort, None), as_covariates(cohort, None), sample_weights(cohort, args.sample_weight))
-    if args.folds is not None:
-        as_labels(cohort, args.folds, "folds")
-
-
-def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyModel:
-    params = {name: value for name in DaskFSQR().get_params() if (value := getattr(args, name, None)) is not None}
+def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyEstimator:
+    params = {
+        name: value for name in signature(DaskFSQR).parameters if (value := getattr(args, name, None)) is not None
+    }
     params |= {name: params[name][0] for name in ("tau", "alpha") if len(params.get(name, ())) == 1}
     if args.groups:
         params |= {"groups": read_groups(args.groups, cohort, options), "penalty": args.penalty or "group"}
@@ -95,12 +90,9 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyMode
         params["penalty_factor"] = read_factors(args.penalty_factor, cohort, options)
     estimator = DaskFSQR(**params, n_threads=args.threads, progress=progress(args))
     if args.distribution:
-        return _unfitted_distribution(args, estimator, cohort)
+        return _unfitted_distribution(args, estimator)
     if args.by or args.ridge is not None:
         raise ValueError("--by, --ridge and --no-ridge apply only with --distribution.")
-    uses_folds = args.folds is not None and (args.coverage is None or args.selection != "hbic")
-    with warnings.catch_warnings(action="ignore"):  # the fit will give them
-        check_settings(estimator.get_params(), args.validation is not None, uses_folds).family(cohort)
     if args.coverage is None and args.calibration is not None:
         raise ValueError("--calibration applies only with --coverage.")
     if args.coverage is None:
@@ -113,16 +105,13 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyMode
     return ConformalInterval(estimator, args.coverage, calibration, random_state=estimator.random_state)
 
 
-def _unfitted_distribution(args: Namespace, estimator: DaskFSQR, cohort: Cohort) -> CalibratedQuantiles:
+def _unfitted_distribution(args: Namespace, estimator: DaskFSQR) -> CalibratedQuantiles:
     for name in "tau", "coverage", "calibration", "validation":
         if getattr(args, name) is not None:
             raise ValueError(
                 f"--{name} does not go with --distribution, which makes its own splits and gives every level. "
                 "Ask fsqr predict for levels and intervals."
             )
-    with warnings.catch_warnings(action="ignore"):  # the fit will give them
-        check_lender(estimator).family(cohort)
-    with_subgroups(cohort, as_covariates(cohort, None), by_names(args.by))
     return CalibratedQuantiles(estimator, by=args.by, random_state=estimator.random_state, ridge=args.ridge)
 
 

@@ -92,6 +92,6 @@ def _plain_messages(level: int) -> Iterator[None]:
 def _how_to_resume(checkpoint: str | None) -> str:
     if checkpoint is None:
         return ""
-    from ..persist.checkpoint import holds_checkpoint
+    from ..fitting.checkpoint import holds_checkpoint
 
     return " The same command resumes." if holds_checkpoint(checkpoint) else " No checkpoint has been written."

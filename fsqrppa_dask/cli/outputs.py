@@ -8,11 +8,8 @@ from .._types import PathLike
 from ..disk.atomic import check_writable
 from ..disk.guard import check_apart, check_spares_inputs, sparing
 from ..disk.locations import locate
-from ..loading import AnyModel, scores_of
+from ..fitting.checkpoint import checkpoint_files
 from ..opening.files import source_files
-from ..persist.checkpoint import checkpoint_files
-from ..persist.export import beside, split_suffix
-from ..stats.distribution import CalibratedQuantiles
 from .journal import SOURCES, log_of, named_inputs, new_store_of
 
 
@@ -34,18 +31,6 @@ def check_outputs(outputs: Sequence[PathLike | None], args: Namespace) -> None:
     for path in implied:
         check_spares_inputs(path)
     check_apart([*(path for path in files if path != "-"), *implied, *([locate(store)] if store else [])])
-
-
-def exported_files(model: AnyModel, args: Namespace) -> list[PathLike]:
-    names, (stem, suffix) = scores_of(model).names, split_suffix(args.out)
-    by_level = args.format == "pgs" and len(names) > 1
-    weights = [f"{stem}.{name}{suffix}" for name in names] if by_level else [args.out]
-    wanted = {
-        ".afreq": args.format == "plink",
-        ".effects.tsv": True,
-        ".quantiles.tsv": isinstance(model, CalibratedQuantiles),
-    }
-    return [*weights, *(beside(args.out, ending) for ending, is_written in wanted.items() if is_written)]
 
 
 def _files_read(args: Namespace) -> Iterator[str]:

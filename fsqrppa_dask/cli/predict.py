@@ -7,21 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
 from ..data.cohort import Cohort, examples
-from ..estimator import DaskFSQR
-from ..estimator.settings import check_taus
-from ..loading import AnyModel, load_model, scores_of
+from ..models.applying import apply
+from ..models.base import Model, Wanted
+from ..models.evaluation import Trial
+from ..models.files import read_model
+from ..opening.filters import Filters
 from ..opening.sources import open_source
-from ..persist.export import level_name
-from ..stats.conformal import ConformalInterval, estimator_of
-from ..stats.distribution import CalibratedQuantiles
-from ..stats.distribution.estimator import interval_levels
 from ..tables.cells import TableOptions
-from ..tables.filters import Filters
 from ..tables.phenotypes import column_names, with_tables
 from .clusters import chosen_cluster
-from .common import applied, filtered, pick, write_table
+from .common import filtered, pick, resources, write_table
 from .journal import note
 from .outputs import check_outputs
 from .summary import evaluation_table
@@ -29,19 +25,14 @@ from .summary import evaluation_table
 
 def predict(args: Namespace) -> None:
     check_outputs([args.out, args.matches], args)
-    model = _model(args, ("tau", "coverage", "above", "below"))
-    if isinstance(model, CalibratedQuantiles) and not args.rearrange:
-        raise ValueError("The quantiles of a distribution never cross, so --no-rearrange has no use. Leave it out.")
+    model, wanted = read_model(args.model), Wanted(args.tau, args.coverage, args.above, args.below, args.rearrange)
+    model.levels(wanted)
     cohort = cohort_for(model, args.source, args)
     if args.matches:
-        write_table(applied(model).match_features(cohort), args.matches)
+        write_table(model.match_features(cohort), args.matches)
     with chosen_cluster(args):
-        columns = (
-            _distribution(model, cohort, args)
-            if isinstance(model, CalibratedQuantiles)
-            else _levels(model, cohort, args)
-        )
-    table = pd.DataFrame(columns)
+        scored = apply(model.scores, cohort, None, resources(args), args.min_overlap)
+    table = pd.DataFrame(model.predictions(scored, wanted))
     table.insert(
         0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1)
     )
@@ -52,34 +43,21 @@ def predict(args: Namespace) -> None:
 
 def evaluate(args: Namespace) -> None:
     check_outputs([args.out], args)
-    model = _model(args, ("tau", "coverage"))
-    cohort, levels = (
-        cohort_for(model, args.source, args),
-        {name: value for name in ("tau", "coverage") if (value := getattr(args, name)) is not None},
-    )
-    if len(levels) > 1:
+    model, wanted = read_model(args.model), Wanted(args.tau, args.coverage)
+    model.levels(wanted)
+    if args.tau is not None and args.coverage is not None:
         raise ValueError("Give --coverage or --tau, not both.")
-    by = args.by or (model._model.by if isinstance(model, CalibratedQuantiles) else [])
+    cohort = cohort_for(model, args.source, args)
     with chosen_cluster(args):
-        results = model.evaluate(cohort, args.response, by=by, **levels)
+        results = Trial.of(model, cohort, args.response, None, wanted, resources(args)).judge(
+            args.by or model.subgroups
+        )
     write_table(evaluation_table(results).map(lambda v: float(f"{v:.6g}") if isinstance(v, float) else v), args.out)
 
 
-def _model(args: Namespace, for_distributions: tuple[str, ...]) -> AnyModel:
-    model = load_model(args.model)
-    if isinstance(model, CalibratedQuantiles):
-        return model.set_params(estimator=DaskFSQR(n_threads=args.threads))
-    if given := [name for name in for_distributions if getattr(args, name) is not None]:
-        raise ValueError(
-            f"--{given[0]} applies to a model from fsqr fit --distribution. This one has only its fitted levels."
-        )
-    estimator_of(model).set_params(n_threads=args.threads)
-    return model
-
-
-def cohort_for(model: AnyModel, source: Any, args: Namespace) -> Cohort:
+def cohort_for(model: Model, source: Any, args: Namespace) -> Cohort:
     """The source, with the model's covariates and where it is scored the response and subgroups."""
-    fitted, options = scores_of(model), TableOptions(**pick(args, TableOptions))
+    fitted, options = model.scores, TableOptions(**pick(args, TableOptions))
     names, pheno = [coding.name for coding in fitted.codings], getattr(args, "pheno", None)
     labels, trait = getattr(args, "by", None) or [], getattr(args, "response", None)
     if args.covar and not names and not labels:
@@ -90,7 +68,7 @@ def cohort_for(model: AnyModel, source: Any, args: Namespace) -> Cohort:
         trait = fitted.response
     aside = [*names, *labels, *filter(None, [trait or fitted.response] if args.command != "predict" else [])]
     shared = {name for table in (pheno, args.covar) for name in column_names(table, options)} - set(aside)
-    cohort = open_source(source, options, aside, shared, None, fitted.genotypes, Filters(**pick(args, Filters)))
+    cohort = open_source(source, options, aside, shared, None, fitted.int8_as, Filters(**pick(args, Filters)))
     given = column_names(args.covar, options)
     used, unnamed = [name for name in [*names, *labels] if name in given], any(n.startswith("COVAR") for n in names)
     if args.covar and not used and not unnamed:
@@ -103,29 +81,4 @@ def cohort_for(model: AnyModel, source: Any, args: Namespace) -> Cohort:
     cohort = filtered(with_tables(cohort, pheno, args.covar, trait, options, picked, aside), args, options)
     n, p = cohort.matrix.shape
     note(f"X has {n:,} samples and {p:,} features; the model uses {len(fitted.support):,}.")
-    return fitted.open(cohort, args.flip_strand)
-
-
-def _levels(model: DaskFSQR | ConformalInterval, cohort: Cohort, args: Namespace) -> dict[str, Floats]:
-    quantiles = estimator_of(model).predict(cohort, rearrange=args.rearrange, min_overlap=args.min_overlap)
-    quantiles = quantiles.reshape(len(quantiles), -1)
-    columns = dict(zip(scores_of(model).names, quantiles.T, strict=True))
-    if isinstance(model, ConformalInterval):
-        columns["lower"], columns["upper"] = model._bounds(quantiles).T
-    return columns
-
-
-def _distribution(model: CalibratedQuantiles, cohort: Cohort, args: Namespace) -> dict[str, Floats]:
-    """Without any option, the median and the 80% interval."""
-    plain = all(getattr(args, name) is None for name in ("tau", "coverage", "above", "below"))
-    coverage, taus = 0.8 if plain else args.coverage, check_taus(args.tau or 0.5)
-    levels = {level_name(tau): tau for tau in taus}
-    if coverage is not None:
-        levels["lower"], levels["upper"] = interval_levels(coverage)
-    scores, encoded = model._scores(cohort, None, args.min_overlap)
-    columns = dict(zip(levels, model._quantiles(scores, encoded, np.array([*levels.values()])).T, strict=True))
-    for side, values in ("above", args.above), ("below", args.below):
-        columns |= {
-            f"{side}_{value:.10g}": model._tail(scores, encoded, value, side == "above") for value in values or ()
-        }
-    return columns
+    return fitted.on_our_strand(cohort) if args.flip_strand else cohort

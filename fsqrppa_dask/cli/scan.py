@@ -3,12 +3,14 @@
 import time
 from argparse import Namespace
 
+from ..data.aligning import as_covariates, as_response
+from ..fitting.trait import sample_weights, usable_rows
 from ..stats.scan.scanning import DECILES, quantile_scan
 from ..tables.cells import TableOptions
 from ..tables.sumstats import as_sumstats
 from .clusters import chosen_cluster
 from .common import pick, progress, write_table
-from .fit import check_columns, training_cohort
+from .fit import training_cohort
 from .outputs import check_outputs
 from .summary import scan_facts, scan_hits, show
 
@@ -18,7 +20,8 @@ def scan(args: Namespace) -> None:
     if args.random_state is not None and args.loco is None:
         raise ValueError("--seed applies only with --loco. Nothing else in a scan is random.")
     cohort, began = training_cohort(args, TableOptions(**pick(args, TableOptions))), time.perf_counter()
-    check_columns(cohort, args)
+    weights = sample_weights(cohort, args.sample_weight)  # a wrong name must fail before any job is submitted
+    usable_rows(as_response(cohort, None), as_covariates(cohort, None), weights)
     if args.gwas_ssf and "allele" not in cohort.features:
         raise ValueError("--gwas-ssf needs the variants' positions and alleles, and X has none. Leave it out.")
     with chosen_cluster(args, cohort):

@@ -6,84 +6,8 @@ import pandas as pd
 from dask.utils import format_bytes
 
 from ..data.cohort import Cohort, examples
-from ..estimator import DaskFSQR
-from ..loading import AnyModel, scores_of
-from ..stats.conformal import ConformalInterval, estimator_of
-from ..stats.distribution import CalibratedQuantiles
 from ..stats.scan.results import GENOME_WIDE, inflation_factors, top_hits
 from .journal import note, printable
-
-
-def model_facts(model: AnyModel) -> dict[str, str]:
-    fitted = scores_of(model)
-    used = {
-        "fitted": fitted.n_samples,
-        "for calibration": model.n_calibration_ if isinstance(model, ConformalInterval) else 0,
-    }
-    used["for validation"] = fitted.n_rows - sum(used.values()) - sum(fitted.dropped.values())
-    used |= {f"dropped ({reason})": count for reason, count in fitted.dropped.items()}
-    verb = "used" if isinstance(model, CalibratedQuantiles) else "selected"  # its ridge uses them all
-    aside = f"; {len(fitted.set_aside):,} set aside as almost constant" if len(fitted.set_aside) else ""
-    return {
-        "Response": fitted.response or "y",
-        "Samples": ", ".join(f"{count:,} {use}" for use, count in used.items() if count),
-        "Features": f"{len(fitted.support):,} {verb} of {len(fitted.means):,}{aside}",
-        "Covariates": ", ".join(coding.name for coding in fitted.codings) or "none",
-        **(_distribution_facts(model) if isinstance(model, CalibratedQuantiles) else _path_facts(model)),
-    }
-
-
-def _distribution_facts(model: CalibratedQuantiles) -> dict[str, str]:
-    fitted = model._model
-    return {
-        "Distribution": f"calibrated on {fitted.n_calibration:,} samples, left out in {fitted.n_folds} folds",
-        "Holds within": ", ".join(fitted.by) or "the whole cohort",
-    }
-
-
-def _path_facts(model: DaskFSQR | ConformalInterval) -> dict[str, str]:
-    estimator = estimator_of(model)
-    fitted = estimator._model
-    selection = {"hbic": "HBIC", "cv": "cross-validation"}.get(fitted.selection, "validation")
-    facts = {
-        "Penalty": f"{estimator.penalty}, refitted without penalty" if estimator.relax else estimator.penalty,
-        "Choice of alpha": selection if len(fitted.paths[0]) > 1 else "given",
-    }
-    if fitted.shared:
-        facts["Levels"] = "share their effects, and differ in their intercepts"
-    if isinstance(model, ConformalInterval):
-        facts["Interval"] = (
-            f"{100 * model.coverage:g}% conformal; "
-            f"bounds move by {model.corrections_[0]:+.4g} and {model.corrections_[1]:+.4g}"
-        )
-    return facts
-
-
-def fit_table(model: AnyModel) -> pd.DataFrame:
-    """A row for each level, or for each penalized fit of a distribution."""
-    if isinstance(model, CalibratedQuantiles):
-        table, formats = model.components_, {"alpha": "{:.4g}", "weight": "{:.2f}", "gap": "{:.1e}"}
-        texts = {name: table[name].map(form.format) for name, form in formats.items()}
-        return table.assign(**texts, converged=table["converged"].map({True: "yes", False: "NO"}))
-    fitted = estimator_of(model)._model
-    rows = [
-        (
-            f"{tau:g}",
-            f"{fit.alpha:.4g}",
-            len(fit.support),
-            f"{fit.objective:.6g}",
-            f"{fit.score:.6g}",
-            f"{fit.gap:.1e}",
-            "yes" if fit.gap <= fitted.tol else "NO",
-            len(fits),
-            sum(f.n_iter for f in fits),
-        )
-        for tau, fit, fits in zip(fitted.taus, fitted.chosen, fitted.paths, strict=True)
-    ]
-    return pd.DataFrame(
-        rows,
-        columns=["tau", "alpha", "features", "objective", "score", "gap", "converged", "path length", "iterations"],
-    )
 
 
 def store_facts(cohort: Cohort) -> dict[str, str]:
@@ -97,7 +21,7 @@ def store_facts(cohort: Cohort) -> dict[str, str]:
         "Samples": f"{n:,}{ids(cohort.samples, 'sample_id')}",
         "Features": f"{p:,}{ids(cohort.features, 'feature_id')}",
         "Values": (
-            f"{'genotypes' if matrix.genotypes else matrix.dtype}, in {len(matrix.pieces(None, 1)):,} blocks; "
+            f"{matrix.encoding.name}, in {len(matrix.pieces(None, 1)):,} blocks; "
             f"{format_bytes(int(p * matrix.column_bytes(n)))} when held in memory"
         ),
         "Response": cohort.response or "none",

@@ -49,6 +49,18 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
     return _numbers(pd.Series(_aligned(cohort, values, what)), what)
 
 
+def as_response(cohort: Cohort, y: Any) -> Floats:
+    if y is None and cohort.response is None:
+        if cohort.origin is None:
+            raise ValueError(
+                "This requires y to be passed, but the target y is None. Only a store can supply its own response."
+            )
+        columns = cohort.phenotypes.columns
+        names = f" or one of its columns ({examples(columns, 20)})" if len(columns) else ""
+        raise ValueError(f"No response is chosen for {cohort.origin}. Give y (--response, --pheno) as values{names}.")
+    return as_vector(cohort, cohort.response if y is None else y, "y")
+
+
 def as_mask(cohort: Cohort, values: Any, what: str) -> Mask:
     flags = np.nan_to_num(as_vector(cohort, values, what))
     if not np.isin(flags, (0, 1)).all():

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Array, Indices
-from ..blocks import Block, GenotypeBlock, RowMajorBlock, make_block
+from ..blocks import Block, GenotypeBlock, RowMajorBlock
+from ..blocks.encodings import CALLS, SMALL_INTEGERS, Encoding, Numbers
 
 BLOCK_BYTES = 2**25
 """The default size of a block as it is read."""
@@ -21,11 +22,14 @@ class Matrix(ABC):
     """Samples × features. It pickles small unless the data are in memory."""
 
     shape: tuple[int, int]
-    dtype: np.dtype[Any]
-    genotypes: bool = False
-    """Whether `read` gives int8 calls with −1 for missing."""
+    encoding: Encoding
+    """Of what `read` gives."""
     on_disk: bool = False
     """Whether a worker can read it by itself, as often as it likes."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.encoding.dtype
 
     def _describe(self, array: Any, name: object) -> None:
         """Take the shape and type of `array`, if it can be an X."""
@@ -33,19 +37,19 @@ class Matrix(ABC):
             raise ValueError(
                 f"{name} has shape {array.shape} and type {array.dtype}; X must be samples × features, and numeric."
             )
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.encoding = array.shape, Numbers(array.dtype)
 
-    def _detect_genotypes(self, known: bool | None) -> None:
+    def _read_int8_as(self, known: Encoding | None) -> None:
         """Where it is not known whether int8 values are calls, the first block decides."""
         if self.dtype == np.int8:
-            self.genotypes = holds_genotypes(self.read(0, self.width(1))) if known is None else known
+            self.encoding = known or encoding_of_int8(self.read(0, self.width(1)))
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         """All rows of a range of columns."""
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
-        return make_block(self.read(start, stop), rows, genotypes=self.genotypes)
+        return self.encoding.block(self.read(start, stop), rows)
 
     def width(self, n_threads: int) -> int:
         """Columns in a block, unless the user says otherwise."""
@@ -54,7 +58,7 @@ class Matrix(ABC):
 
     def column_bytes(self, n_rows: int) -> float:
         """At most what a column takes in a block."""
-        return -(-n_rows // 256) * 64 if self.genotypes else n_rows * (4 if np.can_cast(self.dtype, np.float32) else 8)
+        return self.encoding.column_bytes(n_rows)
 
     def narrowed(self, start: int, stop: int) -> tuple["Matrix", int]:
         """What a worker needs to read a range of columns, and the column that this matrix then starts at."""
@@ -105,29 +109,30 @@ class Piece:
         return replace(self, matrix=matrix, offset=offset)
 
 
-def holds_genotypes(values: Array) -> bool:
-    """Whether an array is int8 calls: 0, 1, 2, and −1 for missing."""
-    if values.dtype != np.int8 or not values.size:
-        return False
+def encoding_of_int8(values: Array) -> Encoding:
+    """They are calls if they are 0, 1, 2, and −1 for missing."""
+    if not values.size:
+        return SMALL_INTEGERS
     low, high = values.min(), values.max()
     if low == -1 and high < 2:
         warn(
             "X is int8 with -1 but no 2, so it is read as markers coded -1/0/1, not as genotypes with -1 for "
             "missing. Convert it to float32 (with NaN for missing) to say which you mean."
         )
-        return False
-    return bool(low >= -1 and high <= 2)
+        return SMALL_INTEGERS
+    return CALLS if low >= -1 and high <= 2 else SMALL_INTEGERS
 
 
 class InMemory(Matrix):
     """A NumPy or SciPy sparse matrix. On threads a contiguous float array is used without a copy."""
 
-    def __init__(self, values: Array | sp.sparray, genotypes: bool | None = None) -> None:
+    def __init__(self, values: Array | sp.sparray, int8_as: Encoding | None = None) -> None:
         self._values = sp.csc_array(values) if sp.issparse(values) else values
-        self.shape, self.dtype = values.shape, values.dtype
+        self.shape, self.encoding = values.shape, Numbers(values.dtype)
         self._row_major = False
         if isinstance(values, np.ndarray):
-            self.genotypes = holds_genotypes(values) if genotypes is None else genotypes and values.dtype == np.int8
+            if values.dtype == np.int8:
+                self.encoding = int8_as or encoding_of_int8(values)
             is_float = values.dtype in (np.float32, np.float64)
             self._row_major = is_float and values.flags.c_contiguous and values.shape[1] >= 64
 
@@ -151,7 +156,7 @@ class InMemory(Matrix):
         return float(16 + 12 * self._values.nnz / self.shape[1])
 
     def narrowed(self, start: int, stop: int) -> tuple[Matrix, int]:
-        part = InMemory(self.read(start, stop), self.genotypes)
+        part = InMemory(self.read(start, stop), self.encoding)
         part._row_major = False
         return part, start
 
@@ -159,10 +164,10 @@ class InMemory(Matrix):
 class DaskMatrix(Matrix):
     """A Dask array. On a cluster its pieces are computed by the workers that will hold them."""
 
-    def __init__(self, array: Any, genotypes: bool | None = None) -> None:
+    def __init__(self, array: Any, int8_as: Encoding | None = None) -> None:
         self.array = array.compute_chunk_sizes() if np.isnan(array.shape).any() else array
         self._describe(self.array, "X")
-        self._detect_genotypes(genotypes)
+        self._read_int8_as(int8_as)
 
     def read(self, start: int, stop: int) -> Array | sp.sparray:
         """Chunks that were persisted come from the client that holds them, which need not be the default one."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._types import Array, Indices, Mask
 from ..blocks import Block, ColumnBlock
+from ..blocks.encodings import Numbers
 from .cohort import N_ALLELES, Cohort, examples, match_ids
 from .matrix import Matrix
 
@@ -18,7 +19,7 @@ class Subset(Matrix):
     def __init__(self, whole: Matrix, rows: Indices | None, columns: Indices) -> None:
         self._whole, self._rows, self._columns = whole, rows, columns
         self.shape = whole.shape[0] if rows is None else len(rows), len(columns)
-        self.dtype, self.genotypes, self.on_disk = whole.dtype, whole.genotypes, whole.on_disk
+        self.encoding, self.on_disk = whole.encoding, whole.on_disk
 
     def read(self, start: int, stop: int) -> Array:
         parts = []
@@ -31,7 +32,7 @@ class Subset(Matrix):
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
         """Genotypes stay packed throughout, if the rows keep their order."""
         own = self._rows
-        if not self.genotypes or (own is not None and (np.diff(own) <= 0).any()):
+        if not self.encoding.is_packed or (own is not None and (np.diff(own) <= 0).any()):
             return super().block(start, stop, rows)
         rows = rows if own is None else own if rows is None else own[rows]
         nears = self._neighbours(start, stop)
@@ -50,18 +51,19 @@ class SideBySide(Matrix):
     def __init__(self, parts: Sequence[Matrix]) -> None:
         self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
         self.shape = parts[0].shape[0], int(self._starts[-1])
-        self.genotypes, self.on_disk = all(part.genotypes for part in parts), all(part.on_disk for part in parts)
-        self.dtype = np.result_type(np.int8 if self.genotypes else np.float32, *(part.dtype for part in parts))
+        self.on_disk, first = all(part.on_disk for part in parts), parts[0].encoding
+        is_common = first.is_packed and all(part.encoding == first for part in parts)
+        self.encoding = first if is_common else Numbers(np.result_type(np.float32, *(part.dtype for part in parts)))
 
     def read(self, start: int, stop: int) -> Array:
         blocks = []
         for part, first, last in self._ranges(start, stop):
             values = part.read(first, last).T
-            blocks.append(values if self.genotypes else as_numbers(values, part.genotypes).astype(self.dtype))
+            blocks.append(values if self.encoding.is_packed else part.encoding.as_numbers(values).astype(self.dtype))
         return np.concatenate(blocks).T
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
-        if not self.genotypes:
+        if not self.encoding.is_packed:
             return super().block(start, stop, rows)
         return _joined(part.block(first, last, rows) for part, first, last in self._ranges(start, stop))
 
@@ -78,11 +80,6 @@ def _joined(blocks: Iterable[Block]) -> Block:
         assert isinstance(other, ColumnBlock)
         first.extend(other)
     return first
-
-
-def as_numbers(values: Array, genotypes: bool) -> Array:
-    """With NaN for missing calls."""
-    return np.where(values < 0, np.float32("nan"), values) if genotypes else values
 
 
 def subset(cohort: Cohort, rows: Indices, columns: Indices) -> Cohort:

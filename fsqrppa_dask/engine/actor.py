@@ -15,29 +15,29 @@ from distributed import get_worker, secede
 
 from .. import _cgroups
 from .._types import Indices
+from ..blocks.encodings import Encoding
 from ..data.matrix import InMemory, Piece
-from . import wire
-from .base import Needs
-from .dask_adapter import Line, actor_here, listening_place, worker_is_open
+from . import sockets
+from .dask_adapter import Rpc, actor_here, listening_place, worker_is_open
 from .link import Answer, Link, WorkerLostError, message_for
-from .requests import Handle, Parts, Request
-from .routing import Member, Order, halves
-from .worker import Worker
+from .requests import Request, carry_out
+from .routing import ActorId, Order, halves
+from .worker import Briefing, Handle, Parts, Worker
 
 
-class Host:
+class Actor:
     """Dask gives all the actors of a worker one thread between them, so ours are coroutines that work on threads of
     their own. Then fits do not queue behind each other, and pings are answered during long work.
 
     Messages are pickled here, not by Dask, which hangs on what it cannot serialise.
     """
 
-    def __init__(self, member: Member, timeout: float, own_sockets: bool) -> None:
-        self._member, self._timeout, self._own_sockets, self._node = member, timeout, own_sockets, get_worker()
+    def __init__(self, actor: ActorId, timeout: float, own_sockets: bool) -> None:
+        self._id, self._timeout, self._own_sockets, self._node = actor, timeout, own_sockets, get_worker()
         self._thread, self._one_at_a_time = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor"), threading.Lock()
         self._worker: Worker | None = None
-        self._links: dict[Member, Link] = {}
-        self._seconds: dict[Member, float] = {}
+        self._links: dict[ActorId, Link] = {}
+        self._seconds: dict[ActorId, float] = {}
         self.closed = threading.Event()
         self.delivered: dict[int, Any] = {}
         """Parts of a Dask array, by their first feature."""
@@ -47,7 +47,9 @@ class Host:
 
     async def offer(self) -> bytes:
         place = listening_place(self._node)
-        return pickle.dumps(place and wire.offer(*place, partial(_serve, weakref.WeakMethod(self.answer), self.closed)))
+        return pickle.dumps(
+            place and sockets.offer(*place, partial(_serve, weakref.WeakMethod(self.answer), self.closed))
+        )
 
     async def blocks_read(self) -> int:
         return self._worker.columns.n_read if self._worker else 0
@@ -84,20 +86,18 @@ class Host:
             raise RuntimeError("The fit has ended.")
         return self._worker
 
-    def begin(
-        self, n_features: int, rows: Indices | None, n_threads: int, needs: Needs, limit: float | None
-    ) -> tuple[float, float | None]:
+    def begin(self, briefing: Briefing, n_threads: int, limit: float | None) -> tuple[float, float | None]:
         """Returns the memory that the process uses before it holds any of X, and the limit that really applies."""
         limit = own if (own := _cgroups.memory_limit()) < (limit or 2**60) else limit
-        self._worker = Worker(n_features, rows, n_threads, needs, limit)
+        self._worker = Worker(briefing, n_threads, limit)
         return self._worker.idle_bytes, limit
 
     def adopt(self, pieces: Sequence[Piece]) -> float:
         return self.worker.adopt(pieces)
 
-    def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], genotypes: bool) -> float:
+    def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], encoding: Encoding) -> float:
         pieces = [
-            Piece(InMemory(self.delivered.pop(start), genotypes), start, stop, start, kept)
+            Piece(InMemory(self.delivered.pop(start), encoding), start, stop, start, kept)
             for start, stop, kept in ranges
         ]
         return self.adopt(pieces)
@@ -111,18 +111,20 @@ class Host:
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         began = time.perf_counter()
-        replies = self.worker.run(requests)
-        self._seconds[self._member] = time.perf_counter() - began
+        replies = carry_out(self.worker, requests)
+        self._seconds[self._id] = time.perf_counter() - began
         return replies
 
     def lead(self, order: Order) -> list[Any] | None:
         """Have a team carry out an order, this worker among them. If any fails, the driver asks each itself."""
-        teams = list(halves([self._member, *(member for member in order.members if member != self._member)]))
-        own, *others = assignments = [order.for_team(team) for team in [[self._member], *teams]]
+        teams = list(halves([self._id, *(actor for actor in order.actors if actor != self._id)]))
+        own, *others = assignments = [order.for_team(team) for team in [[self._id], *teams]]
         try:
             links = [self._link(team[0]) for team in teams]
             for link, team, assignment in zip(links, teams, others, strict=True):
-                method, work = (Host.lead, assignment.order) if len(team) > 1 else (Host.run, assignment.order.requests)
+                method, work = (
+                    (Actor.lead, assignment.order) if len(team) > 1 else (Actor.run, assignment.order.requests)
+                )
                 link.send(message_for(method, work))
             replies = [self.run(own.order.requests)]
             for link in reversed(links):  # the small teams are done first
@@ -136,14 +138,12 @@ class Host:
             return None
         return order.merge(assignments, replies)
 
-    def _link(self, member: Member) -> Link:
-        if member not in self._links:
-            link = self._links[member] = Link(
-                self._node, Line.between(self._node, member.address), member, self._timeout
-            )
+    def _link(self, actor: ActorId) -> Link:
+        if actor not in self._links:
+            link = self._links[actor] = Link(self._node, Rpc.between(self._node, actor.address), actor, self._timeout)
             if self._own_sockets:
-                link.lay_wire()
-        return self._links[member]
+                link.open_socket()
+        return self._links[actor]
 
     def _drop_links(self) -> None:
         links, self._links = self._links, {}
@@ -151,17 +151,19 @@ class Host:
             link.close()
 
 
-def _serve(method: Callable[[], Callable[[bytearray], bytes] | None], closed: threading.Event, line: wire.Wire) -> None:
+def _serve(
+    method: Callable[[], Callable[[bytearray], bytes] | None], closed: threading.Event, socket: sockets.Socket
+) -> None:
     """Answer until the actor has gone. It is held weakly, or it never would."""
 
     def check() -> None:
         if closed.is_set():
             raise ConnectionAbortedError
 
-    while (message := line.receive(check)) and (answer := method()):
+    while (message := socket.receive(check)) and (answer := method()):
         reply = answer(message)
         del message, answer
-        line.send(reply, check)
+        socket.send(reply, check)
         del reply
 
 

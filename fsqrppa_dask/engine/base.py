@@ -2,27 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._runtime import progress_bar
 from ..data.matrix import Piece
-from .requests import Handle, Request
+from .requests import Request
 from .threads import Threads
+from .worker import Handle
 
 
-class Needs(Enum):
-    """How much of X a job must have at hand, which decides whether it can be streamed."""
+class Resources(NamedTuple):
+    """The parameters that decide only how a result is reached."""
 
-    ONE_PASS = auto()
-    WORKING_SET = auto()
-    ALL_COLUMNS = auto()
+    client: Any = None
+    n_threads: int | None = None
+    progress: bool | None = None
+    n_blocks: int | None = None
 
 
 class Engine(ABC):
     """Workers that hold the blocks of one X. Use it as a context manager: leaving frees their memory."""
 
     pieces: Sequence[Piece]
+    n_threads: int
+    """Of all the workers that are expected."""
     threads: Threads
     """For the driver's own work."""
     n_passes = 0

@@ -17,15 +17,16 @@ from .._runtime import log, setting, usable_cores
 from .._types import Indices
 from ..data.matrix import DaskMatrix, Piece
 from . import memory
-from .actor import Host
-from .base import Engine, Needs, Reading
-from .connection import Connection, Job, Pending
+from .actor import Actor
+from .base import Engine, Reading, Resources
 from .link import WorkerLostError
 from .membership import Membership
 from .pace import Pace
 from .placement import homes, place
-from .requests import ColumnRequest, Continuation, Finish, Handle, IterationLostError, Parts, Request, Site, Start
-from .routing import NOWHERE, Layout, Member, Order
+from .remote import Pending, RemoteWorker
+from .requests import ColumnRequest, Continuation, Finish, IterationLostError, Request, Start
+from .routing import NOWHERE, ActorId, Layout, Order
+from .worker import Briefing, Handle, Needs, Parts, Worker
 
 T = TypeVar("T")
 
@@ -40,28 +41,28 @@ _MOST_LOSSES = 8
 
 
 class ClusterEngine(Engine):
-    def __init__(
-        self, client: Any, cut: Callable[[int], Sequence[Piece]], rows: Indices | None, needs: Needs,
-        group: Indices | None, n_threads: int | None, progress: bool | None,
-    ) -> None:  # fmt: skip
+    def __init__(self, cut: Callable[[int], Sequence[Piece]], briefing: Briefing, resources: Resources) -> None:
         """`cut` gives the pieces of X, given the number of threads that will share them."""
+        client, n_threads, progress, _ = resources
         if client.status != "running" or client.asynchronous:
             raise RuntimeError("The Dask client is closed or asynchronous. Use a running, synchronous Client, or none.")
         self._matrix = cut(1)[0].matrix
-        self._job = Job(self._matrix.shape[1], rows, needs, n_threads)
-        self._membership, self._pace = Membership(client, self._job), Pace()
-        self.pieces = cut(_BLOCKS_A_THREAD * self._membership.n_threads())
-        self._homes, self._reading = homes(self.pieces, group), Reading(progress, len(self.pieces))
-        self._owners: list[Connection | None] = [None] * len(self.pieces)
-        self._workers: dict[Member, Connection] = {}
-        self._speeds: dict[Member, float] = {}
+        self._briefing = briefing
+        self._membership, self._pace = Membership(client, briefing, n_threads), Pace()
+        self.n_threads = self._membership.n_threads()
+        self.pieces = cut(_BLOCKS_A_THREAD * self.n_threads)
+        self._homes, self._reading = homes(self.pieces, briefing.weighting.group), Reading(progress, len(self.pieces))
+        self._owners: list[RemoteWorker | None] = [None] * len(self.pieces)
+        self._workers: dict[ActorId, RemoteWorker] = {}
+        self._speeds: dict[ActorId, float] = {}
         """For each thread, beside that of the typical worker."""
         self._layouts: dict[Handle, Layout] = {}
-        self._at_hand: dict[Connection, float] = {}
+        self._at_hand: dict[RemoteWorker, float] = {}
         self._losses: Counter[int] = Counter()
         self._most_direct, self._relay_failures = int(setting("most-direct-workers")), 0
         self._settled = False
-        self._here = Site(min(n_threads or usable_cores(), usable_cores()))
+        self._here = Worker(Briefing(0, None, briefing.needs), min(n_threads or usable_cores(), usable_cores()), None)
+        """It has no columns, and runs the iterations that are too small to repay round trips."""
         self.threads = self._here.threads
         try:
             self._settle()
@@ -70,7 +71,7 @@ class ClusterEngine(Engine):
             raise
 
     def column_limit(self, wanted: int = 0) -> int:
-        while (limit := int(self._job.n_features * min(self._at_hand.values(), default=1))) < wanted:
+        while (limit := int(self._briefing.n_features * min(self._at_hand.values(), default=1))) < wanted:
             if not self._await_another():
                 break
             self._settle()
@@ -79,12 +80,15 @@ class ClusterEngine(Engine):
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         own = self._here.iterations
         here = {i: r for i, r in enumerate(requests) if isinstance(r, Continuation) and r.handle in own}
-        there = {i: r for i, r in enumerate(requests) if i not in here or isinstance(r, Finish)}
+        there = {i: r for i, r in enumerate(requests) if i not in here}
         replies = dict(zip(here, self.threads.map(lambda r: r.run(self._here), list(here.values())), strict=True))
         if there:
             replies |= self._run_there(there)
         for i, request in there.items():
-            if isinstance(request, Start):
+            if isinstance(request, Finish):
+                request.run(self._here)
+                self._layouts = {h: layout for h, layout in self._layouts.items() if h not in request.handles}
+            elif isinstance(request, Start):
                 own.pop(request.handle, None)
                 if request.portable and replies[i] <= _SMALL_ITERATION * min(self.threads.count, 4):
                     self._bring_here(request.handle)
@@ -97,17 +101,17 @@ class ClusterEngine(Engine):
         self.threads.close()
         self._reading.close()
         self._membership.close()
-        members, self._workers = self._workers, {}
+        actors, self._workers = self._workers, {}
         self._owners, self._layouts, self._here.iterations, self._at_hand = [], {}, {}, {}
-        closing = [future for worker in members.values() if (future := worker.close())]
+        closing = [future for worker in actors.values() if (future := worker.close())]
         for unanswered in wait(closing, timeout=2).not_done:
             unanswered.cancel()
 
     def _bring_here(self, handle: Handle) -> None:
         if self._settled:
             layout = self._layouts.pop(handle)
-            workers = [self._workers[member] for member in layout]
-            shares = self._gather({worker: worker.send(Host.surrender, handle) for worker in workers})
+            workers = [self._workers[actor] for actor in layout]
+            shares = self._gather({worker: worker.send(Actor.surrender, handle) for worker in workers})
             if self._settled:
                 self._here.iterations[handle] = Parts.join(list(shares.values()), list(layout.values()))
 
@@ -122,45 +126,45 @@ class ClusterEngine(Engine):
                 self._settle()
             layouts = {i: layout for i, request in requests.items() if (layout := self._layout(request))}
             order = Order([requests[i] for i in layouts], list(layouts.values()))
-            replies = self._carry_out(order, may_relay and len(order.members) > self._most_direct)
+            replies = self._carry_out(order, may_relay and len(order.actors) > self._most_direct)
             if replies is not None:
                 break
             may_relay = False
             self._layouts.clear()
         self._losses.clear()
-        if any(isinstance(request, ColumnRequest) and request.is_pass for request in order.requests):
+        if any(request.is_pass for request in order.requests):
             self._reading.close()
         self._layouts |= {r.handle: layout for r, layout in zip(*order, strict=True) if isinstance(r, Start)}
         return {i: IterationLostError() for i in requests} | dict(zip(layouts, replies, strict=True))
 
     def _carry_out(self, order: Order, as_tree: bool) -> list[Any] | None:
         """In a tree the driver talks to two workers, which each lead half of them. None if any fails."""
-        members = order.members
-        pending: dict[Connection, Pending[Any]] = {}
-        teams = [members[::2], members[1::2]] if as_tree else [[member] for member in members]
+        actors = order.actors
+        pending: dict[RemoteWorker, Pending[Any]] = {}
+        teams = [actors[::2], actors[1::2]] if as_tree else [[actor] for actor in actors]
         assignments = [order.for_team(team) for team in teams if team]
         for team, (part, *_) in zip(teams, assignments, strict=False):
             worker = self._workers[team[0]]
-            pending[worker] = worker.send(Host.lead, part) if len(team) > 1 else worker.send(Host.run, part.requests)
+            pending[worker] = worker.send(Actor.lead, part) if len(team) > 1 else worker.send(Actor.run, part.requests)
         answers = [answer for answer in self._gather(pending).values() if answer is not None]
         if as_tree:
             self._relay_failures = 0 if len(answers) == len(pending) else self._relay_failures + 1
         if len(answers) < len(pending):
             return None
-        self._pace.record({member: taken for worker in pending for member, taken in worker.seconds.items()})
+        self._pace.record({actor: taken for worker in pending for actor, taken in worker.seconds.items()})
         return order.merge(assignments, answers)
 
     def _layout(self, request: Request[Any]) -> Layout | None:
-        if isinstance(request, Finish):
-            return dict.fromkeys((worker.member for worker in self._at_hand), NOWHERE)
         if isinstance(request, Continuation):
             layout = self._layouts.get(request.handle)
             return dict.fromkeys(layout, NOWHERE) if layout and request.is_sum else layout
+        if not isinstance(request, ColumnRequest):
+            return self._everywhere
         owners = self._owner_of[request.columns]
         places = np.split(owners.astype(np.uint16).argsort(kind="stable"), np.bincount(owners).cumsum())
-        return {member: own for member, own in zip(self._workers, places, strict=False) if len(own)}
+        return {actor: own for actor, own in zip(self._workers, places, strict=False) if len(own)}
 
-    def _gather(self, futures: Mapping[Connection, Pending[T]]) -> dict[Connection, T]:
+    def _gather(self, futures: Mapping[RemoteWorker, Pending[T]]) -> dict[RemoteWorker, T]:
         answers = {}
         for worker, future in futures.items():
             with self._surviving(worker):
@@ -168,13 +172,13 @@ class ClusterEngine(Engine):
         return answers
 
     @contextmanager
-    def _surviving(self, worker: Connection) -> Iterator[None]:
+    def _surviving(self, worker: RemoteWorker) -> Iterator[None]:
         """Drop the worker if it turns out to be lost."""
         try:
             yield
         except WorkerLostError as reason:
             log.warning("%s is lost (%s); its blocks go to other workers.", worker.name, reason)
-            self._workers.pop(worker.member, None)
+            self._workers.pop(worker.actor, None)
             self._at_hand.pop(worker, None)
             self._membership.shun(worker)
             self._settled = False
@@ -187,11 +191,11 @@ class ClusterEngine(Engine):
 
     @property
     def _addresses(self) -> list[str]:
-        return [member.address for member in self._workers]
+        return [actor.address for actor in self._workers]
 
-    def _admit(self, workers: Sequence[Connection]) -> None:
+    def _admit(self, workers: Sequence[RemoteWorker]) -> None:
         for worker in workers:
-            self._workers[worker.member], self._settled = worker, False
+            self._workers[worker.actor], self._settled = worker, False
             worker.link.on_wait = self._show_reading
 
     def _show_reading(self) -> None:
@@ -207,11 +211,11 @@ class ClusterEngine(Engine):
         return True
 
     def _weigh_speeds(self) -> None:
-        speeds = self._pace.speeds(Counter(owner.member for owner in self._owners if owner))
+        speeds = self._pace.speeds(Counter(owner.actor for owner in self._owners if owner))
         if speeds and self._settled:
-            each = {member: speed / self._workers[member].n_threads for member, speed in speeds.items()}
+            each = {actor: speed / self._workers[actor].n_threads for actor, speed in speeds.items()}
             typical = sorted(each.values())[len(each) // 2]
-            self._speeds |= {member: speed / typical for member, speed in each.items()}
+            self._speeds |= {actor: speed / typical for actor, speed in each.items()}
             if self._placement() != self._owners:
                 log.info(
                     "%s is slow, so others take some of its blocks.",
@@ -221,7 +225,7 @@ class ClusterEngine(Engine):
 
     def _settle(self) -> None:
         """Go on until every block is loaded on a living worker and every worker has its share."""
-        must_hold_all = self._job.needs is Needs.ALL_COLUMNS or not self._matrix.on_disk
+        must_hold_all = self._briefing.needs is Needs.ALL_COLUMNS or not self._matrix.on_disk
         self._settled = False
         while not self._settled:
             while not self._workers or (must_hold_all and sum(self._capacities().values()) < len(self.pieces)):
@@ -232,52 +236,54 @@ class ClusterEngine(Engine):
             self._pace.restart(time.monotonic() - began)
         self._layouts.clear()
         self._owner_of = self._by_feature(self._owners)
+        holders = set(np.unique(self._owner_of).tolist())
+        self._everywhere = {actor: NOWHERE for i, actor in enumerate(self._workers) if i in holders}
 
-    def _capacities(self) -> dict[Connection, float]:
-        rows, piece = self._job.rows, self.pieces[0]
+    def _capacities(self) -> dict[RemoteWorker, float]:
+        rows, piece = self._briefing.rows, self.pieces[0]
         n_rows = self._matrix.shape[0] if rows is None else len(rows)
         return {
             worker: memory.capacity(piece, n_rows, worker.n_threads, worker.memory_limit, worker.idle_bytes)
             for worker in self._workers.values()
         }
 
-    def _placement(self) -> list[Connection]:
-        power = {worker: worker.n_threads * self._speeds.get(member, 1) for member, worker in self._workers.items()}
+    def _placement(self) -> list[RemoteWorker]:
+        power = {worker: worker.n_threads * self._speeds.get(actor, 1) for actor, worker in self._workers.items()}
         return place(self._owners, power, self._capacities())
 
-    def _by_feature(self, owners: Sequence[Connection | None]) -> Indices:
-        """Each feature's worker, by its place among the members; −1 if it has none."""
+    def _by_feature(self, owners: Sequence[RemoteWorker | None]) -> Indices:
+        """Each feature's worker, by its place among the actors; −1 if it has none."""
         numbers = {worker: i for i, worker in enumerate(self._workers.values())}
         places = [numbers.get(owner, -1) if owner else -1 for owner in [*owners, None]]
         return np.array(places)[self._homes]
 
     def _move_blocks(self) -> None:
-        members, before = list(self._workers.values()), self._by_feature(self._owners)
+        actors, before = list(self._workers.values()), self._by_feature(self._owners)
         self._owners = list(self._placement())
         after = self._by_feature(self._owners)
         moving = before != after
-        leaving = {members[i]: np.flatnonzero(moving & (before == i)) for i in np.unique(before[moving]) if i >= 0}
+        leaving = {actors[i]: np.flatnonzero(moving & (before == i)) for i in np.unique(before[moving]) if i >= 0}
         self._at_hand |= self._gather(
-            {worker: worker.send(Host.release, features) for worker, features in leaving.items()}
+            {worker: worker.send(Actor.release, features) for worker, features in leaving.items()}
         )
-        arriving: dict[Connection, list[Piece]] = {}
+        arriving: dict[RemoteWorker, list[Piece]] = {}
         for piece in self.pieces:
             features = piece.features[moving[piece.start : piece.stop]]
             for i in np.unique(after[features]):
-                arriving.setdefault(members[i], []).append(piece.only(features[after[features] == i]))
-        while arriving := {w: pieces for w, pieces in arriving.items() if pieces and w.member in self._workers}:
+                arriving.setdefault(actors[i], []).append(piece.only(features[after[features] == i]))
+        while arriving := {w: pieces for w, pieces in arriving.items() if pieces and w.actor in self._workers}:
             self._at_hand |= self._gather(self._load_some(arriving))
             self._show_reading()
-        log.debug("Blocks per worker: %s", [self._owners.count(worker) for worker in members])
+        log.debug("Blocks per worker: %s", [self._owners.count(worker) for worker in actors])
 
-    def _load_some(self, arriving: dict[Connection, list[Piece]]) -> dict[Connection, Pending[float]]:
+    def _load_some(self, arriving: dict[RemoteWorker, list[Piece]]) -> dict[RemoteWorker, Pending[float]]:
         """Start loading, and take off `arriving` what was started: all that is on disk, else a piece per thread."""
         matrix, batches = self._matrix, {}
         for worker, pieces in arriving.items():
             count = len(pieces) if matrix.on_disk else worker.n_threads
             batches[worker], pieces[:count] = pieces[:count], []
         if not isinstance(matrix, DaskMatrix):
-            return {w: w.send(Host.adopt, [piece.portable() for piece in batch]) for w, batch in batches.items()}
+            return {w: w.send(Actor.adopt, [piece.portable() for piece in batch]) for w, batch in batches.items()}
         tasks = {
             worker: [worker.deliver(p.start, matrix.array[:, p.start : p.stop]) for p in batch]
             for worker, batch in batches.items()
@@ -288,5 +294,5 @@ class ClusterEngine(Engine):
                 for task in tasks[worker]:
                     worker.finish(task)
                 ranges = [(piece.start, piece.stop, piece.kept) for piece in batch]
-                futures[worker] = worker.send(Host.adopt_delivered, ranges, matrix.genotypes)
+                futures[worker] = worker.send(Actor.adopt_delivered, ranges, matrix.encoding)
         return futures

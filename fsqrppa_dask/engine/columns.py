@@ -4,7 +4,7 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -101,6 +101,7 @@ class OwnColumns:
         """Give up features that have gone to another worker."""
         shelves, self._shelves = self._shelves, []
         self._slot[features] = self._shelf_of[features] = -1
+        vars(self).pop("features", None)
         while shelves:
             shelf = shelves.pop(0)
             kept = np.flatnonzero(self._shelf_of[shelf.features] >= 0)
@@ -122,11 +123,16 @@ class OwnColumns:
     def n_columns(self) -> int:
         return sum(len(shelf.features) for shelf in self._shelves)
 
-    def scan(self, columns: Indices, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
-        """A pass: `function` of each block and the places of its columns in `columns`, which are all we own."""
+    @cached_property
+    def features(self) -> Indices:
+        """All that we own, ascending."""
+        return np.flatnonzero(self._shelf_of >= 0)
 
-        positions = [np.searchsorted(columns, shelf.features) for shelf in self._shelves]
-        jobs, cost = list(zip(self._shelves, positions, strict=True)), np.inf if self.n_streamed else self.cost(columns)
+    def scan(self, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
+        """A pass: `function` of each block and the places of its columns among our `features`."""
+        positions = [np.searchsorted(self.features, shelf.features) for shelf in self._shelves]
+        jobs = list(zip(self._shelves, positions, strict=True))
+        cost = np.inf if self.n_streamed else self.cost(self.features)
         return self._threads.map(lambda job: function(job[0].scan(), job[1]), jobs, cost), positions
 
     def visit(
@@ -236,6 +242,7 @@ class OwnColumns:
         return shelves
 
     def _add(self, shelf: _Shelf) -> None:
+        vars(self).pop("features", None)
         self._shelf_of[shelf.features] = len(self._shelves)
         self._slot[shelf.features] = -1 if shelf.partial else np.arange(len(shelf.features))
         self._shelves.append(shelf)

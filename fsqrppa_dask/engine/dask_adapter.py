@@ -58,24 +58,24 @@ def tls_to_connect(node: Any, address: str) -> ssl.SSLContext | None:
     return node.connection_args["ssl_context"] if address.startswith("tls") else None
 
 
-class Line:
+class Rpc:
     """A way to one worker."""
 
     def __init__(self, rpc: Any) -> None:
         self._rpc = rpc
 
     @staticmethod
-    def direct(client: Any, address: str) -> "Line | None":
+    def direct(client: Any, address: str) -> "Rpc | None":
         """None if the client was told to go through the scheduler."""
-        return None if client.direct_to_workers is False else Line(client.rpc(address))
+        return None if client.direct_to_workers is False else Rpc(client.rpc(address))
 
     @staticmethod
-    def through_scheduler(client: Any, address: str) -> "Line":
-        return Line(ProxyRPC(client.scheduler, address))
+    def through_scheduler(client: Any, address: str) -> "Rpc":
+        return Rpc(ProxyRPC(client.scheduler, address))
 
     @staticmethod
-    def between(worker: Any, address: str) -> "Line":
-        return Line(worker.rpc(address))
+    def between(worker: Any, address: str) -> "Rpc":
+        return Rpc(worker.rpc(address))
 
     async def ping(self) -> None:
         await self._rpc.echo(data=None)
@@ -105,7 +105,7 @@ def worker_is_open() -> bool:
 def job_class() -> type:
     from dask_jobqueue.slurm import SLURMJob
 
-    class Job(SLURMJob):
+    class SlurmJob(SLURMJob):
         slurm_cluster: str | None = None
 
         def _job_id_from_submit_output(self, out: str) -> str:
@@ -121,7 +121,7 @@ def job_class() -> type:
             await super().close()
             self.status = Status.closed
 
-    return Job
+    return SlurmJob
 
 
 def submit_jobs(cluster: Any, count: int) -> None:

@@ -17,11 +17,11 @@ _ENDED = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "COMPLETING", "DEADLINE", "FAIL
           "PREEMPTED", "TIMEOUT")  # fmt: skip
 _PASSING = re.compile(r"(Max|Grp)Submit|timed out|Unable to contact|temporarily|try again|Zero Bytes", re.IGNORECASE)
 
-Job = tuple[str | None, str]
+JobId = tuple[str | None, str]
 """Its cluster, where there are several, and its ID."""
 
 
-def _living_jobs(cluster: str | None) -> dict[Job, str]:
+def _living_jobs(cluster: str | None) -> dict[JobId, str]:
     """The user's jobs, with their state and its reason: in hidden partitions too, and whatever SQUEUE_* filters say."""
     command = ["squeue", "--all", "--noheader", f"--user={os.getuid()}", "--states=all", "--format=%i|%T|%r"]
     command += [f"--clusters={cluster}"] if cluster else []
@@ -45,7 +45,7 @@ class Keeper:
         self._thread = threading.Thread(target=self._watch, name="fsqr-slurm", daemon=True)
         self._fruitless, self._refusal = 0, ""
         self._arrived: set[str] = set()
-        self._reported: set[tuple[Job, str]] = set()
+        self._reported: set[tuple[JobId, str]] = set()
 
     def __enter__(self) -> "Keeper":
         """A first refusal that will not pass, such as that of an unknown partition, is an error."""
@@ -108,7 +108,7 @@ class Keeper:
         if len(connected) >= self._count:
             return
         jobs = dask_adapter.job_ids(cluster)
-        living: dict[Job, str] = {}
+        living: dict[JobId, str] = {}
         for name in {name for name, _ in jobs.values()}:
             living |= _living_jobs(name)
         waiting = {job: living[job] for job in jobs.values() if living.get(job, "").startswith("pending")}

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
-from .dask_adapter import Line, is_listed, on_loop, tls_to_connect
-from .routing import Member
-from .wire import POLL, Wire
+from .dask_adapter import Rpc, is_listed, on_loop, tls_to_connect
+from .routing import ActorId
+from .sockets import POLL, Socket
 
 _NOTICEABLE = 0.005
 """Seconds. A longer wait for an answer is the worker's or its network's doing, and no usual overhead."""
@@ -25,7 +25,7 @@ class Answer(NamedTuple):
     result: Any
     traceback: str | None
     """If the result is an error."""
-    seconds: dict[Member, float]
+    seconds: dict[ActorId, float]
     """What each worker that had a hand in it took."""
 
 
@@ -37,35 +37,35 @@ def message_for(method: Callable[..., Any], *args: Any) -> bytes:
 class Link:
     """`node` is the Dask client or worker at this end. Each `send` is followed by one `receive`."""
 
-    def __init__(self, node: Any, line: Line, member: Member, timeout: float) -> None:
-        self._node, self.line, self.member, self.timeout = node, line, member, timeout
+    def __init__(self, node: Any, rpc: Rpc, actor: ActorId, timeout: float) -> None:
+        self._node, self.rpc, self.actor, self.timeout = node, rpc, actor, timeout
         self.on_wait: Callable[[], None] = lambda: None
-        self._wire: Wire | None = None
+        self._socket: Socket | None = None
         self._reply: Future[bytes] | Exception | None = None
         self._sent_at = 0.0
         self._ping: Future[Any] | None = None
         self._open: set[Future[Any]] = set()
         self._closed = False
 
-    def lay_wire(self) -> None:
+    def open_socket(self) -> None:
         """Use a socket of our own from now on, if the worker can be reached on one."""
         if offer := pickle.loads(self.within(self.call("offer"), self.timeout)):
-            self._wire = Wire.take_up(offer, tls_to_connect(self._node, self.member.address))
+            self._socket = Socket.take_up(offer, tls_to_connect(self._node, self.actor.address))
         if self._closed:
             self.close()
 
     def call(self, method: str, *args: bytes) -> Future[Any]:
         """A coroutine of the actor, through Dask."""
-        return self.track(self.line.call_actor(self.member.key, method, *args))
+        return self.track(self.rpc.call_actor(self.actor.key, method, *args))
 
     def send(self, message: bytes) -> None:
         """A failure shows in `receive`."""
         self._sent_at, self._reply = time.perf_counter(), None
-        if self._wire is None:
+        if self._socket is None:
             self._reply = self.call("call", message)
             return
         try:
-            self._wire.send(message, self.check_pulse)
+            self._socket.send(message, self.check_pulse)
         except (OSError, WorkerLostError) as error:
             self._reply = error
 
@@ -76,16 +76,16 @@ class Link:
         except OSError as error:
             raise WorkerLostError(str(error)) from error
         self._ping = None
-        if len(answer.seconds) == 1 and time.perf_counter() - began > answer.seconds[self.member] + _NOTICEABLE:
-            answer.seconds[self.member] = time.perf_counter() - self._sent_at
+        if len(answer.seconds) == 1 and time.perf_counter() - began > answer.seconds[self.actor] + _NOTICEABLE:
+            answer.seconds[self.actor] = time.perf_counter() - self._sent_at
         return answer
 
     def _await_reply(self) -> bytes | bytearray:
         if isinstance(reply := self._reply, Exception):
             raise reply
         if reply is None:
-            assert self._wire is not None
-            return self._wire.receive(self.check_pulse)
+            assert self._socket is not None
+            return self._socket.receive(self.check_pulse)
         while not wait([reply], POLL).done:
             self.check_pulse()
         return self.within(reply, 0)
@@ -101,11 +101,11 @@ class Link:
 
     async def pulse(self) -> None:
         """Dask keeps trying to connect to a worker that has gone, so meanwhile ask the scheduler whether it has."""
-        echo = asyncio.ensure_future(self.line.ping())
+        echo = asyncio.ensure_future(self.rpc.ping())
         try:
             async with asyncio.timeout(self.timeout):
                 while not (await asyncio.wait([echo], timeout=POLL * 2))[0]:
-                    if not await is_listed(self._node, self.member.address):
+                    if not await is_listed(self._node, self.actor.address):
                         raise WorkerLostError("it has left the cluster")
             echo.result()
         except TimeoutError:
@@ -126,7 +126,7 @@ class Link:
             return future.result(limit)
         except WorkerLostError:
             raise
-        except Exception as error:  # the actor's own errors come as results, so this is the line or the process
+        except Exception as error:  # the actor's own errors come as results, so this is the rpc or the process
             future.cancel()
             raise WorkerLostError(
                 f"no answer for {limit:g} s" if isinstance(error, TimeoutError) else repr(error)
@@ -134,7 +134,7 @@ class Link:
 
     def close(self) -> None:
         self._closed = True
-        if self._wire is not None:
-            self._wire.close()
+        if self._socket is not None:
+            self._socket.close()
         for future in list(self._open):
             future.cancel()

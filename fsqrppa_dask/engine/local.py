@@ -4,26 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._runtime import threads_within, usable_memory
-from .._types import Indices
 from ..data.matrix import Piece
-from .base import Engine, Needs, Reading
-from .requests import Handle, Request
-from .worker import Worker
+from .base import Engine, Reading
+from .requests import Request, carry_out
+from .worker import Briefing, Handle, Needs, Worker
 
 _WORTH_PLANNING = 2**24
 """Bytes of X. Below this, finding the memory limit takes longer than the fit."""
 
 
 class LocalEngine(Engine):
-    def __init__(
-        self, pieces: Sequence[Piece], rows: Indices | None, needs: Needs, n_threads: int, progress: bool | None
-    ) -> None:
+    def __init__(self, pieces: Sequence[Piece], briefing: Briefing, n_threads: int, progress: bool | None) -> None:
         self.pieces, matrix = pieces, pieces[0].matrix
         n, p = matrix.shape
         limit = usable_memory() if matrix.on_disk and p * matrix.column_bytes(n) > _WORTH_PLANNING else None
-        if limit is not None and needs is Needs.ONE_PASS:
+        if limit is not None and briefing.needs is Needs.ONE_PASS:
             n_threads = threads_within(limit, n_threads, pieces[0].read_peak)
-        self._worker, self._reading = Worker(p, rows, n_threads, needs, limit), Reading(progress, len(pieces))
+        self.n_threads = n_threads
+        self._worker, self._reading = Worker(briefing, n_threads, limit), Reading(progress, len(pieces))
         self.threads, self._worker.columns.on_read = self._worker.threads, self._reading.reached
         try:
             self._column_limit = int(p * self._worker.adopt(pieces))
@@ -35,7 +33,7 @@ class LocalEngine(Engine):
         return self._column_limit
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
-        return self._worker.run(requests)
+        return carry_out(self._worker, requests)
 
     def runs_here(self, handle: Handle) -> bool:
         held = self._worker.iterations

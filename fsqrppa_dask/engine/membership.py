@@ -8,9 +8,10 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 from .._runtime import log, seconds
-from .connection import Connection, Job
 from .dask_adapter import incarnation, list_workers, on_loop
 from .link import WorkerLostError
+from .remote import RemoteWorker
+from .worker import Briefing
 
 _LOOK_EVERY = 2.0
 """Seconds between looks for workers that have joined."""
@@ -24,7 +25,7 @@ Workers = dict[str, dict[str, Any]]
 
 
 class _Invitation(NamedTuple):
-    worker: Connection
+    worker: RemoteWorker
     opened: Future[None]
     since: float
 
@@ -37,8 +38,8 @@ class _Ban(NamedTuple):
 
 
 class Membership:
-    def __init__(self, client: Any, job: Job) -> None:
-        self._client, self._job = client, job
+    def __init__(self, client: Any, briefing: Briefing, n_threads: int | None) -> None:
+        self._client, self._briefing, self._n_threads = client, briefing, n_threads
         self._invited: dict[str, _Invitation] = {}
         self._bans: dict[tuple[str, str], _Ban] = {}
         """By address and incarnation, so that another process at the same address is welcome."""
@@ -46,7 +47,7 @@ class Membership:
         self._listed: Workers = {}
         self._next_look = 0.0
 
-    def shun(self, worker: Connection) -> None:
+    def shun(self, worker: RemoteWorker) -> None:
         """For longer each time that it is lost."""
         identity = worker.address, incarnation(worker.about)
         self._bans[identity] = _Ban(time.monotonic() + (2 ** self._strikes[identity] - 1) * seconds("worker-timeout"))
@@ -58,10 +59,10 @@ class Membership:
         patience = self._patience()
         while not (workers := self._look()):
             patience.pause(self._why_none())
-        threads = sum(self._job.n_threads or about["nthreads"] for about in workers.values())
+        threads = sum(self._n_threads or about["nthreads"] for about in workers.values())
         return int(threads * max(self._n_expected(), len(workers)) // len(workers))
 
-    def arrivals(self, present: Collection[str], room: int) -> list[Connection]:
+    def arrivals(self, present: Collection[str], room: int) -> list[RemoteWorker]:
         """The workers that have become ready, up to `room` of them. It does not wait."""
         if room > 0 and time.monotonic() > self._next_look:
             self._invite(present, room)
@@ -77,7 +78,7 @@ class Membership:
             log.warning("%s cannot be used (%s).", worker.name, error)
         return ready
 
-    def wait(self, present: Collection[str], room: int) -> list[Connection]:
+    def wait(self, present: Collection[str], room: int) -> list[RemoteWorker]:
         """At least one more worker, and those that are ready soon after it."""
         began, patience = time.monotonic(), self._patience()
         self._next_look = 0.0
@@ -114,7 +115,7 @@ class Membership:
         unknown = [item for item in self._look().items() if item[0] not in present and item[0] not in self._invited]
         for address, about in unknown[: max(room, 0)]:
             invitation = self._invited[address] = _Invitation(
-                Connection(self._client, address, about, self._job), Future(), now
+                RemoteWorker(self._client, address, about, self._briefing, self._n_threads), Future(), now
             )
             threading.Thread(target=_open, args=invitation[:2], name="fsqr-invite", daemon=True).start()
 
@@ -157,7 +158,7 @@ class Membership:
             raise ConnectionError(f"The Dask scheduler does not answer ({error!r}). Start it again.") from error
 
 
-def _open(worker: Connection, opened: Future[None]) -> None:
+def _open(worker: RemoteWorker, opened: Future[None]) -> None:
     try:
         worker.open()
         opened.set_result(None)

@@ -1,82 +1,58 @@
 """What the driver may ask of the workers. A request carries its own work, so the engine knows none by name."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, NewType, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from .._types import Array, Floats, Indices
-from .threads import Threads
-
-if TYPE_CHECKING:
-    from .worker import Worker
+from .worker import Handle, Worker
 
 R = TypeVar("R")
-P = TypeVar("P")
-
-Handle = NewType("Handle", int)
-"""Names what the workers keep for one problem between requests."""
-_HANDLES = itertools.count()
-
-
-def new_handle() -> Handle:
-    return Handle(next(_HANDLES))
 
 
 class IterationLostError(Exception):
     """The workers no longer hold this iteration, because blocks have moved. Start it again."""
 
 
-class Parts(NamedTuple, Generic[P]):
-    """An iteration under way. Each part holds the coefficients at its `positions` among the iteration's columns."""
+class Request(ABC, Generic[R]):
+    """Neither it nor its reply is changed afterwards. Each of the three kinds goes to other workers."""
 
-    parts: list[P]
-    positions: list[Indices]
-    cost: float
-    """Roughly the bytes that a step reads."""
-    in_turns: bool = False
-    """Whether each part brings its columns to hand for every step, one after another."""
+    is_pass: ClassVar[bool] = False
+    """Whether it visits blocks in turn, and so needs no streamed column at hand."""
 
-    @staticmethod
-    def join(shares: Sequence["Parts[P]"], positions: Sequence[Indices]) -> "Parts[P]":
-        """From those of several workers, whose columns stand at `positions`."""
-        places = [where[at] for share, where in zip(shares, positions, strict=True) for at in share.positions]
-        return Parts([part for share in shares for part in share.parts], places, sum(share.cost for share in shares))
+    @abstractmethod
+    def run(self, worker: Worker) -> R: ...
 
-
-class Site:
-    """A place where iterations run: a worker, or the driver for one that is too small to repay round trips."""
-
-    def __init__(self, n_threads: int) -> None:
-        self.threads = Threads(n_threads)
-        self.iterations: dict[Handle, Parts[Any]] = {}
-        self.cache: dict[Handle, Any] = {}
-        """What a request can compute again if it is gone. It is emptied when blocks move."""
-
-
-class _Mergeable(ABC, Generic[R]):
     @abstractmethod
     def merge(self, replies: Sequence[R], positions: Sequence[Indices]) -> R:
         """One reply from those of the workers, which held the columns at `positions`."""
 
 
+class Broadcast(Request[R]):
+    """Work on all of each worker's own columns. Its replies merge without positions."""
+
+
 @dataclass(eq=False)
-class ColumnRequest(_Mergeable[R]):
-    """Work that is done wherever the features `columns` are held. Neither it nor its reply is changed afterwards."""
+class ColumnRequest(Request[R]):
+    """Work that is done wherever the features `columns` are held."""
 
     columns: Indices
-    is_pass: ClassVar[bool] = False
-    """Whether it visits blocks in turn. Otherwise streamed columns are first brought to hand."""
 
     @abstractmethod
     def part(self, positions: Indices) -> Self:
         """The request for the worker that holds the columns at `positions`."""
 
-    @abstractmethod
-    def run(self, worker: "Worker") -> R: ...
+
+@dataclass(eq=False)
+class Continuation(Request[R]):
+    """Goes on with an iteration, wherever that runs. It may be answered with `IterationLostError`."""
+
+    handle: Handle
+    is_sum: ClassVar[bool] = False
+    """Whether replies merge without their positions, so that workers can merge them on the way."""
 
 
 @dataclass(eq=False)
@@ -92,29 +68,43 @@ class Start(ColumnRequest[float]):
 
 
 @dataclass(eq=False)
-class Continuation(_Mergeable[R]):
-    """Goes on with an iteration, wherever that runs. It may be answered with `IterationLostError`."""
+class Finish(Broadcast[None]):
+    """Frees what is kept under some handles."""
 
-    handle: Handle
-    is_sum: ClassVar[bool] = False
-    """Whether replies merge without their positions, so that workers can merge them on the way."""
+    handles: Sequence[Handle]
 
-    @abstractmethod
-    def run(self, site: Site) -> R: ...
-
-
-class Finish(Continuation[None]):
-    """Frees what is kept under a handle."""
-
-    def run(self, site: Site) -> None:
-        site.iterations.pop(self.handle, None)
-        site.cache.pop(self.handle, None)
+    def run(self, worker: Worker) -> None:
+        for kept in worker.iterations, worker.designs, worker.cache:
+            for handle in self.handles:
+                kept.pop(handle, None)
 
     def merge(self, replies: Sequence[None], positions: Sequence[Indices]) -> None:
         return None
 
 
-Request = ColumnRequest[R] | Continuation[R]
+def carry_out(worker: Worker, requests: Sequence[Request[Any]]) -> list[Any]:
+    wanted = [r.columns for r in requests if isinstance(r, ColumnRequest) and not r.is_pass]
+    columns = np.concatenate(wanted) if wanted else None
+    in_turns = any(held.in_turns for held in worker.iterations.values())
+    if in_turns or (columns is not None and not worker.columns.can_hold(columns)):
+        return [_in_turns(worker, request) for request in requests]
+    if columns is not None:
+        worker.columns.fetch(columns)
+    if len(requests) < 2 * worker.threads.count:
+        return [request.run(worker) for request in requests]
+    return worker.threads.map(lambda request: request.run(worker), requests, eager=True)
+
+
+def _in_turns(worker: Worker, request: Request[Any]) -> Any:
+    """On as many of its columns at a time as can be at hand. An iteration arranges that itself."""
+    if not isinstance(request, ColumnRequest) or request.is_pass:
+        return request.run(worker)
+    if worker.columns.can_hold(request.columns):
+        worker.columns.fetch(request.columns)
+    elif not isinstance(request, Start):
+        turns = worker.columns.turns(len(request.columns))
+        return request.merge([_in_turns(worker, request.part(turn)) for turn in turns], turns)
+    return request.run(worker)
 
 
 def in_order(parts: Sequence[Array], positions: Sequence[Indices]) -> Floats:

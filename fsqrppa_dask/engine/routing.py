@@ -11,14 +11,14 @@ from .requests import ColumnRequest, Request
 NOWHERE = np.empty(0, np.intp)
 
 
-class Member(NamedTuple):
+class ActorId(NamedTuple):
     """An actor."""
 
     address: str
     key: str
 
 
-Layout = dict[Member, Indices]
+Layout = dict[ActorId, Indices]
 """The workers that hold a request's columns, and the ascending places of those columns in the request."""
 
 
@@ -29,17 +29,17 @@ class Order(NamedTuple):
     layouts: Sequence[Layout]
 
     @property
-    def members(self) -> list[Member]:
-        return list(dict.fromkeys(member for layout in self.layouts for member in layout))
+    def actors(self) -> list[ActorId]:
+        return list(dict.fromkeys(actor for layout in self.layouts for actor in layout))
 
-    def for_team(self, team: Sequence[Member]) -> "Assignment":
+    def for_team(self, team: Sequence[ActorId]) -> "Assignment":
         numbers, requests, layouts, positions = [], [], [], []
         for number, (request, layout) in enumerate(zip(self.requests, self.layouts, strict=True)):
-            if own := {member: layout[member] for member in team if member in layout}:
+            if own := {actor: layout[actor] for actor in team if actor in layout}:
                 places = np.sort(np.concatenate(list(own.values()))) if len(own) > 1 else next(iter(own.values()))
                 numbers.append(number)
                 requests.append(request.part(places) if isinstance(request, ColumnRequest) else request)
-                layouts.append({member: places.searchsorted(at) for member, at in own.items() if len(team) > 1})
+                layouts.append({actor: places.searchsorted(at) for actor, at in own.items() if len(team) > 1})
                 positions.append(places)
         return Assignment(Order(requests, layouts), numbers, positions)
 
@@ -61,11 +61,11 @@ class Assignment(NamedTuple):
     positions: list[Indices]
 
 
-def halves(members: Sequence[Member]) -> Iterator[Sequence[Member]]:
-    """Teams of all but the first member, each half of those that remain.
+def halves(actors: Sequence[ActorId]) -> Iterator[Sequence[ActorId]]:
+    """Teams of all but the first actor, each half of those that remain.
 
     Their leaders do the same, so a vector reaches W workers after log₂ W transfers, the fewest that are possible.
     """
-    while len(members) > 1:
-        members, team = members[: (len(members) + 1) // 2], members[(len(members) + 1) // 2 :]
+    while len(actors) > 1:
+        actors, team = actors[: (len(actors) + 1) // 2], actors[(len(actors) + 1) // 2 :]
         yield team

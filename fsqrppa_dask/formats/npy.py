@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .._types import Array
+from ..blocks.encodings import Encoding
 from ..data.matrix import BLOCK_BYTES, Matrix
 from ..disk.pins import Pin
 
@@ -12,7 +13,7 @@ from ..disk.pins import Pin
 class NpyMatrix(Matrix):
     on_disk = True
 
-    def __init__(self, path: Path, genotypes: bool | None) -> None:
+    def __init__(self, path: Path, int8_as: Encoding | None) -> None:
         self._path, self._pin = path, Pin(path)
         try:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
@@ -20,7 +21,7 @@ class NpyMatrix(Matrix):
             raise ValueError(f"{path} is not a whole .npy file of numbers ({error}).") from error
         self._describe(array, path)
         self._by_column = array.flags.f_contiguous
-        self._detect_genotypes(genotypes)
+        self._read_int8_as(int8_as)
 
     def read(self, start: int, stop: int) -> Array:
         return self._pin.read(lambda: self._read(start, stop))

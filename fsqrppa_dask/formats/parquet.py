@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._runtime import optional
 from .._types import Array
+from ..blocks.encodings import Numbers
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, as_text
 from ..data.matrix import Matrix
@@ -21,7 +22,8 @@ class ParquetMatrix(Matrix):
 
     def __init__(self, path: Path, pin: Pin, columns: list[str], n_rows: int, dtype: Any) -> None:
         self._pin = pin
-        self._path, self._columns, self.shape, self.dtype = path, columns, (n_rows, len(columns)), np.dtype(dtype)
+        self._path, self._columns, self.shape = path, columns, (n_rows, len(columns))
+        self.encoding = Numbers(np.dtype(dtype))
 
     def read(self, start: int, stop: int) -> Array:
         return self._pin.read(lambda: self._read(start, stop))

@@ -12,6 +12,7 @@ import pandas as pd
 from .._runtime import log, optional, warn
 from .._types import Array, Indices
 from ..blocks import GenotypeBlock
+from ..blocks.encodings import CALLS, FLOAT32
 from ..data.cohort import FEATURE_FIELDS, N_ALLELES, Cohort
 from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
@@ -29,8 +30,7 @@ _SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
 
 
 class BedMatrix(Matrix):
-    genotypes = on_disk = True
-    dtype = np.dtype(np.int8)
+    encoding, on_disk = CALLS, True
 
     def __init__(self, path: Path, pin: Pin, n_samples: int, n_variants: int) -> None:
         self._pin = pin
@@ -132,11 +132,10 @@ class PgenMatrix(Matrix):
 
     def __init__(self, path: Path, pin: Pin, n_samples: int, allele_counts: Array) -> None:
         self._pin = pin
-        self._path, self.shape, self.dtype = path, (n_samples, len(allele_counts)), np.dtype(np.float32)
+        self._path, self.shape, self.encoding = path, (n_samples, len(allele_counts)), FLOAT32
         (self._multiallelic,) = np.nonzero(allele_counts > 2)
         self._allele_counts = allele_counts[self._multiallelic]  # only theirs, so that this pickles small
-        self.genotypes = not self._holds_dosages()
-        self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
+        self.encoding = FLOAT32 if self._holds_dosages() else CALLS
         self.read(self.shape[1] - 1, self.shape[1])
 
     def _holds_dosages(self) -> bool:
@@ -170,13 +169,13 @@ class PgenMatrix(Matrix):
         out = np.empty((stop - start, n), self.dtype)
         try:
             with pgenlib.PgenReader(os.fsencode(self._path), n, p, allele_idx_offsets=self._allele_offsets) as reader:
-                (reader.read_range if self.genotypes else reader.read_dosages_range)(start, stop, out)
+                (reader.read_range if self.encoding.holds_calls else reader.read_dosages_range)(start, stop, out)
         except RuntimeError as error:
             raise ValueError(
                 f"{self._path} is damaged, or does not have the {n} samples and {p} variants of its "
                 f".psam and .pvar ({error})."
             ) from error
-        out[out == _PGEN_MISSING] = -1 if self.genotypes else np.nan
+        out[out == _PGEN_MISSING] = self.encoding.missing
         return out.T
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array, Floats
+from ..blocks.encodings import CALLS, Numbers
 from ..data.cohort import FEATURE_FIELDS, Cohort
 from ..data.matrix import BLOCK_BYTES, Matrix
 from ..tables.cells import (
@@ -52,8 +53,7 @@ class SpilledMatrix(Matrix):
                 self._tiles.append((file.tell(), len(tile), tile.dtype))
                 file.write(np.ascontiguousarray(tile.T).data)
         self.shape = sum(height for _, height, _ in self._tiles), n_features
-        self.genotypes = all(dtype == np.int8 for _, _, dtype in self._tiles)
-        self.dtype = np.dtype(np.int8 if self.genotypes else float)
+        self.encoding = CALLS if all(dtype == np.int8 for _, _, dtype in self._tiles) else Numbers(np.dtype(float))
 
     def read(self, start: int, stop: int) -> Array:
         parts = []

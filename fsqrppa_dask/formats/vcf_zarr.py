@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
+from ..blocks.encodings import CALLS, FLOAT32
 from ..data.cohort import Cohort
 from ..data.matrix import Matrix
 from .plink import with_allele_counts
@@ -21,8 +22,7 @@ class VcfZarrMatrix(Matrix):
 
     def __init__(self, url: str, calls: Any) -> None:
         self._calls, self.shape = PinnedArray(calls, f"{url}/call_genotype"), (calls.shape[1], calls.shape[0])
-        self.genotypes = calls.shape[2] <= 2
-        self.dtype = np.dtype(np.int8 if self.genotypes else np.float32)
+        self.encoding = CALLS if calls.shape[2] <= 2 else FLOAT32
 
     def read(self, start: int, stop: int) -> Array:
         alleles = np.moveaxis(self._calls.read(0, start, stop), 2, 0)
@@ -32,7 +32,7 @@ class VcfZarrMatrix(Matrix):
             present += allele != _PADDING
             missing = missing | (allele == _MISSING)
         copies[present == 1] *= 2
-        copies[missing | (present == 0)] = -1 if self.genotypes else np.nan
+        copies[missing | (present == 0)] = self.encoding.missing
         return copies.T
 
 

@@ -10,11 +10,12 @@ from numcodecs import blosc
 
 from .._types import Array, Indices
 from ..blocks import Block
+from ..blocks.encodings import CALLS, Encoding, Numbers
 from ..data.cohort import has_features_first
 from ..data.matrix import Matrix, whole_chunks
 from ..disk.locations import filesystem_of, is_url
 from .bit_planes import genotypes_of
-from .zarr_decoding import Encoding
+from .zarr_decoding import XarrayCoding
 from .zarr_nodes import PinnedArray, checked, chunk_keys, has_every_chunk, read_whole_chunks
 
 T = TypeVar("T")
@@ -23,12 +24,12 @@ FORMAT = "fsqrppa-dask store"
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]
 
 
-def zarr_matrix(array: Any, url: str | None, genotypes: bool | None = None, copied: bool = False) -> Matrix:
+def zarr_matrix(array: Any, url: str | None, int8_as: Encoding | None = None, copied: bool = False) -> Matrix:
     if array.attrs.get("format") != FORMAT:
-        return ForeignMatrix(array, url, genotypes)
-    is_plain = not has_features_first(dimensions(array)) and not Encoding.of(array)
+        return ForeignMatrix(array, url, int8_as)
+    is_plain = not has_features_first(dimensions(array)) and not XarrayCoding.of(array)
     as_written = url is not None and is_plain and has_every_chunk(array, copied)
-    return StoreMatrix(array, url) if as_written else ForeignMatrix(array, url, genotypes=True)
+    return StoreMatrix(array, url) if as_written else ForeignMatrix(array, url, CALLS)
 
 
 def dimensions(array: Any) -> tuple[Any, ...]:
@@ -51,7 +52,7 @@ class StoreMatrix(_ZarrMatrix):
         codecs = [codec.to_dict()["name"] for codec in getattr(array.metadata, "codecs", ())]
         self._plain = codecs == _CODECS and array.chunks[0] == array.shape[0]
         super().__init__(array, url, self._plain)
-        self.genotypes = array.dtype == np.int8
+        self._read_int8_as(CALLS)
 
     def read(self, start: int, stop: int) -> Array:
         width = (self._array.shards or self._array.chunks)[1]
@@ -67,7 +68,7 @@ class StoreMatrix(_ZarrMatrix):
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
         n, width = self._array.chunks
-        if self.genotypes and self._plain and start // width == (stop - 1) // width:
+        if self.encoding == CALLS and self._plain and start // width == (stop - 1) // width:
             whole = self._with_frame(start // width, lambda frame: genotypes_of(frame, n, width))
             if whole is not None:
                 block = whole if stop - start == width else whole.take(np.arange(start, stop) % width)
@@ -104,25 +105,24 @@ class StoreMatrix(_ZarrMatrix):
 class ForeignMatrix(_ZarrMatrix):
     """Read as xarray would: by its dimensions' names, and with the packing and the missing values that it states."""
 
-    def __init__(self, array: Any, url: str | None, genotypes: bool | None) -> None:
+    def __init__(self, array: Any, url: str | None, int8_as: Encoding | None) -> None:
         super().__init__(array, url)
         self._transposed = has_features_first(dimensions(array))
         self.shape = array.shape[::-1] if self._transposed else array.shape
-        self._encoding: Encoding | None = None
-        encoding = Encoding.of(array)
-        if not encoding.packing and all(mark == -1 for _, mark in encoding.marks):
-            self._detect_genotypes(True if encoding.marks and genotypes is None and self._is_calls() else genotypes)
-        if encoding and not self.genotypes:
-            self._encoding = encoding
-            self.dtype = np.result_type(array.dtype, np.float64 if "add_offset" in encoding.packing else np.float32)
-        self.dtype = self.dtype.newbyteorder("=")
+        self._coding: XarrayCoding | None = None
+        coding = XarrayCoding.of(array)
+        if not coding.packing and all(mark == -1 for _, mark in coding.marks):
+            self._read_int8_as(int8_as or (CALLS if coding.marks and self._is_calls() else None))
+        if self.encoding != CALLS:
+            decoded = np.result_type(array.dtype, np.float64 if "add_offset" in coding.packing else np.float32)
+            self._coding, self.encoding = coding or None, Numbers((decoded if coding else self.dtype).newbyteorder("="))
 
     def _is_calls(self) -> bool:
         return self.dtype == np.int8 and bool(np.isin(self.read(0, self.width(1)), (-1, 0, 1, 2)).all())
 
     def read(self, start: int, stop: int) -> Array:
         values = self._pinned.read(0, start, stop).T if self._transposed else self._pinned.read(1, start, stop)
-        return (self._encoding.decode(values) if self._encoding else values).astype(self.dtype, copy=False)
+        return (self._coding.decode(values) if self._coding else values).astype(self.dtype, copy=False)
 
     def width(self, n_threads: int) -> int:
         chunk = int(self._array.chunks[0 if self._transposed else 1])

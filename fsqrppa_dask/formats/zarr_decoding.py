@@ -13,18 +13,20 @@ _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
 
 
 @dataclass(frozen=True)
-class Encoding:
+class XarrayCoding:
     packing: dict[str, Any]
     marks: list[tuple[str, Any]]
     """The values that mean missing, each with the attribute that says so."""
 
     @staticmethod
-    def of(array: Any) -> "Encoding":
+    def of(array: Any) -> "XarrayCoding":
         stated = {name: array.attrs[name] for name in _PACKING if name in array.attrs}
         packing = {name: value for name, value in stated.items() if value != _NEUTRAL.get(name)}
         if packing.get("dtype") != "bool":
             packing.pop("dtype", None)
-        return Encoding(packing, _marks(array, bool(packing.keys() & _NEUTRAL)) if array.dtype.kind in "iuf" else [])
+        return XarrayCoding(
+            packing, _marks(array, bool(packing.keys() & _NEUTRAL)) if array.dtype.kind in "iuf" else []
+        )
 
     def __bool__(self) -> bool:
         return bool(self.packing or self.marks)
@@ -43,7 +45,7 @@ def decoded(array: Any, stored: Array) -> Array:
     """The values of a small array, with text for bytes."""
     if stored.dtype == "S1" and stored.ndim == 2:  # netCDF's way to keep text
         stored = np.ascontiguousarray(stored).view(f"S{stored.shape[1]}")[:, 0]
-    values = Encoding.of(array).decode(stored)
+    values = XarrayCoding.of(array).decode(stored)
     return np.strings.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
 
 

@@ -12,11 +12,11 @@ from ..data.cohort import Cohort
 from ..disk.atomic import check_vacant
 from ..disk.guard import sparing
 from ..disk.locations import locate
-from ..persist.writer import write_cohort
+from ..formats.store_writer import write_cohort
 from ..tables.cells import TableOptions
-from ..tables.filters import Filters, apply_filters
 from ..tables.phenotypes import column_names, with_tables
 from .files import named_files, source_files
+from .filters import Filters, apply_filters
 from .inputs import as_cohort
 from .sources import open_source
 

@@ -7,7 +7,7 @@ from typing import Any
 from ..data.labelled import is_instance
 from ..disk.locations import locate
 from .inputs import names_files
-from .sources import _paths
+from .sources import main_files
 
 _COMPANIONS = {".bed": (".bim", ".fam"), ".pgen": (".pvar", ".pvar.zst", ".bim", ".psam", ".fam")}
 
@@ -25,7 +25,7 @@ def source_files(X: Any) -> Iterator[str]:
     if not names_files(X):
         yield from _lazily_read(X)
         return
-    for path in _paths(X):
+    for path in main_files(X):
         stem, suffix = os.path.splitext(path)
         yield from (path, *(stem + companion for companion in _COMPANIONS.get(suffix.lower(), ())))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from ..blocks.encodings import CALLS, Encoding
 from ..data.cohort import Cohort, examples, has_features_first, id_frame
 from ..data.labelled import across_partitions, as_pandas, coordinate, id_column, is_instance
 from ..data.matrix import DaskMatrix, InMemory, Matrix
@@ -19,32 +20,32 @@ def names_files(X: Any) -> bool:
     return isinstance(X[0] if isinstance(X, list | tuple) and X else X, str | os.PathLike)
 
 
-def as_cohort(X: Any, genotypes: bool | None = None) -> Cohort:
-    """`genotypes` says whether int8 values are calls with −1 for missing; None looks at the values."""
+def as_cohort(X: Any, int8_as: Encoding | None = None) -> Cohort:
+    """`int8_as` says whether int8 values are calls or plain numbers; None looks at the values."""
     if isinstance(X, Cohort):
         return X
     if names_files(X):
         from .sources import open_by_columns
 
-        return open_by_columns(X, genotypes)
+        return open_by_columns(X, int8_as)
     if is_instance(X, "xarray", "Dataset") or is_instance(X, "xarray", "DataArray"):
-        return _from_xarray(X, genotypes)
+        return _from_xarray(X, int8_as)
     if is_instance(X, "dask.dataframe", "DataFrame"):
-        return _from_dask_frame(X, genotypes)
+        return _from_dask_frame(X, int8_as)
     if isinstance(X := as_pandas(X), pd.DataFrame):
         if ids := id_column(X):
             X = X.set_index(ids).drop(columns=_FAMILY_COLUMNS, errors="ignore")
         _check_numeric(X)
-        return Cohort(_as_matrix(X, genotypes), id_frame("sample_id", X.index), id_frame("feature_id", X.columns))
-    return Cohort(_as_matrix(X, genotypes))
+        return Cohort(_as_matrix(X, int8_as), id_frame("sample_id", X.index), id_frame("feature_id", X.columns))
+    return Cohort(_as_matrix(X, int8_as))
 
 
-def _from_dask_frame(frame: Any, genotypes: bool | None) -> Cohort:
+def _from_dask_frame(frame: Any, int8_as: Encoding | None) -> Cohort:
     if ids := id_column(frame):
         labels, frame = pd.Index(frame[ids].compute()), frame.drop(columns=[ids, *_FAMILY_COLUMNS], errors="ignore")
     else:
         labels = across_partitions(frame.index.compute())
-    matrix = _as_matrix(frame.to_dask_array(lengths=True), genotypes)
+    matrix = _as_matrix(frame.to_dask_array(lengths=True), int8_as)
     return Cohort(matrix, id_frame("sample_id", labels), id_frame("feature_id", frame.columns))
 
 
@@ -59,31 +60,31 @@ def _check_numeric(frame: pd.DataFrame) -> None:
             ) from error
 
 
-def _as_matrix(X: Any, genotypes: bool | None) -> Matrix:
+def _as_matrix(X: Any, int8_as: Encoding | None) -> Matrix:
     if is_instance(X, "zarr", "Array"):
         from ..disk.locations import locate
         from ..formats.zarr_arrays import zarr_matrix
 
         local = type(X.store).__name__ == "LocalStore"
-        return zarr_matrix(X, locate(X.store.root / X.path) if local else None, genotypes)
+        return zarr_matrix(X, locate(X.store.root / X.path) if local else None, int8_as)
     if is_instance(X, "dask.array", "Array"):
-        return DaskMatrix(X, genotypes)
+        return DaskMatrix(X, int8_as)
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(float), np.nan)
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
-        return InMemory(X, genotypes)
+        return InMemory(X, int8_as)
     from sklearn.utils import check_array
 
     X = np.asarray(X) if isinstance(X, np.matrix) else X
     values = check_array(X, accept_sparse="csc", ensure_all_finite=False, input_name="X")
     if not sp.issparse(values) and values.dtype.kind not in "biuf":
         values = values.astype(float)
-    return InMemory(values, genotypes)
+    return InMemory(values, int8_as)
 
 
-def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
+def _from_xarray(data: Any, int8_as: Encoding | None) -> Cohort:
+    from ..formats.store import ANNOTATIONS, annotated, description, with_ids
     from ..formats.zarr_arrays import FORMAT
-    from ..persist.store import ANNOTATIONS, annotated, description, with_ids
 
     is_dataset = is_instance(data, "xarray", "Dataset")
     if not is_dataset:
@@ -94,7 +95,7 @@ def _from_xarray(data: Any, genotypes: bool | None) -> Cohort:
         raise ValueError(f"The dataset has no variable X, only {examples(data)}. Pass the samples × features one.")
     if has_features_first(array.dims):
         array = array.T
-    matrix = _as_matrix(array.data, True if array.attrs.get("format") == FORMAT else genotypes)
+    matrix = _as_matrix(array.data, CALLS if array.attrs.get("format") == FORMAT else int8_as)
     cohort = Cohort(matrix)
     if is_dataset and "annotations" in (about := description("The dataset", data) or {}):
         arrays = {

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from .._types import PathLike
+from ..blocks.encodings import Encoding
 from ..data.cohort import Cohort
 from ..data.views import side_by_side
 from ..disk.locations import is_url, locate
@@ -15,13 +16,13 @@ from ..formats.foreign import refuse_by_content, refuse_by_name
 from ..formats.npy import NpyMatrix
 from ..formats.parquet import open_parquet
 from ..formats.plink import open_bed, open_pgen
+from ..formats.store import open_zarr
 from ..formats.text_matrix import open_text
 from ..formats.vcf_zarr import open_vcf_zarr
 from ..formats.zarr_nodes import open_node
-from ..persist.store import open_zarr
 from ..tables.cells import TableOptions
-from ..tables.declared import without_declared_codes
-from ..tables.filters import Filters
+from .declared import without_declared_codes
+from .filters import Filters
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".npy")
@@ -33,30 +34,30 @@ def open_source(
     aside: Collection[str] = (),
     shared: Collection[str] = (),
     scratch: str | None = None,
-    genotypes: bool | None = None,
+    int8_as: Encoding | None = None,
     filters: Filters = Filters(),  # noqa: B008
 ) -> Cohort:
     """One path, several, or a pattern with `*`; several are put side by side.
 
     For a table of features, `aside` names columns that are phenotypes, `shared` those that the phenotype tables
-    have too (so the first may be the ID), and `scratch` a folder for temporary files. `genotypes` is as for
+    have too (so the first may be the ID), and `scratch` a folder for temporary files. `int8_as` is as for
     `as_cohort`. Several files need to share only the samples that `filters` leave.
     """
     cohorts = []
-    for path in _paths(source):
-        cohort = _open_one(path, options, aside, shared, scratch, genotypes)
+    for path in main_files(source):
+        cohort = _open_one(path, options, aside, shared, scratch, int8_as)
         cohorts.append(without_declared_codes(cohort, options, _is_table(path) and not aside and not shared))
     return side_by_side(cohorts, lambda cohort: filters.samples(cohort, options))
 
 
 def open_by_columns(
     source: PathLike | Sequence[PathLike],
-    genotypes: bool | None = None,
+    int8_as: Encoding | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008
     filters: Filters = Filters(),  # noqa: B008
 ) -> Cohort:
     """A source that can be fitted as it is. A table cannot, since nothing says which of its columns are features."""
-    for path in _paths(source):
+    for path in main_files(source):
         if _is_table(path):
             refuse_by_name(path)
             refuse_by_content(path, options)
@@ -64,14 +65,14 @@ def open_by_columns(
                 f"{path} is not a Zarr store, nor a .bed, .pgen or .npy file. "
                 "Make a store with convert() (fsqr convert) or write_store()."
             )
-    return open_source(source, options, genotypes=genotypes, filters=filters)
+    return open_source(source, options, int8_as=int8_as, filters=filters)
 
 
 def _is_table(path: str) -> bool:
     return os.path.isfile(path) and not path.lower().endswith(BY_COLUMNS)
 
 
-def _paths(source: PathLike | Sequence[PathLike]) -> list[str]:
+def main_files(source: PathLike | Sequence[PathLike]) -> list[str]:
     given = [source] if isinstance(source, str | os.PathLike) else source
     paths = dict.fromkeys(_main_file(path) for pattern in given for path in _expand(locate(pattern)))
     if not paths:
@@ -104,14 +105,14 @@ def _open_one(
     aside: Collection[str],
     shared: Collection[str],
     scratch: str | None,
-    genotypes: bool | None,
+    int8_as: Encoding | None,
 ) -> Cohort:
     if not is_url(path) and not os.path.exists(path):
         raise FileNotFoundError(f"{path} does not exist. Check the path; convert() (fsqr convert) makes a store.")
     if not os.path.isfile(path):
         node = open_node(path)
         is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
-        return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, genotypes))
+        return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, int8_as))
     refuse_by_name(path)
     match Path(path).suffix.lower():
         case ".bed":
@@ -119,7 +120,7 @@ def _open_one(
         case ".pgen":
             return open_pgen(Path(path), options)
         case ".npy":
-            return Cohort(NpyMatrix(Path(path), genotypes), origin=path)
+            return Cohort(NpyMatrix(Path(path), int8_as), origin=path)
         case ".parquet" | ".pq":
             return open_parquet(Path(path), options, aside, shared)
         case _:

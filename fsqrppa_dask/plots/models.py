@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import examples
-from ..estimator import DaskFSQR
-from ..estimator.results import coefficient_rows
-from ..loading import AnyModel, scores_of
-from ..stats.conformal import ConformalInterval, estimator_of
+from ..estimators.base import model_of
+from ..models.paths import Paths, coefficient_rows
 from .genome import lay_out
 from .style import (
     BLUE,
@@ -32,18 +30,26 @@ _SCORES = {"hbic": "HBIC", "validation": "Validation loss", "cv": "Cross-validat
 _MOST_LINES = 300
 
 
-def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax: Any = None) -> Any:
+def _paths_of(model: Any) -> Paths:
+    if (paths := model_of(model).paths) is None:
+        raise TypeError(
+            f"This needs a DaskFSQR or a ConformalInterval, which has a path, not a {type(model).__name__}."
+        )
+    return paths
+
+
+def plot_path(model: Any, tau: float | None = None, ax: Any = None) -> Any:
     """Draw the coefficients along the penalty α, the score that selects α, and the choice.
 
     `tau` picks one of the model's levels, by default the first. At most the 300 largest coefficients are drawn, in
     blue if the selected model has them.
     """
-    fitted = estimator_of(model)._model
+    fitted = _paths_of(model)
     level = 0 if tau is None else int(np.argmin(np.abs(fitted.taus - tau)))
     if tau is not None and not np.isclose(fitted.taus[level], tau):
         raise ValueError(f"The model has the levels {fitted.taus.tolist()}, not {tau}.")
-    fits, ax = fitted.paths[level], axes(ax)
-    alphas, coefs = np.array([fit.alpha for fit in fits]), coefficient_rows(fits, len(fitted.means))
+    fits, ax = fitted.fits[level], axes(ax)
+    alphas, coefs = np.array([fit.alpha for fit in fits]), coefficient_rows(fits, model_of(model).scores.n_features)
     largest = abs(coefs).max(axis=0).toarray().ravel()
     shown = np.argsort(-largest)[: min(np.count_nonzero(largest), _MOST_LINES)]
     chosen, marker = np.isin(shown, fits[fitted.selected[level]].support), "o" if len(fits) == 1 else None
@@ -67,18 +73,18 @@ def plot_path(model: DaskFSQR | ConformalInterval, tau: float | None = None, ax:
     scores.tick_params(axis="y", colors=ORANGE, labelsize=SMALL, width=0.6)
     scores.spines[["top", "left", "bottom"]].set_visible(False)
     scores.spines["right"].set(color=ORANGE, linewidth=0.6)
-    return label(ax, "Penalty α (dotted: selected)", f"Effect on {trait_name(fitted.response)}")
+    return label(ax, "Penalty α (dotted: selected)", f"Effect on {trait_name(model_of(model).scores.response)}")
 
 
-def plot_convergence(model: DaskFSQR | ConformalInterval, ax: Any = None) -> Any:
+def plot_convergence(model: Any, ax: Any = None) -> Any:
     """Draw the duality gap along the path. It jumps at every new α, and the dots are the final gaps.
 
     Rings mark the selected points. With shared levels only those have to reach `tol`.
     """
-    fitted, ax, least = estimator_of(model)._model, axes(ax), 1e-16
+    fitted, ax, least = _paths_of(model), axes(ax), 1e-16
     names = ["All levels"] if fitted.shared else [f"τ = {tau:g}" for tau in fitted.taus]
     rings = []
-    for name, fits, k, colour in zip(names, fitted.paths, fitted.selected, colours(len(names)), strict=False):
+    for name, fits, k, colour in zip(names, fitted.fits, fitted.selected, colours(len(names)), strict=False):
         ends = np.cumsum([fit.n_iter for fit in fits])
         history = np.concatenate(
             [fit.history + np.array([end - fit.history[-1, 0], 0]) for fit, end in zip(fits, ends, strict=True)]
@@ -118,11 +124,11 @@ def plot_effects(effects: pd.DataFrame, feature: Any = None, ax: Any = None) -> 
     return label(ax, "Quantile level τ", f"Effect on {trait_name(effects.attrs.get('response'))}")
 
 
-def plot_genome(model: AnyModel, ax: Any = None) -> Any:
+def plot_genome(model: Any, ax: Any = None) -> Any:
     """Draw the model's coefficients along the genome, or by column number if the features have no positions."""
-    fitted, ax = scores_of(model), axes(ax, PAGE)
-    places, _, x_name = lay_out(ax, fitted.features, len(fitted.means))
-    names = ["All levels"] if getattr(fitted, "shared", False) else [n.replace("tau_", "τ = ") for n in fitted.names]
+    fitted, paths, ax = model_of(model).scores, model_of(model).paths, axes(ax, PAGE)
+    places, _, x_name = lay_out(ax, fitted.features, fitted.n_features)
+    names = ["All levels"] if paths and paths.shared else [n.replace("tau_", "τ = ") for n in fitted.names]
     for k, (name, colour) in enumerate(zip(names, colours(len(names)), strict=True)):
         used = np.flatnonzero(fitted.weights[:, k])
         look = {"color": colour, "markersize": 3 if len(used) < 300 else 1.8, "markeredgewidth": 0, "label": name}

@@ -1,5 +1,6 @@
 """Figures of predictions beside the values that were observed."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ from scipy.special import ndtr
 
 from .._types import Floats
 from ..data.cohort import as_text
-from ..stats.conformal import interval_metrics
-from ..stats.distribution import CalibratedQuantiles
-from ..stats.distribution.estimator import interval_levels
+from ..estimators.base import model_of, open_for, resources_of
+from ..models.applying import apply
+from ..models.evaluation import interval_metrics
+from ..models.interval import interval_levels
 from .style import BLUE, GREY, ORANGE, PAGE, SMALL, axes, colours, label, legend, literal, trait_name
 
 _MOST_GROUPS = 12
@@ -107,24 +109,25 @@ def _subgroups(column: pd.Series) -> tuple[Any, list[str]]:
 
 
 def plot_distribution(
-    model: CalibratedQuantiles, X: Any, covariates: Any = None, *, person: int | str = 0, coverage: float = 0.8,
+    model: Any, X: Any, covariates: Any = None, *, person: int | str = 0, coverage: float = 0.8,
     ax: Any = None,
 ) -> Any:  # fmt: skip
     """Draw one person's predictive distribution and interval, beside the distribution from the covariates alone.
 
     X and `covariates` are as for `predict`, and `person` is a row number or a sample ID. The curves are smoothed.
     """
-    if not isinstance(model, CalibratedQuantiles):
+    if not (fitted := model_of(model)).gives_every_level:
         raise ValueError("Only CalibratedQuantiles (fsqr fit --distribution) gives a whole distribution.")
-    cohort = model._fitted().open(X)
+    cohort = open_for(fitted.scores, X)
     ids = list(cohort.samples.get("sample_id", ()))
     if not (person in ids if isinstance(person, str) else 0 <= person < cohort.matrix.shape[0]):
         raise ValueError(f"X has no sample {person!r}. Give a sample ID as text, or a row number from 0.")
     row = ids.index(person) if isinstance(person, str) else person
-    (scores, encoded), fitted, ax = model._scores(cohort, covariates, 0.5), model._model, axes(ax)
-    scores, encoded, levels = scores[[row]], encoded[[row]], (np.arange(500) + 0.5) / 500
-    own, baseline = fitted.quantiles(scores, encoded, levels)[0], fitted.baseline(encoded, levels)[0]
-    low, high = model._quantiles(scores, encoded, interval_levels(coverage))[0]
+    scored, ax = apply(fitted.scores, cohort, covariates, resources_of(model)).take([row]), axes(ax)
+    levels = (np.arange(500) + 0.5) / 500
+    with warnings.catch_warnings(action="ignore"):  # the far tails may be infinite, and are not drawn
+        own, baseline = fitted.quantiles(scored, levels)[0], fitted.baseline(scored.encoded, levels)[0]
+    low, high = fitted.quantiles(scored, interval_levels(coverage))[0]
     finite = np.concatenate([part[np.isfinite(part)] for part in (own, baseline)])
     grid = np.linspace(np.quantile(finite, 0.002), np.quantile(finite, 0.998), 400)
     density, whose = _smoothed(own, grid), literal(ids[row]) if ids else f"Row {row}"
@@ -134,7 +137,7 @@ def plot_distribution(
     ax.plot(grid, _smoothed(baseline, grid), color=GREY, linestyle="--", linewidth=1, label="Covariates alone")
     ax.set_ylim(bottom=0)
     legend(ax)
-    return label(ax, trait_name(fitted.response, "Response"), "Probability density")
+    return label(ax, trait_name(fitted.scores.response, "Response"), "Probability density")
 
 
 def _smoothed(quantiles: Floats, grid: Floats) -> Floats:

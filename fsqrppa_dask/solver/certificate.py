@@ -13,8 +13,8 @@ from .._types import Floats, Indices
 from ..penalties import Excess, Penalty
 from .problem import Point, Problem
 from .scheduling import Steps
+from .standardizing import NONE
 
-NONE = np.empty(0, np.intp)
 _OUTLIER = 30.0
 """In typical deviations of y from its median."""
 

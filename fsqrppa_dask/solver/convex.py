@@ -15,11 +15,12 @@ from ..engine.requests import IterationLostError
 from ..losses import Box
 from ..penalties import Penalty
 from . import simplex
-from .certificate import NONE, evaluate, excess_of, judge, tame
+from .certificate import evaluate, excess_of, judge, tame
 from .iteration.halpern import Halpern
 from .iteration.plain import solve_plain
 from .problem import Attempt, Learnt, Options, Point, Problem, Vertex
 from .scheduling import Steps, burst, compute
+from .standardizing import NONE
 from .termination import Goal, has_outlived, has_stalled
 from .tuning import TUNING
 from .working_set import WorkingSet

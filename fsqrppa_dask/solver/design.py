@@ -1,16 +1,19 @@
-"""The standardized X of one set of training rows, as the driver sees it: products that workers compute."""
+"""The driver's half of a design: what it knows of the few columns in play, and products that workers compute."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
+from .._types import Floats, Indices
 from ..engine.columns import Share
-from ..engine.requests import ColumnRequest, in_order
+from ..engine.requests import Broadcast, ColumnRequest, in_order
 from ..engine.worker import Worker
+from ..penalties import Weighting, find
 from .scheduling import Steps, ask
+from .standardizing import NO_FACTS, NONE, Facts, Recipe, facts_of
 
 
 class Product(NamedTuple):
@@ -66,49 +69,103 @@ class Gather(ColumnRequest[Floats]):
         return in_order(replies, positions)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class DesignName:
+    """A design as a request names it."""
+
+    recipe: Recipe
+    excluded: Indices = field(default_factory=lambda: NONE)
+    """Columns that one fit must do without."""
+
+    def on(self, worker: Worker) -> Facts:
+        (facts,) = facts_of(worker, [self.recipe])
+        if len(self.excluded):
+            facts = Facts(facts.columns, facts.table.copy())
+            places, _ = find(self.excluded, facts.columns)
+            facts.scale[places] = facts.unit[places] = 0
+        return facts
+
+
+@dataclass(eq=False)
+class LookUp(Broadcast[Facts]):
+    design: DesignName
+    wanted: Indices | None
+    """Ascending; None for all."""
+
+    def run(self, worker: Worker) -> Facts:
+        facts = self.design.on(worker)
+        return facts if self.wanted is None else facts.take(find(self.wanted, facts.columns)[0])
+
+    def merge(self, replies: Sequence[Facts], positions: Sequence[Indices]) -> Facts:
+        return reduce(Facts.join, replies)
+
+
 class Design:
-    """Column j is (x_j − `mean`_j) × `scale`_j + `shift`_j, with mean square 1 over the training rows.
+    """The standardized X of one split, as one path sees it. Workers have the facts of all columns. This has those of
+    the candidates and the shortlist, so its size follows the model's and not the number of features."""
 
-    The shift undoes the centring in a model without an intercept.
-    """
+    def __init__(self, recipe: Recipe, weighting: Weighting, excluded: Indices = NONE) -> None:
+        self.name, self.weighting = DesignName(recipe, excluded), weighting
+        self.rows, self.n_features, self._fit_intercept = recipe.rows, len(weighting.factor), recipe.fit_intercept
+        self._known = self._candidates = NO_FACTS
 
-    mean: Floats
-    scale: Floats
-    """Zero for a column that can explain nothing."""
-    shift: Floats
-    unit: Floats
-    """The coefficient that is penalized, per unit of this column's."""
-    is_copy: Mask
-    """Columns that repeat another of no greater penalty. A lasso has a solution that uses none of them."""
-    set_aside: Indices
-    """Columns that vary, but too little to be used."""
+    def facts(self, columns: Indices) -> Facts:
+        """Of columns that are known."""
+        if columns is self._candidates.columns:
+            return self._candidates
+        facts = self._known.take(self._known.columns.searchsorted(columns))
+        assert (facts.columns == columns).all()
+        return facts
 
-    @property
-    def usable(self) -> Mask:
-        return self.scale > 0
+    def shift(self, facts: Facts) -> Floats:
+        return facts.shift(self._fit_intercept)
+
+    def learn(self, columns: Indices) -> Steps[Facts]:
+        """Of any columns. Those that are not known cost a round trip."""
+        if columns is not self._candidates.columns and len(unknown := columns[~find(columns, self._known.columns)[1]]):
+            self.note((yield from ask(LookUp(self.name, np.unique(unknown)))))
+        return self.facts(columns)
+
+    def learn_all(self) -> Steps[Facts]:
+        if len(self._known.columns) < self.n_features:
+            self._known = yield from ask(LookUp(self.name, None))
+        return self._known
+
+    def note(self, facts: Facts) -> None:
+        """Each worker finds the copies among its own columns. Those that lie on two show here."""
+        facts.mark_copies(self.weighting)
+        self._known = facts.join(self._known)
+
+    def focus(self, candidates: Indices, also: Indices | None) -> None:
+        """Have the facts of `candidates` ready. Forget the others, but for those of `also`, unless that is None."""
+        self._candidates = self.facts(candidates)._replace(columns=candidates)
+        if also is not None:
+            self._known = self._candidates.join(self.facts(also))
 
     def products(self, columns: Indices, beta: Floats | None, theta: Floats | None) -> Steps[Product]:
         """X[:, columns] β and X[:, columns]ᵀθ in one round trip; zero for whichever is not asked."""
         if not len(columns):
             return Product(0.0, np.empty(0))
-        beta = np.zeros(len(columns)) if beta is None else beta
-        scale, shift = self.scale[columns], self.shift[columns]
-        fit, gradient = yield from ask(Multiply(columns, self.mean[columns], beta * scale, theta))
-        return Product(fit + shift @ beta, gradient if theta is None else gradient * scale + shift * theta.sum())
+        facts, beta = (yield from self.learn(columns)), np.zeros(len(columns)) if beta is None else beta
+        spread, shift = None if theta is None else self.rows.spread(theta), self.shift(facts)
+        fit, gradient = yield from ask(Multiply(columns, facts.mean, beta * facts.scale, spread))
+        fit = self.rows.pick(fit) + shift @ beta
+        return Product(fit, gradient if theta is None else gradient * facts.scale + shift * theta.sum())
 
     def raw_product(self, columns: Indices, coef: Floats) -> Steps[Floats | float]:
         """X[:, columns] coef in the user's units, with missing values at their training means."""
         if not len(columns):
             return 0.0
-        return (yield from ask(Multiply(columns, self.mean[columns], coef, None))).fit + self.mean[columns] @ coef
+        mean = (yield from self.learn(columns)).mean
+        return self.rows.pick((yield from ask(Multiply(columns, mean, coef, None))).fit) + mean @ coef
 
     def values(self, columns: Indices, rows: Indices) -> Steps[Floats]:
         """X[rows, columns]ᵀ."""
         if not len(columns):
             return np.empty((0, len(rows)))
-        values = yield from ask(Gather(columns, self.mean[columns], rows))
-        values *= self.scale[columns, None]
-        if self.shift[columns].any():
-            values += self.shift[columns, None]
+        facts = yield from self.learn(columns)
+        values = yield from ask(Gather(columns, facts.mean, self.rows.among_loaded(rows)))
+        values *= facts.scale[:, None]
+        if not self._fit_intercept:
+            values += self.shift(facts)[:, None]
         return values

@@ -43,10 +43,11 @@ class Path(NamedTuple):
     """Of the intercept and the covariates alone."""
 
 
-def begin(problem: Problem, candidates: Candidates, options: Options) -> Steps[tuple[Path, PathState]]:
+def begin(problem: Problem, options: Options) -> Steps[tuple[Path, PathState]]:
     """Fit the unpenalized columns, and see from there where the path must run."""
-    family = candidates.family.family
-    bare, point = yield from null_fits(problem, options, np.flatnonzero(candidates.eligible & (family.factor == 0)))
+    family, candidates = problem.family, Candidates(problem, options)
+    free = yield from problem.design.learn(np.flatnonzero(problem.design.weighting.factor == 0))
+    bare, point = yield from null_fits(problem, options, free.columns[free.eligible(candidates.skips_copies)])
     marks, shortlist = yield from find_landmarks(problem, candidates, point)
     stages, baseline = range(family.lla_steps + 1), in_users_units(problem, bare, problem.loss.value(bare.residual))
     weight = TUNING.weight_after_descent if options.descends else TUNING.first_weight
@@ -66,7 +67,7 @@ def follow(
     state.queue = _plan(path, state, alphas) if state.queue is None else state.queue
     if not any(trial.replaces is not None for trial in state.queue):
         yield from _work_through(path, state, state.queue, criterion, has_turned, report)
-    yield from ask(Finish(path.problem.handle))
+    yield from ask(Finish([path.problem.handle]))
 
 
 def certify_selected(path: Path, state: PathState, criterion: Criterion) -> Steps[None]:
@@ -74,7 +75,7 @@ def certify_selected(path: Path, state: PathState, criterion: Criterion) -> Step
     while state.queue or state.fits[state.selected].stop is Stop.APPROXIMATE:
         state.queue = state.queue or [(yield from _reopen(path, state, state.selected))]
         yield from _work_through(path, state, state.queue, criterion, lambda _: False, lambda *_: None)
-        yield from ask(Finish(path.problem.handle))
+        yield from ask(Finish([path.problem.handle]))
 
 
 def _work_through(
@@ -84,7 +85,7 @@ def _work_through(
     """Solve a window of the queue, check it with one pass, record what has passed, and so on."""
     width = TUNING.first_window
     while not has_turned([]) and queue:
-        count, columns = _next_candidates(path, state, queue, width)
+        count, columns = yield from _next_candidates(path, state, queue, width)
         window: list[Trial] = []
         while len(window) < count and not has_turned(window):
             trial = queue[len(window)]
@@ -105,9 +106,10 @@ def _reopen(path: Path, state: PathState, place: int) -> Steps[Trial]:
     """A trial that starts from an approximate fit, with a pass for the columns that are near their bounds there."""
     problem, fit = path.problem, state.fits[place]
     work = Work(fit.n_iter, [(int(count), gap) for count, gap in fit.history])
-    beta, gamma = problem.sample.solver_scale(fit.support, fit.coef, fit.covariate_coef)
+    support = yield from problem.design.learn(fit.support)
+    beta, gamma = problem.sample.solver_scale(support, fit.coef, fit.covariate_coef)
     attempt = Attempt((yield from evaluate(problem, fit.support, beta, gamma, state.last[0].theta)), work)
-    penalty = path.candidates.family.on(fit.support, Strength(fit.alpha))
+    penalty = problem.penalty(fit.support, Strength(fit.alpha))
     yield from descend(problem, path.options, state.learnt[0], penalty, attempt, path.options.goal, True)
     query = Query(attempt.point.theta, Strength(fit.alpha), path.candidates.shortlist_length(len(fit.support)), True)
     (finding,) = yield from screen(problem, path.candidates.terms, fit.support, [query])
@@ -126,10 +128,10 @@ def _plan(path: Path, state: PathState, alphas: Floats) -> list[Trial]:
     return queue
 
 
-def _next_candidates(path: Path, state: PathState, queue: list[Trial], width: int) -> tuple[int, Indices]:
+def _next_candidates(path: Path, state: PathState, queue: list[Trial], width: int) -> Steps[tuple[int, Indices]]:
     in_use = [point for trial in queue for point in trial.points] + state.last
     alphas = [trial.alpha for trial in queue[:width]]
-    chosen = path.candidates.choose(path.problem, state.leads, alphas, in_use, state.learnt[0].drift)
+    chosen = yield from path.candidates.choose(state.leads, alphas, in_use, state.learnt[0].drift)
     state.leads = Leads(state.leads.shortlist)
     return chosen
 
@@ -146,7 +148,8 @@ def _strength(path: Path, trial: Trial, stage: int) -> Strength:
     if stage == 0:
         return Strength(trial.alpha)
     before = trial.stages[stage - 1].point
-    return path.candidates.family.linearised(trial.alpha, before.support, before.beta[before.beta != 0])
+    coefficients = before.beta[before.beta != 0] * path.problem.design.facts(before.support).unit
+    return path.problem.scaled.linearised(trial.alpha, before.support, coefficients)
 
 
 def _goal(path: Path, trial: Trial) -> Goal:
@@ -163,7 +166,7 @@ def _solve(
     solve = descend if _descends(path, trial) else solve_convex
     stages = trial.stages = trial.stages or [Attempt(point, trial.work) for point in neighbours]
     for number, stage in enumerate(stages[: _n_stages(trial)]):
-        penalty = path.candidates.family.on(columns, _strength(path, trial, number))
+        penalty = problem.penalty(columns, _strength(path, trial, number))
         if previous is not None and (not len(stage.point.support) or np.array_equal(penalty.l1, previous.l1)):
             stage.point = stages[number - 1].point
         stage.point, previous = (yield from move_to(problem, stage.point, columns)), penalty
@@ -188,10 +191,7 @@ def _check(path: Path, state: PathState, trials: list[Trial], columns: Indices, 
         return Query(point.theta, _strength(path, trials[i], stage), length, last, last and criterion.has_outlook)
 
     if path.candidates.takes_all:
-        replies = [
-            known_finding(path.problem, path.candidates.family, trials[i].points[stage], query(i, stage))
-            for i, stage in asked
-        ]
+        replies = [known_finding(path.problem, trials[i].points[stage], query(i, stage)) for i, stage in asked]
     else:
         queries, rough = [query(*key) for key in asked], _descends(path, trials[0])
         replies = yield from screen(path.problem, path.candidates.terms, columns, queries, rough)
@@ -209,11 +209,11 @@ def _passes(path: Path, state: PathState, trial: Trial, findings: list[Finding],
     problem, candidates, goal, missed, worst = path.problem, path.candidates, _goal(path, trial), False, 0.0
     for stage, (point, finding) in enumerate(zip(trial.points, findings, strict=False)):
         strength, drift = _strength(path, trial, stage), state.learnt[stage].drift
-        value = candidates.family.on(point.support, strength).value(point.beta[point.beta != 0])
+        value = problem.penalty(point.support, strength).value(point.beta[point.beta != 0])
         certificate = certify(problem, point, finding.excess, value)
         if not goal.is_met(certificate.gap):
             worst = max(certificate.gap, worst)
-            slack = candidates.note_violators(problem, state.leads, finding.shortlist, strength, point, drift)
+            slack = candidates.note_violators(state.leads, finding.shortlist, strength, point, drift)
             missed |= is_worth_taking(problem, slack, goal) if _descends(path, trial) else len(slack) > 0
     if missed and trial.work.iterations < goal.max_iter:
         return False

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats, Indices, Mask
-from ..engine.requests import new_handle
+from ..engine.worker import new_handle
 from ..losses import Loss
+from ..penalties import Family, Penalty, ScaledFamily, Strength
 from .covariates import orthonormalise
 from .design import Design
+from .standardizing import Facts
 from .termination import Goal
 from .tuning import TUNING
 
@@ -36,8 +38,8 @@ class Options:
 class Sample:
     """The response and covariates under one set of training weights (zero for a held-out row)."""
 
-    def __init__(self, y: Floats, covariates: Floats, weights: Floats, fit_intercept: bool, design: Design) -> None:
-        self.design = design
+    def __init__(self, y: Floats, covariates: Floats, weights: Floats, fit_intercept: bool) -> None:
+        self.fit_intercept = fit_intercept
         self.train = np.flatnonzero(weights)
         self.n = len(self.train)
         self.weights = weights / weights[self.train].mean()
@@ -50,21 +52,20 @@ class Sample:
         self.basis = self.covariates.rows
         """Q, transposed: rows that span the intercept and the covariates, each with mean square 1."""
 
-    def original_scale(self, support: Indices, beta: Floats, gamma: Floats) -> tuple[float, Floats, Floats]:
+    def original_scale(self, support: Facts, beta: Floats, gamma: Floats) -> tuple[float, Floats, Floats]:
         """The intercept, and the coefficients of the covariates and of the features `support`, in the user's units."""
-        design = self.design
-        coef = beta * design.scale[support] * self.y_scale
+        coef = beta * support.scale * self.y_scale
         unpenalized = self.covariates.to_original @ gamma * self.y_scale
-        centring = (design.mean[support] * (design.shift[support] == 0)) @ coef
+        centring = support.mean @ coef if self.fit_intercept else 0.0
         return float(self.y_centre + unpenalized[0] - centring), unpenalized[1:], coef
 
-    def solver_scale(self, support: Indices, coef: Floats, covariate_coef: Floats) -> tuple[Floats, Floats]:
+    def solver_scale(self, support: Facts, coef: Floats, covariate_coef: Floats) -> tuple[Floats, Floats]:
         """β and γ again, for a loss that finds its own intercept."""
         gamma = np.zeros(len(self.basis))
         mixing = self.covariates.to_original[1:, 1:]
         norms = np.linalg.norm(mixing, axis=1) + 1e-300
         gamma[1:] = np.linalg.lstsq(mixing / norms[:, None], covariate_coef / norms / self.y_scale)[0]
-        return coef / (self.design.scale[support] * self.y_scale), gamma
+        return coef / (support.scale * self.y_scale), gamma
 
 
 def effective_size(weights: Floats) -> float:
@@ -73,16 +74,22 @@ def effective_size(weights: Floats) -> float:
 
 
 class Problem:
-    """A sample under a loss."""
+    """A sample and its design, under a loss and a family of penalties."""
 
-    def __init__(self, sample: Sample, loss: Loss) -> None:
-        self.sample, self.design, self.loss, self.handle = sample, sample.design, loss, new_handle()
+    def __init__(self, sample: Sample, design: Design, loss: Loss, family: Family) -> None:
+        self.sample, self.design, self.loss, self.handle = sample, design, loss, new_handle()
+        self.family, self.scaled = family, ScaledFamily(family, sample.n, sample.y_scale)
         self.noise = loss.deviation * float(np.linalg.norm(sample.weights))
         """The standard deviation of x_jᵀθ for a column without effect."""
         self.rounding = 1e-10 * self.noise
         """What float64 may leave of a product of θ with a standardized column that should be zero."""
         self.negligible = 1e-8 * sample.n * loss.radius
         """An objective below this counts as a perfect fit: gaps are relative to at least this much."""
+
+    def penalty(self, columns: Indices, strength: Strength) -> Penalty:
+        """Of ascending columns that the design knows."""
+        at_one = self.scaled.at_one(self.design.weighting, columns, self.design.facts(columns).unit)
+        return strength.applied_to(at_one, columns)
 
     @cached_property
     def jitter(self) -> Floats:

@@ -1,7 +1,7 @@
 """The pass that checks θ against all features. Workers reduce Xᵀθ where it is made, so no p-vector comes back."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,13 +10,15 @@ import numpy as np
 
 from .._types import Floats, Indices, Mask
 from ..blocks import Block
-from ..engine.requests import ColumnRequest, Handle
-from ..engine.worker import Worker
+from ..engine.requests import Broadcast
+from ..engine.worker import Handle, Worker
 from ..penalties import Excess, Penalty, ScaledFamily, Strength, find
 from .certificate import excess_of
+from .design import DesignName
 from .polygenic import stretch_sums
 from .problem import Point, Problem
 from .scheduling import SharedPass, Steps
+from .standardizing import Facts, facts_of
 from .working_set import nearest
 
 
@@ -55,18 +57,25 @@ class Finding(NamedTuple):
         return Finding(self.excess.join(other.excess), self.shortlist.join(other.shortlist), self.sums + other.sums)
 
 
-@dataclass(eq=False)
-class Terms:
-    """What a worker must know of its columns under one design and family. Levels share it."""
+class Own(NamedTuple):
+    """A worker's columns under one design and family."""
 
-    mean: Floats
-    scale: Floats
-    shift: Floats
+    facts: Facts
     at_one: Penalty
     eligible: Mask
 
-    def take(self, at: Indices) -> "Terms":
-        return Terms(self.mean[at], self.scale[at], self.shift[at], self.at_one.take(at), self.eligible[at])
+
+class Terms(NamedTuple):
+    """What a worker needs to make its `Own`."""
+
+    design: DesignName
+    family: ScaledFamily
+    skips_copies: bool
+
+    def on(self, worker: Worker) -> Own:
+        facts = self.design.on(worker)
+        at_one = self.family.at_one(worker.briefing.weighting, facts.columns, facts.unit)
+        return Own(facts, at_one, facts.eligible(self.skips_copies))
 
 
 @dataclass(eq=False)
@@ -81,22 +90,35 @@ class Screening(SharedPass):
     rough: bool
     """Whether six digits will do. What is then known of Xᵀθ must be freed before an exact pass."""
 
+    rank = 1
+
     @classmethod
     def together(cls, passes: Sequence["Screening"]) -> "Screen":
-        n_features = len(passes[0].terms.mean)
-        return Screen(np.arange(n_features), passes, n_features)
+        return Screen(passes)
+
+
+class Screened(NamedTuple):
+    """A finding for each query of a path, and the facts of the columns on their shortlists."""
+
+    findings: list[Finding]
+    facts: Facts
+
+    def join(self, other: "Screened") -> "Screened":
+        return Screened(list(map(Finding.join, self.findings, other.findings)), self.facts.join(other.facts))
 
 
 def screen(
     problem: Problem, terms: Terms, candidates: Indices, queries: Sequence[Query], rough: bool = False
 ) -> Steps[list[Finding]]:
-    return (yield Screening(problem.handle, terms, candidates, problem.rounding, queries, rough))
+    screened: Screened = yield Screening(problem.handle, terms, candidates, problem.rounding, queries, rough)
+    problem.design.note(screened.facts)
+    return screened.findings
 
 
-def known_finding(problem: Problem, family: ScaledFamily, point: Point, query: Query) -> Finding:
+def known_finding(problem: Problem, point: Point, query: Query) -> Finding:
     """Where every usable feature is a candidate, the point itself holds all that a pass would find."""
-    penalty, columns = family.on(point.candidates, query.strength), point.candidates
-    n_features, slack = len(problem.design.mean), penalty.slack(point.gradient)
+    penalty, columns = problem.penalty(point.candidates, query.strength), point.candidates
+    n_features, slack = problem.design.n_features, penalty.slack(point.gradient)
     sums = stretch_sums(columns, n_features, point.gradient, slack) if query.spread else np.empty(0)
     return Finding(excess_of(problem, penalty, point.gradient), Shortlist(), sums)
 
@@ -109,32 +131,22 @@ class _Known(NamedTuple):
 
 
 @dataclass(eq=False)
-class Screen(ColumnRequest[list[list[Finding]]]):
+class Screen(Broadcast[list[Screened]]):
     paths: Sequence[Screening]
-    n_features: int
     is_pass = True
 
-    def part(self, positions: Indices) -> "Screen":
-        terms = {shared: shared.take(positions) for shared in {path.terms for path in self.paths}}
-        paths = [replace(path, terms=terms[path.terms]) for path in self.paths]
-        return Screen(self.columns[positions], paths, self.n_features)
+    def merge(self, replies: Sequence[list[Screened]], positions: Sequence[Indices]) -> list[Screened]:
+        return [reduce(Screened.join, parts) for parts in zip(*replies, strict=True)]
 
-    def merge(self, replies: Sequence[list[list[Finding]]], positions: Sequence[Indices]) -> list[list[Finding]]:
-        return [
-            [reduce(Finding.join, parts) for parts in zip(*path, strict=True)] for path in zip(*replies, strict=True)
-        ]
-
-    def run(self, worker: Worker) -> list[list[Finding]]:
-        findings, affordable = [], worker.spare_bytes / (8 * len(self.columns))
+    def run(self, worker: Worker) -> list[Screened]:
+        facts_of(worker, [path.terms.design.recipe for path in self.paths])  # in one pass, if they were lost
+        replies, affordable = [], worker.spare_bytes / (8 * worker.columns.n_columns)
         for batch in self._batches(affordable):
-            for path, gradients in zip(batch, self._gradients(worker, batch), strict=True):
-                jobs = list(zip(path.queries, gradients, strict=True))
-                findings.append(
-                    worker.threads.map(partial(self._reduce, path), jobs, 16 * len(jobs) * len(self.columns))
-                )
+            for path, gradients in zip(batch, _gradients(worker, batch), strict=True):
+                replies.append(_reduce(worker, path, gradients))
                 if path.handle in worker.cache or len(worker.cache) < affordable:
                     worker.cache[path.handle] = _Known(path.queries[-1].theta, gradients[-1].copy())
-        return findings
+        return replies
 
     def _batches(self, most_vectors: float) -> Iterator[list[Screening]]:
         batch: list[Screening] = []
@@ -145,39 +157,57 @@ class Screen(ColumnRequest[list[list[Finding]]]):
             batch.append(path)
         yield batch
 
-    def _gradients(self, worker: Worker, batch: list[Screening]) -> list[list[Floats]]:
-        """Neighbouring θ differ in few rows, so X is multiplied with their differences, from the last one known."""
-        starts: list[_Known] = [worker.cache.get(path.handle) or _Known(np.zeros(1), np.zeros(1)) for path in batch]
-        changes = [_changes(start.theta, path.queries) for path, start in zip(batch, starts, strict=True)]
-        vectors = np.array([change for own in changes for change in own if change is not None])
-        counts = [sum(change is not None for change in own) for own in changes]
-        products = np.empty((len(vectors), len(self.columns)))
 
-        def multiply(block: Block, at: Indices) -> None:
-            means = np.repeat([path.terms.mean[at] for path in batch], counts, axis=0)
-            correlate = block.correlate_roughly if all(path.rough for path in batch) else block.correlate
-            products[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at] = correlate(vectors, means)
+def _gradients(worker: Worker, batch: list[Screening]) -> list[list[Floats]]:
+    """Neighbouring θ differ in few rows, so X is multiplied with their differences, from the last one known."""
+    starts: list[_Known] = [worker.cache.get(path.handle) or _Known(np.zeros(1), np.zeros(1)) for path in batch]
+    changes = [_changes(start.theta, path.queries) for path, start in zip(batch, starts, strict=True)]
+    designs = [path.terms.design for path in batch]
+    facts, counts = [design.on(worker) for design in designs], [sum(c is not None for c in own) for own in changes]
+    vectors = np.array(
+        [
+            design.recipe.rows.spread(c)
+            for design, own in zip(designs, changes, strict=True)
+            for c in own
+            if c is not None
+        ]
+    )
+    products = np.empty((len(vectors), worker.columns.n_columns))
 
-        if len(vectors):
-            worker.columns.scan(self.columns, multiply)
-        rows = iter(products)
-        return [list(_accumulate(*each, rows)) for each in zip(batch, starts, changes, strict=True)]
+    def multiply(block: Block, at: Indices) -> None:
+        means = np.repeat([own.mean[at] for own in facts], counts, axis=0)
+        correlate = block.correlate_roughly if all(path.rough for path in batch) else block.correlate
+        products[:, slice(at[0], at[-1] + 1) if at[-1] - at[0] < len(at) else at] = correlate(vectors, means)
 
-    def _reduce(self, path: Screening, job: tuple[Query, Floats]) -> Finding:
-        (query, gradient), terms, columns = job, path.terms, self.columns
-        penalty = query.strength.applied_to(terms.at_one, columns)
-        slack = penalty.slack(gradient)
-        over, shortlist = np.flatnonzero(slack < -path.rounding), Shortlist()
-        if query.length and (query.always_list or not find(columns[over], path.candidates)[1].all()):
-            order = np.where(terms.eligible, slack, np.inf)
-            order[over] = np.minimum(order[over], -path.rounding)  # copies that violate come after the others that do
-            listed = np.zeros(len(columns), bool)
-            length = min(query.length, max(2 * query.length * len(columns) // self.n_features, 256))
-            listed[nearest(order, np.inf, length)] = True
-            at = np.flatnonzero(penalty.closure(listed))
-            shortlist = Shortlist(columns[at], np.abs(gradient[at]))
-        sums = stretch_sums(columns, self.n_features, gradient, slack) if query.spread else np.empty(0)
-        return Finding(penalty.excess(gradient, over), shortlist, sums)
+    if len(vectors):
+        worker.columns.scan(multiply)
+    rows = iter(products)
+    return [list(_accumulate(*each, rows)) for each in zip(designs, facts, starts, changes, strict=True)]
+
+
+def _reduce(worker: Worker, path: Screening, gradients: list[Floats]) -> Screened:
+    own, jobs = path.terms.on(worker), list(zip(path.queries, gradients, strict=True))
+    find_one = partial(_finding, path, own, worker.briefing.n_features)
+    findings = worker.threads.map(find_one, jobs, 16 * len(jobs) * len(own.eligible))
+    listed = reduce(np.union1d, [finding.shortlist.columns for finding in findings])
+    return Screened(findings, own.facts.take(own.facts.columns.searchsorted(listed)))
+
+
+def _finding(path: Screening, own: Own, n_features: int, job: tuple[Query, Floats]) -> Finding:
+    (query, gradient), columns = job, own.facts.columns
+    penalty = query.strength.applied_to(own.at_one, columns)
+    slack = penalty.slack(gradient)
+    over, shortlist = np.flatnonzero(slack < -path.rounding), Shortlist()
+    if query.length and (query.always_list or not find(columns[over], path.candidates)[1].all()):
+        order = np.where(own.eligible, slack, np.inf)
+        order[over] = np.minimum(order[over], -path.rounding)  # copies that violate come after the others that do
+        listed = np.zeros(len(columns), bool)
+        length = min(query.length, max(2 * query.length * len(columns) // n_features, 256))
+        listed[nearest(order, np.inf, length)] = True
+        at = np.flatnonzero(penalty.closure(listed))
+        shortlist = Shortlist(columns[at], np.abs(gradient[at]))
+    sums = stretch_sums(columns, n_features, gradient, slack) if query.spread else np.empty(0)
+    return Finding(penalty.excess(gradient, over), shortlist, sums)
 
 
 def _changes(theta: Floats, queries: Sequence[Query]) -> list[Floats | None]:
@@ -187,15 +217,15 @@ def _changes(theta: Floats, queries: Sequence[Query]) -> list[Floats | None]:
 
 
 def _accumulate(
-    path: Screening, start: _Known, changes: list[Floats | None], products: Iterator[Floats]
+    design: DesignName, facts: Facts, start: _Known, changes: list[Floats | None], products: Iterator[Floats]
 ) -> Iterator[Floats]:
     """Xᵀθ for each query, from the centred `products` with those `changes` of θ that are not zero."""
-    terms, gradient = path.terms, np.broadcast_to(start.gradient, len(path.terms.mean))
-    shifted = terms.shift.any()
+    gradient = np.broadcast_to(start.gradient, len(facts.columns))
+    shift = None if design.recipe.fit_intercept else facts.shift(False)
     for change in changes:
         if change is not None:
             product = next(products)
-            product *= terms.scale
-            product += gradient + terms.shift * change.sum() if shifted else gradient
+            product *= facts.scale
+            product += gradient if shift is None else gradient + shift * change.sum()
             gradient = product
         yield gradient

@@ -38,7 +38,7 @@ class Hbic(Criterion):
 
     def __init__(self, problem: Problem, count_rows: bool, refits: bool) -> None:
         self._problem, self._count_rows, self._refits = problem, count_rows, refits
-        self._n, p = max(problem.sample.n_effective, 3), len(problem.design.mean)
+        self._n, p = max(problem.sample.n_effective, 3), problem.design.n_features
         self._price = np.log(np.log(self._n)) * np.log(p) / self._n
         self._cap = self._n / np.log(self._n) if p > self._n / 2 else np.inf
 

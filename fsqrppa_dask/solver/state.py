@@ -155,7 +155,8 @@ def _points(problem: Problem, saved: list[list[Array]]) -> Steps[list[Point]]:
 def in_users_units(problem: Problem, point: Point, objective: float) -> Fit:
     """`objective` is in the solver's units. What the path knows of the point is left blank."""
     sample, offsets = problem.sample, problem.loss.offsets(point.residual)
-    intercept, covariate_coef, coef = sample.original_scale(point.support, point.beta[point.beta != 0], point.gamma)
+    support = problem.design.facts(point.support)
+    intercept, covariate_coef, coef = sample.original_scale(support, point.beta[point.beta != 0], point.gamma)
     intercepts = intercept + offsets * sample.y_scale
     return Fit(
         np.nan, point.support, coef, float(intercepts[0]), covariate_coef, objective * sample.y_scale / sample.n,

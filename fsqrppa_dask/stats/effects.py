@@ -13,20 +13,22 @@ from scipy.special import ndtri
 
 from .._runtime import usable_cores, warn
 from .._types import Floats, Indices
+from .._values import check_taus, is_number
 from ..data import matching
-from ..data.aligning import as_covariates, as_mask
+from ..data.aligning import as_covariates, as_mask, as_response
 from ..data.codes import review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import encode, learn_codings
-from ..data.views import Subset, as_numbers
+from ..data.views import Subset
 from ..engine.threads import Threads
-from ..estimator import DaskFSQR
-from ..estimator.model import Model
-from ..estimator.settings import check_taus, is_number
-from ..estimator.training import response, response_name, usable_rows
+from ..estimators.base import Estimator, model_of, resources_of
+from ..fitting.trait import response_name, usable_rows
+from ..models.applying import apply
+from ..models.base import Model
+from ..models.scores import Scores
+from ..models.seen import RowSketch
 from ..opening.inputs import as_cohort
 from ..solver.simplex import solve_unpenalized
-from .conformal import ConformalInterval, estimator_of
 
 _GRID = tuple(step / 20 for step in range(2, 19))
 _MOST_ENTRIES = 3e8
@@ -82,10 +84,10 @@ def quantile_effects(
     taus, cohort = np.sort(check_taus(tau)), as_cohort(X)
     if not is_number(confidence) or not 0 < confidence < 1:
         raise ValueError(f"confidence must be strictly between 0 and 1, not {confidence!r}.")
-    models = [estimator._model for estimator in _estimators(features)]
+    models = [model_of(estimator) for estimator in _estimators(features)]
     if models and covariates is None:
-        covariates = models[0].covariates_in(cohort)
-    values = models[0].response_in(cohort, y) if models else response(cohort, y)
+        covariates = models[0].scores.covariates_in(cohort)
+    values = models[0].scores.response_in(cohort, y) if models else as_response(cohort, y)
     frame = as_covariates(cohort, covariates)
     wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
     used, _ = usable_rows(values, frame, wanted)
@@ -116,7 +118,7 @@ def quantile_effects(
     else:
         names, coef, se = _one_by_one(names, design, n_fixed, values[used], taus)
     table = _table(names, taus, coef, se, float(ndtri((1 + confidence) / 2)))
-    table.attrs["response"] = response_name(cohort, y if y is not None or not models else models[0].response)
+    table.attrs["response"] = response_name(cohort, y if y is not None or not models else models[0].scores.response)
     return table
 
 
@@ -162,20 +164,20 @@ def _one_by_one(
     )
 
 
-def _estimators(features: Any) -> list[DaskFSQR]:
+def _estimators(features: Any) -> list[Any]:
     given = features if isinstance(features, list | tuple) else [features]
-    return [estimator_of(model) for model in given if isinstance(model, DaskFSQR | ConformalInterval)]
+    return [own for own in given if isinstance(own, Estimator) and model_of(own).paths]
 
 
 def _selected_on(
-    estimator: DaskFSQR, cohort: Cohort, y: Floats, covariates: pd.DataFrame, used: Indices, all_rows: bool
+    estimator: Any, cohort: Cohort, y: Floats, covariates: pd.DataFrame, used: Indices, all_rows: bool
 ) -> bool:
-    model, predicted = estimator._model, None
-    if model.seen.by_id is None or "sample_id" not in cohort.samples:
+    scores, predicted = model_of(estimator).scores, None
+    if scores.seen.by_id is None or "sample_id" not in cohort.samples:
         with warnings.catch_warnings(action="ignore"), suppress(ValueError):  # X may lack the model's covariates
-            predicted = estimator._as_fitted(cohort, covariates)
-    rows = model.sketch(cohort, np.where(np.isin(np.arange(len(y)), used), y, np.nan), predicted)
-    return model.has_seen(cohort, rows) if all_rows else bool(model.seen.overlaps(rows))
+            predicted = apply(scores, cohort, covariates, resources_of(estimator)).scores[used, 0]
+    rows = RowSketch.of(cohort, used, y[used], predicted)
+    return scores.has_seen(cohort, rows) if all_rows else bool(scores.seen.overlaps(rows))
 
 
 def _warn_of_thin_tails(design: Floats, names: list[Any], shown: Indices, taus: Floats, size: int) -> None:
@@ -197,18 +199,18 @@ def _warn_of_thin_tails(design: Floats, names: list[Any], shown: Indices, taus: 
 
 
 def _active_at_both_ends(cohort: Cohort, models: list[Model]) -> Indices:
-    ends = min(model.taus.min() for model in models), max(model.taus.max() for model in models)
+    fitted = [(model.scores, model.paths) for model in models if model.paths]
+    ends = min(paths.taus.min() for _, paths in fitted), max(paths.taus.max() for _, paths in fitted)
     supports = []
-    for model in models:
-        at_ends = [fit.support for tau, fit in zip(model.taus, model.chosen, strict=True) if tau in ends]
-        if at_ends:
-            matches = model.match(cohort, reduce(np.intersect1d, at_ends))
-            _warn_of_mismatches(model, matches)
+    for scores, paths in fitted:
+        if at_ends := [fit.support for tau, fit in zip(paths.taus, paths.chosen, strict=True) if tau in ends]:
+            matches = scores.match(cohort, reduce(np.intersect1d, at_ends))
+            _warn_of_mismatches(scores, matches)
             supports.append(matches["column"].to_numpy())
     return reduce(np.intersect1d, supports, np.arange(cohort.matrix.shape[1]))
 
 
-def _warn_of_mismatches(model: Model, matches: pd.DataFrame) -> None:
+def _warn_of_mismatches(model: Scores, matches: pd.DataFrame) -> None:
     for status, part in matches[matches["status"] != matching.SAME].groupby("status"):
         ids = examples(model.features["feature_id"][part.index])
         if status == matching.FLIPPED:
@@ -246,7 +248,7 @@ def _design(cohort: Cohort, columns: Indices, rows: Indices, covariates: pd.Data
         )
     distinct, place = np.unique(columns, return_inverse=True)
     values = Subset(cohort.matrix, rows, distinct).read(0, len(distinct))
-    values = as_numbers(values, cohort.matrix.genotypes).astype(float)[:, place]
+    values = cohort.matrix.encoding.as_numbers(values).astype(float)[:, place]
     if np.isinf(values).any():
         raise ValueError(
             f"Column {columns[np.isinf(values).any(axis=0)][0]} of X holds an infinite value. "

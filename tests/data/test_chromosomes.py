@@ -1,24 +1,17 @@
 """Other species, ploidies and the sex chromosomes, against plink2 where it has an answer."""
 
 import shlex
-import shutil
-import subprocess
+from contextlib import chdir
 
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from support import genotypes, write_bed
+from support import genotypes, needs_plink2, plink2, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert, quantile_scan, write_store
 from fsqrppa_dask.cli.main import main
-from fsqrppa_dask.persist.store import open_zarr
-
-needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
-
-
-def plink2(folder, *words):
-    subprocess.run(["plink2", *words, "--threads", "1", "--memory", "700"], cwd=folder, check=True, capture_output=True)
+from fsqrppa_dask.formats.store import open_zarr
 
 
 def on(names, positions=None):
@@ -50,7 +43,8 @@ def test_the_printed_command_gives_our_predictions(names, ids, rng, tmp_path, ca
     bed = write_bed(tmp_path / "g", calls, y, variants=on(names, positions))
     (model := DaskFSQR(alpha=1e-4).fit(bed)).save(tmp_path / "m")
     assert main(["export", str(tmp_path / "m"), "--ids", ids, "--out", str(tmp_path / "w")]) == 0
-    plink2(tmp_path, *shlex.split(capsys.readouterr().out.partition("Score with:")[2].replace("COHORT", "g"))[1:])
+    with chdir(tmp_path):
+        plink2(*shlex.split(capsys.readouterr().out.partition("Score with:")[2].replace("COHORT", "g"))[1:])
     sums = pd.read_csv(tmp_path / "plink2.sscore", sep="\t").iloc[:, -1]
     np.testing.assert_allclose(sums + model.intercept_, model.predict(bed), atol=1e-4)
 
@@ -68,10 +62,12 @@ def sexed(rng, tmp_path):
 
 @needs_plink2
 def test_frequencies_and_filters_on_x_and_y_are_plink2s(sexed, tmp_path):
-    plink2(tmp_path, "--bfile", "g", "--freq")
+    plink2("--bfile", tmp_path / "g", "--freq", "--out", tmp_path / "plink2")
     theirs = pd.read_csv(tmp_path / "plink2.afreq", sep="\t")["ALT_FREQS"]
     np.testing.assert_allclose(quantile_scan(sexed)["frequency"], theirs, atol=1e-5)
-    plink2(tmp_path, "--bfile", "g", "--maf", "0.1", "--geno", "0.025", "--write-snplist")
+    plink2(
+        "--bfile", tmp_path / "g", "--out", tmp_path / "plink2", "--maf", "0.1", "--geno", "0.025", "--write-snplist"
+    )
     kept = open_zarr(convert(sexed, tmp_path / "s.zarr", maf=0.1, max_missing=0.025)).features["feature_id"]
     assert kept.tolist() == (tmp_path / "plink2.snplist").read_text().split()
 

@@ -11,7 +11,6 @@ import pytest
 from support import write_bed
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.data.views import as_numbers
 from fsqrppa_dask.opening.sources import open_source
 from fsqrppa_dask.tables.cells import TableOptions
 
@@ -120,7 +119,7 @@ def test_the_advice_gives_the_calls(name):
     if result == "letters.csv":
         follow_advice(result, "letters")
     cohort = open_source("cohort" if result == "letters.csv" else result, TableOptions(missing=[5]))
-    values = as_numbers(cohort.matrix.read(0, P), cohort.matrix.genotypes)
+    values = cohort.matrix.encoding.as_numbers(cohort.matrix.read(0, P))
     if "allele" in cohort.features:
         values = np.where(cohort.features["allele"] == "A", values, 2 - values)[
             :, [cohort.features["feature_id"].tolist().index(variant) for variant in VARIANTS]

@@ -2,23 +2,16 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ... import plots
-from ..._types import Floats
 from ...data.cohort import Cohort
-from ...estimator import DaskFSQR
-from ...estimator.evaluation import SEEN, Assessment
-from ...estimator.scores import Scores
-from ...loading import AnyModel, scores_of
-from ...stats.conformal import ConformalInterval, estimator_of
-from ...stats.distribution import CalibratedQuantiles
-from ...stats.distribution.estimator import interval_levels
-from ..common import applied
-from ..summary import fit_table, model_facts
+from ...estimators.base import resources_of
+from ...models.base import Model, Wanted
+from ...models.evaluation import SEEN, Trial
+from ...models.paths import Paths
 from . import html
 from .verdict import judge
 
@@ -35,36 +28,28 @@ _MEASURES = {
 }  # fmt: skip
 
 
-class _Trial(NamedTuple):
-    """A model's quantiles for a test cohort, at the ascending `taus`."""
-
-    test: Assessment
-    taus: Floats
-    quantiles: Floats
-    baseline: Floats
-
-
-def model_page(model: AnyModel, cohort: Cohort | None, response: str | None, by: list[str] | None) -> str:
+def model_page(model: Model, cohort: Cohort | None, response: str | None, by: list[str] | None) -> str:
     """With a `cohort`, also how the model does on it."""
-    fitted, facts = scores_of(model), model_facts(model)
+    fitted, facts = model.scores, model.facts()
     findings, alert, checks = [_UNCHECKED], False, []
     if cohort is not None:
-        trial, by = _try(model, cohort, response), by or _subgroups(fitted, cohort)
-        results = trial.test.judge(trial.taus, trial.quantiles, trial.baseline, by)
+        trial = Trial.of(model, cohort, response, None, Wanted(), resources_of(model))
+        by = by or _subgroups(model, cohort)
+        results = trial.judge(by)
         findings, alert = judge(results, trial.taus, facts["Response"])
-        if trial.test.was_seen:
+        if trial.was_seen:
             findings, alert = [("This is no fair test.", SEEN), *findings], True
         checks = list(_checks(model, trial, results, by))
     body = [
-        html.verdict([_UNCONVERGED] * (not fitted.converged) + findings, alert or not fitted.converged),
+        html.verdict([_UNCONVERGED] * (not model.converged) + findings, alert or not model.converged),
         *checks,
         html.heading("The model"),
         html.facts(facts),
-        html.table(fit_table(model)),
+        html.table(model.fit_table()),
         *_features(model),
         html.heading("Intercept and covariates"),
         html.table(fitted.unpenalized_effects().rename(columns=_plain)),
-        *([] if isinstance(model, CalibratedQuantiles) else _paths(model)),
+        *(_paths(model, model.paths) if model.paths else []),
     ]
     return html.page(f"Quantile regression of {facts['Response']}", body)
 
@@ -73,27 +58,13 @@ def _plain(name: str) -> str:
     return name.replace("tau_", "τ = ").replace("feature_id", "feature")
 
 
-def _subgroups(fitted: Scores, cohort: Cohort) -> list[str]:
+def _subgroups(model: Model, cohort: Cohort) -> list[str]:
     """Those that the model was fitted by, and its covariates that have a few values."""
-    few = [own.name for own in fitted.codings if 1 < cohort.phenotype(own.name).nunique() <= _MOST_SUBGROUPS]
-    return list(dict.fromkeys([*getattr(fitted, "by", ()), *few[:_MOST_SPLITS]]))
+    few = [own.name for own in model.scores.codings if 1 < cohort.phenotype(own.name).nunique() <= _MOST_SUBGROUPS]
+    return list(dict.fromkeys([*model.subgroups, *few[:_MOST_SPLITS]]))
 
 
-def _try(model: AnyModel, cohort: Cohort, response: str | None) -> _Trial:
-    if isinstance(model, CalibratedQuantiles):
-        test, taus = Assessment.of(model._model, cohort, response, None, model._resources()), interval_levels(0.8)
-        return _Trial(
-            test, taus, model._quantiles(test.scores, test.encoded, taus), model._model.baseline(test.encoded, taus)
-        )
-    estimator = estimator_of(model)
-    test = estimator._assess(cohort, response, None, model._seen if isinstance(model, ConformalInterval) else None)
-    baseline = np.sort(estimator._baseline(test), axis=1)
-    if isinstance(model, ConformalInterval):
-        return _Trial(test, interval_levels(model.coverage), model._bounds(test.scores), baseline[:, [0, -1]])
-    return _Trial(test, np.sort(estimator._model.taus), np.sort(test.scores, axis=1), baseline)
-
-
-def _checks(model: AnyModel, trial: _Trial, results: pd.DataFrame, by: list[str]) -> Iterator[str]:
+def _checks(model: Model, trial: Trial, results: pd.DataFrame, by: list[str]) -> Iterator[str]:
     yield html.heading("On the test cohort")
     yield html.paragraph(
         "The gain is the share of the pinball loss, the error of a quantile, that the model removes from one with "
@@ -107,7 +78,7 @@ def _checks(model: AnyModel, trial: _Trial, results: pd.DataFrame, by: list[str]
     yield html.table(pd.DataFrame({"n": results["n"].astype(int), **shown}).rename_axis("Subgroup").reset_index())
     if len(trial.taus) < 2:
         return
-    cohort, y = trial.test.cohort, pd.Series(trial.test.y, name=scores_of(model).response)
+    cohort, y = trial.cohort, pd.Series(trial.y, name=model.scores.response)
     bounds, coverage = trial.quantiles[:, [0, -1]], round(float(trial.taus[-1] - trial.taus[0]), 10)
     if np.allclose(trial.taus[0], 1 - trial.taus[-1]):
         calibration = partial(plots.plot_calibration, y, bounds, coverage)
@@ -116,16 +87,16 @@ def _checks(model: AnyModel, trial: _Trial, results: pd.DataFrame, by: list[str]
         figures += [html.figure(partial(calibration, columns[name]), f"Calibration by {name}.") for name in by]
         named = {"Model": bounds, "Covariates alone": trial.baseline[:, [0, -1]]}
         figures.append(html.figure(partial(plots.plot_coverage, y, named, coverage), "Coverage in the whole cohort."))
-        if isinstance(model, CalibratedQuantiles):
-            person = int(np.argmax(trial.test.scores[:, 0]))
+        if model.gives_every_level:
+            person = int(np.argmax(trial.scored.scores[:, 0]))
             draw = partial(plots.plot_distribution, model, cohort, person=person)
             figures.append(html.figure(draw, "The distribution of the individual with the highest prediction."))
         yield html.side_by_side(figures)
     yield html.figure(partial(plots.plot_intervals, y, bounds), "The intervals of single individuals.", wide=True)
 
 
-def _features(model: AnyModel) -> Iterator[str]:
-    fitted, features = scores_of(model), applied(model).selected_features()
+def _features(model: Model) -> Iterator[str]:
+    fitted, features = model.scores, model.selected_features()
     yield html.heading("Selected features")
     if features.empty:
         yield html.paragraph("The model uses no feature.")
@@ -137,7 +108,7 @@ def _features(model: AnyModel) -> Iterator[str]:
     if "position" in features:
         sites = features["chromosome"] + ":" + features["position"].astype(str).where(features["position"] > 0, "?")
         features = features.assign(chromosome=sites).drop(columns=["position", "other_allele"], errors="ignore")
-    if getattr(fitted, "shared", False):
+    if model.paths and model.paths.shared:
         features = features.drop(columns=fitted.names[1:]).rename(columns={fitted.names[0]: "all levels"})
     yield html.paragraph(
         f"These are the {len(features)} largest of {len(fitted.support):,}; fsqr features lists them all."
@@ -145,9 +116,8 @@ def _features(model: AnyModel) -> Iterator[str]:
     yield html.table(features.rename(columns={"chromosome": "site"}).rename(columns=_plain))
 
 
-def _paths(model: DaskFSQR | ConformalInterval) -> list[str]:
-    fitted = estimator_of(model)._model
-    taus = fitted.taus[: (1 if fitted.shared else None) if len(fitted.paths[0]) > 1 else 0]
+def _paths(model: Model, fitted: Paths) -> list[str]:
+    taus = fitted.taus[: (1 if fitted.shared else None) if len(fitted.fits[0]) > 1 else 0]
     figures = [html.figure(partial(plots.plot_path, model, tau), "The coefficients along the path.") for tau in taus]
     gaps = "The duality gap bounds how far the objective is above its minimum."
     gaps += " With shared levels only the selected point has to reach tol." * fitted.shared

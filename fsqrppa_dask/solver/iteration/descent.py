@@ -22,7 +22,7 @@ from ..termination import Goal
 from ..tuning import TUNING
 from ..working_set import WorkingSet
 from .beta_step import Move
-from .blocks import Blocks
+from .iterate import Iterate
 
 
 def descend(
@@ -63,7 +63,7 @@ class _Descent:
     def __init__(self, problem: Problem, start: Point, columns: Indices, learnt: Learnt, attempt: Attempt) -> None:
         rows = problem.sample.train
         self._problem, self._start, self._learnt, self._work = problem, start, learnt, attempt.work
-        self._blocks, self._loss = Blocks(problem, start, rows, columns), problem.loss.on(rows)
+        self._iterate, self._loss = Iterate(problem, start, rows, columns), problem.loss.on(rows)
         self._residual, self._theta = start.residual[rows], start.theta[rows]
         self._objective = max(self._loss.value(tame(self._residual)), problem.negligible)
         self._spread = self._objective / (len(rows) * self._loss.deviation)
@@ -74,13 +74,13 @@ class _Descent:
 
     def run(self, penalty: Penalty, goal: Goal, portable: bool) -> Steps[Point]:
         problem, learnt, work, weights = self._problem, self._learnt, self._work, self._loss.weights
-        yield from self._blocks.start(penalty, penalty, portable)
+        yield from self._iterate.start(penalty, penalty, portable)
         learnt.stretch *= TUNING.coupling_decay
         fit = before = ahead = np.zeros(len(weights))
         theta, momentum, age, travel = self._gradient(ahead), 0.0, 0, 0.0
         for _ in range(min(TUNING.descent_steps, goal.max_iter - work.iterations)):
             stiffness = self._curvature * learnt.stretch
-            reply = yield from self._blocks.step(
+            reply = yield from self._iterate.step(
                 (theta - self._theta).astype(np.float32), Move(momentum, stiffness, True)
             )
             work.iterations += 1
@@ -100,7 +100,7 @@ class _Descent:
             self._learn_curvature(ahead - behind, old_theta - theta)
         theta = np.zeros(len(self._start.theta))
         theta[problem.sample.train] = self._gradient(before)
-        beta, gamma = yield from self._blocks.read()
+        beta, gamma = yield from self._iterate.read()
         return (yield from evaluate(problem, self._start.candidates, beta, gamma, theta, hasty=True))
 
     def _gradient(self, fit: Floats) -> Floats:

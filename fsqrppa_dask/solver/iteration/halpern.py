@@ -21,7 +21,7 @@ from ..problem import Learnt, Point, Problem, Work
 from ..scheduling import Steps
 from ..tuning import TUNING
 from .beta_step import ANCHOR, ITERATE, LATEST, Move, Reply, halpern
-from .blocks import Blocks
+from .iterate import Iterate
 
 THETA, FIT = range(2)
 """The second axis of `points`: θ − θ₀ and X(β − β₀), the changes since the exact evaluation."""
@@ -47,7 +47,7 @@ class Halpern:
         self, problem: Problem, start: Point, rows: Indices, columns: Indices, learnt: Learnt, work: Work
     ) -> None:
         self._problem, self._start, self._rows, self._learnt, self._work = problem, start, rows, learnt, work
-        self._blocks, self._loss = Blocks(problem, start, rows, columns), problem.loss.on(rows)
+        self._iterate, self._loss = Iterate(problem, start, rows, columns), problem.loss.on(rows)
         self._residual, self._theta, self._tamed = start.residual[rows], start.theta[rows], tame(start.residual[rows])
         self._other_loss = problem.loss.value(tame(start.residual)) - self._loss.value(self._tamed)
         self._points = np.zeros((3, 2, len(rows)))
@@ -63,14 +63,14 @@ class Halpern:
 
     def start(self, penalty: Penalty, iterated: Penalty, portable: bool) -> Steps[None]:
         self._learnt.coupling *= TUNING.coupling_decay
-        return self._blocks.start(penalty, iterated, portable)
+        return self._iterate.start(penalty, iterated, portable)
 
     def advance(self, goal: float, limit: int, trust: float) -> Steps[None]:
         """Iterate until the gap is `goal`, `limit` more iterations are done, or the fit has moved by `trust`."""
         learnt = self._learnt
         for number in range(1, limit + 1):
             mix = self._epoch / (self._epoch + 1)
-            reply = yield from self._blocks.step(self._sent, Move(mix, learnt.coupling * learnt.weight))
+            reply = yield from self._iterate.step(self._sent, Move(mix, learnt.coupling * learnt.weight))
             if judged := self._loss.box is not None or number % TUNING.judge_every == 0 or number == limit:
                 self._estimate_gap(reply)
             self._adapt(reply, self._theta_step(reply.fit, mix, learnt.weight / learnt.coupling))
@@ -83,7 +83,7 @@ class Halpern:
         """β over the candidates, γ and θ."""
         theta = self._start.theta.copy()
         theta[self._rows] += self._judged
-        return *(yield from self._blocks.read()), theta
+        return *(yield from self._iterate.read()), theta
 
     def _theta_step(self, fit: Array, mix: float, step: float) -> _Distances:
         points, weights = self._points, self._loss.weights

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..._types import Floats, Indices
-from ...engine.requests import Continuation, IterationLostError, Parts, Site, Start
-from ...engine.worker import Worker
+from ...engine.requests import Continuation, IterationLostError, Start
+from ...engine.worker import Parts, Worker
 from ...losses import Box
 from ...penalties import Penalty
 from ..certificate import evaluate, judge
@@ -101,9 +101,9 @@ class PlainStep(Continuation[Floats]):
     theta: Floats
     is_sum = True
 
-    def run(self, site: Site) -> Floats:
-        held: Parts[PlainPart] = site.iterations[self.handle]
-        return self.merge(site.threads.map(lambda part: part.step(self.theta), held.parts, held.cost), ())
+    def run(self, worker: Worker) -> Floats:
+        held: Parts[PlainPart] = worker.iterations[self.handle]
+        return self.merge(worker.threads.map(lambda part: part.step(self.theta), held.parts, held.cost), ())
 
     def merge(self, replies: Sequence[Floats], positions: Sequence[Indices]) -> Floats:
         return sum(replies[1:], replies[0])
@@ -126,7 +126,8 @@ def _iterate(problem: Problem, options: Options, penalty: Penalty, attempt: Atte
         1.0 if options.mu is None else options.mu * sample.n * sample.y_scale,
     )
     block = np.searchsorted(options.block_starts, columns, side="right")
-    terms = design.mean[columns], design.scale[columns], design.shift[columns]
+    facts = design.facts(columns)
+    terms = facts.mean, facts.scale, design.shift(facts)
     yield from ask(StartPlain(columns, problem.handle, False, block, *terms, start.beta, penalty, mu))
     own = (
         [PlainPart(basis.T.__matmul__, basis.__matmul__, start.gamma, Penalty.none(len(basis)), mu)]
@@ -136,7 +137,8 @@ def _iterate(problem: Problem, options: Options, penalty: Penalty, attempt: Atte
     n_blocks, z, theta, excess = len(np.unique(block)) + len(own), start.residual, start.theta, np.zeros(len(sample.y))
     while goal.goes_on(work.history[-1][1], work.iterations):
         for _ in range(min(TUNING.plain_check_every, goal.max_iter - work.iterations)):
-            fit = (yield from ask(PlainStep(problem.handle, theta))) + sum(part.step(theta) for part in own)
+            of_workers = design.rows.pick((yield from ask(PlainStep(problem.handle, design.rows.spread(theta)))))
+            fit = of_workers + sum(part.step(theta) for part in own)
             z = update_z(z, theta, box, mu)
             excess, previous_excess = fit + z - sample.y, excess
             theta = update_theta(theta, excess, previous_excess, mu, n_blocks)

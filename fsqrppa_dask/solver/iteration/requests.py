@@ -10,9 +10,9 @@ import numpy as np
 from ..._types import Array, Floats, Indices
 from ...blocks import DenseBlock, GenotypeBlock, panels
 from ...engine.columns import OwnColumns
-from ...engine.requests import Continuation, Parts, Site, Start, in_order
+from ...engine.requests import Continuation, Start, in_order
 from ...engine.threads import WORTH_A_THREAD
-from ...engine.worker import Worker
+from ...engine.worker import Parts, Worker
 from ..tuning import TUNING
 from .beta_step import Columns, Move, PanelPart, Reply, RunPart
 from .grams import RUN
@@ -111,11 +111,11 @@ class Step(Continuation[Reply]):
     move: Move
     is_sum = True
 
-    def run(self, site: Site) -> Reply:
-        held: Parts[Part] = site.iterations[self.handle]
+    def run(self, worker: Worker) -> Reply:
+        held: Parts[Part] = worker.iterations[self.handle]
         if len(held.parts) == 1:
             return held.parts[0].step(self.theta_change, self.move)
-        replies = site.threads.map(lambda p: p.step(self.theta_change, self.move), held.parts, held.cost, eager=True)
+        replies = worker.threads.map(lambda p: p.step(self.theta_change, self.move), held.parts, held.cost, eager=True)
         return self.merge(replies, ())
 
     def merge(self, replies: Sequence[Reply], positions: Sequence[Indices]) -> Reply:
@@ -123,8 +123,8 @@ class Step(Continuation[Reply]):
 
 
 class Coefficients(Continuation[Floats]):
-    def run(self, site: Site) -> Floats:
-        held: Parts[Part] = site.iterations[self.handle]
+    def run(self, worker: Worker) -> Floats:
+        held: Parts[Part] = worker.iterations[self.handle]
         return in_order([part.beta for part in held.parts], held.positions)
 
     def merge(self, replies: Sequence[Floats], positions: Sequence[Indices]) -> Floats:

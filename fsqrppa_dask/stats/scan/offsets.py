@@ -1,35 +1,33 @@
 """A polygenic score for each chromosome from all the others, which takes up what relatives and ancestry share."""
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._runtime import log, warn
-from ..._types import Floats, Indices
+from ..._types import Array, Floats, Indices
 from ...data.chromosomes import comparable_chromosomes
 from ...data.cohort import Cohort, examples, match_ids
 from ...data.views import subset
-from ...estimator import DaskFSQR
-from ...estimator.advice import warn_of_shortfall
-from ...estimator.fitting import loaded, plans
-from ...estimator.settings import check_settings
-from ...estimator.splits import USUAL_FOLDS, deal_folds
-from ...estimator.task import Resources, Task
-from ...estimator.training import Training
-from ...losses import SharedLoss
+from ...engine.base import Resources
+from ...fitting.learners import LOCATION_LEVELS, Penalized
+from ...fitting.settings import Settings
+from ...fitting.splits import USUAL_FOLDS, deal_folds, without_each
+from ...fitting.task import Task, run_task
+from ...fitting.trait import Trait
+from ...fitting.trait_fit import TraitFit
 from ...opening.inputs import as_cohort
+from ...solver.design import Design
 from ...solver.problem import Sample
-from ...solver.scheduling import Steps, run_alone, run_together
-from ..distribution.crossfit import LOCATION_LEVELS
+from ...solver.scheduling import Steps, together
 
 _LARGE_WORK = 2e9
 """Beyond so many entries of X, one fold chooses α."""
 _AT_ONCE, _MOST_CHROMOSOMES = 6, 100
 _PROBES, _VARIANTS_A_PROBE, _PROJECTION_STEPS, _MOST_ABSORBED = 24, 200, 12, 0.9
-_MODEL = {"tau": LOCATION_LEVELS, "shared": True, "selection": "cv", "n_alphas": 25, "tol": 1e-3}
+_SETTINGS = Settings(LOCATION_LEVELS, shared=True, n_alphas=25, selection="cv", tol=1e-3)
 
 
 class Offsets(NamedTuple):
@@ -45,21 +43,21 @@ def chromosomes_of(cohort: Cohort) -> pd.Series:
     return comparable_chromosomes(cohort.features)
 
 
-def model_cohort(scanned: Cohort, source: Any, training: Training) -> tuple[Cohort, Training]:
+def model_cohort(scanned: Cohort, source: Any, trait: Trait) -> tuple[Cohort, Trait]:
     """The variants that the scores are fitted on, for the same people in the same order."""
     if source is True:
-        return scanned, training
+        return scanned, trait
     other = as_cohort(source)
     if "sample_id" not in other.samples or "sample_id" not in scanned.samples:
         raise ValueError("A source given as loco is joined to X by sample ID, so both need IDs.")
     _compare_chromosomes(scanned, other)
-    wanted = pd.Index(scanned.samples["sample_id"].iloc[training.rows])
+    wanted = pd.Index(scanned.samples["sample_id"].iloc[trait.rows])
     places = match_ids(wanted, pd.Index(other.samples["sample_id"]), "loco")
     if (places < 0).any():
         raise ValueError(
             f"loco lacks {(places < 0).sum()} of the samples ({examples(wanted[places < 0])}). Remove those."
         )
-    return subset(other, places, np.arange(other.matrix.shape[1])), replace(training, rows=np.arange(len(places)))
+    return subset(other, places, np.arange(other.matrix.shape[1])), replace(trait, rows=np.arange(len(places)))
 
 
 def _compare_chromosomes(scanned: Cohort, other: Cohort) -> None:
@@ -73,52 +71,62 @@ def _compare_chromosomes(scanned: Cohort, other: Cohort) -> None:
         warn(f"{named}. If those are the same, name them alike, or the offsets will hide their effects.")
 
 
-def fit_offsets(
-    cohort: Cohort, training: Training, names: list[str], resources: Resources, random_state: Any
-) -> Offsets:
+def fit_offsets(cohort: Cohort, trait: Trait, names: list[str], resources: Resources, random_state: Any) -> Offsets:
     """α is cross-validated on all chromosomes. The model is then fitted again without each of `names`."""
-    chromosomes, n = chromosomes_of(cohort).to_numpy(), len(training.rows)
+    chromosomes, n = chromosomes_of(cohort).to_numpy(), len(trait.rows)
     if (count := len(set(chromosomes))) < 2 or len(names) > _MOST_CHROMOSOMES:
         raise ValueError(
             f"loco needs from 2 to {_MOST_CHROMOSOMES} chromosomes, and there are {max(count, len(names))}. "
             "To scan one chromosome, give variants of the whole genome as loco (--loco SOURCE)."
         )
-    folds = deal_folds(n, None, USUAL_FOLDS, random_state) != np.arange(USUAL_FOLDS)[:, None]
-    splits = np.vstack([training.splits, folds[: 1 if n * len(chromosomes) > _LARGE_WORK else None]])
-    settings = check_settings(DaskFSQR(**_MODEL).get_params(), False, False)
-    losses = [partial(SharedLoss, LOCATION_LEVELS)]
-    task, offsets = Task(cohort, replace(training, splits=splits), settings, settings.family(cohort)), {}
-    shares: list[float] = []
-    rng = np.random.default_rng(0)
-    with loaded(task, resources, 1, "offsets") as (runner, samples):
-        (whole,) = runner.run(plans(runner.engine, samples, losses, task.family, settings))
-        log.info("The polygenic model has %d variants; fitting it without each chromosome.", len(whole.chosen.support))
-        fixed, design = replace(settings, alphas=np.array([whole.chosen.alpha]), selection="hbic"), samples[0].design
-        for first in range(0, len(names), _AT_ONCE):
-            jobs, probes = [], []
-            for name in names[first : first + _AT_ONCE]:
-                kept = chromosomes != name
-                others = replace(design, scale=design.scale * kept, unit=design.unit * kept)
-                sample = Sample(training.y, training.covariates, training.weights, True, others)
-                jobs += plans(runner.engine, [sample], losses, task.family, fixed)
-            for name, run in zip(names[first:], runner.run(jobs), strict=False):
-                warn_of_shortfall(run)
-                score = design.raw_product(run.chosen.support, run.chosen.coef)
-                offsets[name] = np.zeros(n) + run_alone(runner.engine, score)
-                if len(own := np.flatnonzero(design.usable & (chromosomes == name))):
-                    probes += [
-                        _absorbed(samples[0], run.chosen.support, own, rng) for _ in range(0, _PROBES, len(names))
-                    ]
-            shares += run_together(runner.engine, probes)
-    return Offsets(offsets, min(float(np.mean(shares or [len(whole.chosen.support) / n])), _MOST_ABSORBED))
+    folds = without_each(deal_folds(n, None, USUAL_FOLDS, random_state))
+    splits = np.vstack([trait.splits, folds[: 1 if n * len(chromosomes) > _LARGE_WORK else None]])
+    return run_task(OffsetsTask(replace(trait, splits=splits), _SETTINGS, chromosomes, names), cohort, resources)
 
 
-def _absorbed(sample: Sample, support: Indices, columns: Indices, rng: np.random.Generator) -> Steps[float]:
+@dataclass(frozen=True)
+class OffsetsTask(Task[Offsets]):
+    chromosomes: Array
+    """Of each feature."""
+    names: list[str]
+    """Those that get an offset."""
+
+    @property
+    def kind(self) -> str:
+        return "offsets"
+
+    @property
+    def components(self) -> list[str]:
+        return ["genome"]
+
+    def finish(self, fit: TraitFit) -> Steps[Offsets]:
+        whole = (yield from Penalized("genome", self.settings).run(fit)).chosen
+        log.info("The polygenic model has %d variants; fitting it without each chromosome.", len(whole.support))
+        fixed, fit = replace(self.settings, alphas=np.array([whole.alpha]), selection="hbic"), fit.without_folds()
+        design, rng, offsets, shares = fit.design(0), np.random.default_rng(0), {}, []
+        for first in range(0, len(self.names), _AT_ONCE):
+            batch = {name: np.flatnonzero(self.chromosomes == name) for name in self.names[first : first + _AT_ONCE]}
+            learners = [Penalized(f"without {name}", fixed, excluded=own) for name, own in batch.items()]
+            runs, probes = (yield from together([learner.run(fit) for learner in learners])), []
+            for (name, own), run in zip(batch.items(), runs, strict=True):
+                support = run.chosen.support
+                offsets[name] = np.zeros(len(self.trait.y)) + (yield from design.raw_product(support, run.chosen.coef))
+                if len(usable := own[(yield from design.learn(own)).scale > 0]):
+                    count = -(-_PROBES // len(self.names))
+                    probes += [_absorbed(fit.samples[0], design, support, usable, rng) for _ in range(count)]
+            shares += yield from together(probes)
+        absorbed = float(np.mean(shares or [len(whole.support) / len(self.trait.y)]))
+        return Offsets(offsets, min(absorbed, _MOST_ABSORBED))
+
+
+def _absorbed(
+    sample: Sample, design: Design, support: Indices, columns: Indices, rng: np.random.Generator
+) -> Steps[float]:
     """The share of a random sum of `columns` that the `support` explains, beyond the covariates.
 
     A small change of y moves a lasso's fit by its projection on the support. That is found by conjugate gradients.
     """
-    design, weights = sample.design, sample.weights
+    weights = sample.weights
 
     def adjusted(vector: Floats | float) -> Floats:
         return vector - sample.basis @ (weights * vector) / sample.n @ sample.basis

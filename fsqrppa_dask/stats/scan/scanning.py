@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._runtime import active_client, log, progress_bar, warn
+from ..._runtime import log, progress_bar, warn
 from ..._types import Floats, Indices
+from ..._values import check_taus
+from ...data.codes import review_calls
 from ...data.cohort import Cohort
-from ...data.matrix import InMemory, Piece
-from ...engine import start_engine
-from ...engine.base import Engine, Needs
-from ...engine.requests import Finish, new_handle
-from ...estimator import DaskFSQR
-from ...estimator.samples import review_covariates
-from ...estimator.settings import check_settings
-from ...estimator.task import Resources
-from ...estimator.training import Given, Training, prepare
+from ...engine.base import Engine, Resources
+from ...engine.requests import Finish
+from ...engine.starting import one_pass, start_engine
+from ...engine.worker import new_handle
+from ...fitting.settings import Settings, check_resources
+from ...fitting.trait import Given, Trait, make_trait
+from ...fitting.trait_fit import review_covariates
 from ...opening.inputs import as_cohort
 from ...solver.covariates import orthonormalise
-from ...solver.scheduling import ask, run_alone
+from ...solver.scheduling import ask, run
 from .null import NullModel, fit_null
 from .offsets import chromosomes_of, fit_offsets, model_cohort
 from .results import inflation_factors
@@ -93,44 +93,45 @@ def quantile_scan(
     >>> scan = quantile_scan("cohort.zarr", tau=[0.1, 0.5, 0.9])  # doctest: +SKIP
     >>> scan.nsmallest(10, "p")[["feature", "p", "heterogeneity_p"]]  # doctest: +SKIP
     """
-    lender = DaskFSQR(tau, client=client, n_threads=n_threads, progress=progress)
-    settings, cohort = check_settings(lender.get_params(deep=False), False, False), as_cohort(X)
-    training = prepare(cohort, Given(y, covariates, sample_weight, None, None), settings, random_state)
-    resources, weights = Resources(client or active_client(), None, n_threads, progress, None), training.weights
-    covariate_basis = orthonormalise(training.covariates, weights / weights.mean(), True)
-    _check(training, settings.taus, len(covariate_basis.rows))
-    review_covariates(training, [covariate_basis], settings.tol)
+    resources = check_resources({"client": client, "n_threads": n_threads, "progress": progress})
+    settings, cohort = Settings(check_taus(tau)), as_cohort(X)
+    trait = make_trait(cohort, Given(y, covariates, sample_weight), settings, random_state)
+    weights = trait.weights
+    review_calls(cohort)
+    covariate_basis = orthonormalise(trait.covariates, weights / weights.mean(), True)
+    _check(trait, settings.taus, len(covariate_basis.rows))
+    review_covariates(trait, [covariate_basis], settings.tol)
     parts = [_Part(np.arange(cohort.matrix.shape[1]), np.zeros(1), covariate_basis.rows)]
     if with_offsets := not (loco is None or loco is False or loco is np.False_):
         chromosomes = chromosomes_of(cohort)
-        source = model_cohort(cohort, True if loco is np.True_ else loco, training)
+        source = model_cohort(cohort, True if loco is np.True_ else loco, trait)
         offsets = fit_offsets(*source, list(chromosomes.unique()), resources, random_state)
         parts = [_Part(np.flatnonzero(chromosomes == c), s, covariate_basis.rows) for c, s in offsets.scores.items()]
     sexed = on_sex_chromosomes(cohort)
-    if (with_sex := basis_with_sex(cohort, training, covariate_basis.rows, sexed)) is not None:
+    if (with_sex := basis_with_sex(cohort, trait, covariate_basis.rows, sexed)) is not None:
         parts = [
             *(part._replace(columns=np.setdiff1d(part.columns, sexed)) for part in parts),
             *(_Part(np.intersect1d(part.columns, sexed), part.offset, with_sex) for part in parts),
         ]
-    tests = _scan(cohort, training, settings.taus, [part for part in parts if len(part.columns)], resources)
+    tests = _scan(cohort, trait, settings.taus, [part for part in parts if len(part.columns)], resources)
     if with_offsets:
         _restore_effects(tests, offsets.absorbed)
     table = _table(cohort, settings.taus, tests)
     if "allele" in table:
         table.insert(
-            table.columns.get_loc("mean") + 1, "frequency", allele_frequencies(cohort, training, tests.mean, sexed)
+            table.columns.get_loc("mean") + 1, "frequency", allele_frequencies(cohort, trait, tests.mean, sexed)
         )
     factors, high = inflation_factors(table)
-    table.attrs = {"response": training.response, "n_samples": len(training.rows), "inflation": factors}
+    table.attrs = {"response": trait.name, "n_samples": len(trait.rows), "inflation": factors}
     _warn_of_inflation(factors, high, "chromosome" in table and not with_offsets)
     return table
 
 
-def _check(training: Training, taus: Floats, n_terms: int) -> None:
-    n = len(training.rows)
-    if np.ptp(training.y) == 0:
+def _check(trait: Trait, taus: Floats, n_terms: int) -> None:
+    n = len(trait.rows)
+    if np.ptp(trait.y) == 0:
         raise ValueError("The response has the same value in every row, so nothing can be tested.")
-    if len(np.unique(training.y)) == 2:
+    if len(np.unique(trait.y)) == 2:
         warn("The response is binary, so its quantiles say little. For cases and controls use logistic regression.")
     if n < _ROWS_A_COVARIATE * (n_terms + 1):
         raise ValueError(
@@ -143,25 +144,18 @@ def _check(training: Training, taus: Floats, n_terms: int) -> None:
         )
 
 
-def _scan(cohort: Cohort, training: Training, taus: Floats, parts: list[_Part], resources: Resources) -> Tests:
-    matrix, (n, p), threads = cohort.matrix, cohort.matrix.shape, [1]
-
-    def cut(n_threads: int) -> list[Piece]:
-        threads.append(n_threads)
-        return matrix.pieces(None, n_threads)
-
-    client = None if isinstance(matrix, InMemory) else resources.client  # sending X would cost more than testing it
-    rows, weights = None if len(training.rows) == n else training.rows, training.weights / training.weights.mean()
+def _scan(cohort: Cohort, trait: Trait, taus: Floats, parts: list[_Part], resources: Resources) -> Tests:
+    matrix, p, weights = cohort.matrix, cohort.matrix.shape[1], trait.weights / trait.weights.mean()
     shapes = [(p,)] * 3 + [(p, len(taus) + 1)] * 4 + [(p,)]
     tests = Tests(*(np.empty(shape, order="F") for shape in shapes))
     with (
-        start_engine(cut, rows, Needs.ONE_PASS, None, client, resources.n_threads, False) as engine,
+        start_engine(matrix, one_pass(matrix, trait.rows), resources._replace(progress=False)) as engine,
         progress_bar(resources.progress, p, "scanning", "features") as bar,
     ):
-        blocks = max(_BLOCKS_A_THREAD * max(threads), len(engine.pieces) // _MOST_ROUNDS)
+        blocks = max(_BLOCKS_A_THREAD * engine.n_threads, len(engine.pieces) // _MOST_ROUNDS)
         starts = [piece.start for piece in engine.pieces[blocks::blocks]]
         for columns, offset, basis in parts:
-            null = fit_null(training.y - offset, basis, weights, taus, engine.threads)
+            null = fit_null(trait.y - offset, basis, weights, taus, engine.threads)
             if np.isnan(null.variances).all():
                 raise ValueError("The covariates fit the response exactly, so nothing is left to test. Drop some.")
             for batch, found in _test(engine, null, np.split(columns, np.searchsorted(columns, starts))):
@@ -175,11 +169,11 @@ def _test(engine: Engine, null: NullModel, batches: list[Indices]) -> Iterator[t
     """A round trip for each batch, so that a lost worker costs only that one."""
     handle, found = new_handle(), None
     for batch in filter(len, batches):
-        found = found and run_alone(engine, ask(Test(batch, handle, None)))
-        found = found or run_alone(engine, ask(Test(batch, handle, null)))
+        found = found and run(engine, ask(Test(batch, handle, None)))
+        found = found or run(engine, ask(Test(batch, handle, null)))
         assert found is not None
         yield batch, found
-    run_alone(engine, ask(Finish(handle)))
+    run(engine, ask(Finish([handle])))
 
 
 def _restore_effects(tests: Tests, absorbed: float) -> None:

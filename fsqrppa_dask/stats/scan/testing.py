@@ -14,8 +14,8 @@ from scipy.special import ndtri_exp
 from ..._types import Floats, Indices
 from ...blocks import Block, ColumnBlock, GenotypeBlock
 from ...blocks.jit import kernel
-from ...engine.requests import ColumnRequest, Handle, in_order
-from ...engine.worker import Worker
+from ...engine.requests import ColumnRequest, in_order
+from ...engine.worker import Handle, Worker
 from . import saddlepoint
 from .null import NullModel
 from .saddlepoint import Atoms
@@ -111,19 +111,29 @@ class _Tester:
             return Tests(reason, sums.n, np.where(sums.n > 0, sums.mean, np.nan), *self._statistics(block, sums))
 
     def _sums(self, block: ColumnBlock) -> _Sums:
-        weights, (levels, size) = self._null.weights, (len(self._null.taus), len(self._null.basis))
-        (mean, variance), ones = block.moments(weights), np.ones((1, len(weights)))
+        weights, levels, size = self._null.weights, len(self._null.taus), len(self._null.basis)
+        mean, variance = block.moments(weights)
         products = block.correlate(self._vectors, np.tile(mean, (len(self._vectors), 1))).T
-        scores, loadings, twice, plain = np.split(products, np.cumsum([levels, size, size * self._weighted]), axis=1)
-        nudge = np.abs(mean) + np.sqrt(variance) + 1  # each value that is present then adds this much to a sum
-        n = np.rint((block.correlate(ones, (mean - nudge)[None])[0] - plain.sum(axis=1)) / nudge)
+        scores, loadings, twice_weighted, plain = np.split(
+            products, np.cumsum([levels, size, size * self._weighted]), 1
+        )
+        n = _count_present(block, mean, variance, plain.sum(axis=1))
         squares = variance * len(weights)
-        noise = information = squares - np.square(loadings).sum(axis=1)
-        if self._weighted:
-            other_mean, other_variance = block.moments(weights**2)
-            noise = other_variance * (weights @ weights) + (other_mean - mean) * twice[:, 0] * np.sqrt(len(weights))
-            noise += ((loadings @ self._gram - 2 * twice) * loadings).sum(axis=1)
+        information = squares - np.square(loadings).sum(axis=1)
+        noise = self._weighted_noise(block, mean, loadings, twice_weighted) if self._weighted else information
         return _Sums(n, mean, squares, loadings, scores, information, noise)
+
+    def _weighted_noise(self, block: ColumnBlock, mean: Floats, loadings: Floats, twice_weighted: Floats) -> Floats:
+        """Σ w² g*² = Σ w² g² − 2 Σ w² g ĝ + Σ w² ĝ², where ĝ is the projection of the centred g on the covariates.
+
+        `twice_weighted` has Σ w² g q for each q of the basis, the first of which is constant.
+        """
+        squared = self._null.weights**2
+        own_mean, own_variance = block.moments(squared)
+        centred_sum = twice_weighted[:, 0] * np.sqrt(len(squared))
+        of_feature = own_variance * squared.sum() + (own_mean - mean) * centred_sum
+        crossed, of_projection = (twice_weighted * loadings).sum(axis=1), (loadings @ self._gram * loadings).sum(axis=1)
+        return of_feature - 2 * crossed + of_projection
 
     def _statistics(self, block: ColumnBlock, sums: _Sums) -> tuple[Floats, ...]:
         null, norm, information = self._null, np.sqrt(sums.noise)[:, None], sums.information[:, None]
@@ -166,6 +176,13 @@ class _Tester:
         for first in range(0, len(chosen), count):
             centred = block.values(cols := chosen[first : first + count], sums.mean[cols], rows)
             yield cols, centred, centred - sums.loadings[cols] @ self._null.basis
+
+
+def _count_present(block: ColumnBlock, mean: Floats, variance: Floats, centred_sum: Floats) -> Floats:
+    """Centring by less than the mean adds the difference to a column's sum, once for each value that is present."""
+    difference = np.abs(mean) + np.sqrt(variance) + 1
+    shifted_sum = block.correlate(np.ones((1, block.n_rows)), (mean - difference)[None])[0]
+    return np.rint((shifted_sum - centred_sum) / difference)
 
 
 def _with_sum(scores: Floats) -> Floats:

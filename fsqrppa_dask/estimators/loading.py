@@ -1,0 +1,37 @@
+"""From a model to the estimator that fitted it."""
+
+from .._types import PathLike
+from ..models.base import Model
+from ..models.distribution import Distribution
+from ..models.files import read_model
+from ..models.interval import Interval
+from ..models.levels import Levels
+from .calibrated import CalibratedQuantiles
+from .conformal import ConformalInterval
+from .dask_fsqr import DaskFSQR
+
+AnyEstimator = DaskFSQR | ConformalInterval | CalibratedQuantiles
+
+
+def load_model(path: PathLike) -> AnyEstimator:
+    """Open the `DaskFSQR`, `CalibratedQuantiles` or `ConformalInterval` that `save` or ``fsqr fit`` wrote to `path`.
+
+    Files of every earlier release open too. Nothing in the file is executed.
+    """
+    return estimator_for(read_model(path))
+
+
+def estimator_for(model: Model) -> AnyEstimator:
+    match model:
+        case Distribution():
+            return CalibratedQuantiles(
+                None if model.lent is None else DaskFSQR(**model.lent), **model.parameters
+            )._adopt(model)
+        case Interval():
+            lender = DaskFSQR(**model.lent or {})
+            return ConformalInterval(lender, model.coverage, model.calibration, random_state=model.random_state)._adopt(
+                model
+            )
+        case Levels():
+            return DaskFSQR(**model.lent or {})._adopt(model)
+    raise TypeError(f"No estimator fits a {model.kind}.")

@@ -1,0 +1,132 @@
+"""A folder with the two latest states of a fit."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._runtime import log, warn
+from .._types import Floats, PathLike
+from ..disk.archive import UnreadableError, read_archive, write_archive
+from ..disk.atomic import check_writable
+
+FORMAT_VERSION = 3
+_SINCE_FORMAT_2 = {"kind of model": "DaskFSQR", "shared": False}
+"""Parts of the identity that format 1 lacks, with the values that they had then."""
+_LEAST_INTERVAL = 0.5
+_WORK_PER_SAVE = 30
+"""Saving takes at most about one part in this many of a fit's time."""
+
+
+def digest(value: Any) -> Any:
+    """What stands for a setting or for data in a checkpoint: a short value itself, or a hash."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.size <= 10:
+        return value.ravel().tolist()
+    return "sha256:" + hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()[:32]
+
+
+def holds_checkpoint(folder: PathLike) -> bool:
+    return any(Path(folder, name).expanduser().is_file() for name in ("latest.zip", "previous.zip"))
+
+
+def saved_kind(folder: PathLike) -> str | None:
+    """The kind of model, if the folder holds a checkpoint in format 2."""
+    with suppress(OSError, ValueError):
+        saved = read_archive(Path(folder, "latest.zip"), "checkpoint", 2)
+        return saved["identity"].get("kind of model")
+    return None
+
+
+def checkpoint_files(folder: PathLike) -> list[Path]:
+    """All that a fit may replace there."""
+    return [
+        Path(folder, name) for name in ("latest.zip", "previous.zip", "incoming.zip", "latest.torn", "previous.torn")
+    ]
+
+
+class Checkpoint:
+    """`identity` holds everything that decides the result, by the name that the user knows it by."""
+
+    def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
+        if "://" in os.fspath(path):
+            raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not the URL {path}.")
+        self._folder = Path(path).expanduser().absolute()
+        if self._folder.exists() and not self._folder.is_dir():
+            raise FileExistsError(
+                f"The checkpoint {self._folder} is a file. Give a folder, or a path that does not exist yet."
+            )
+        self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # θ tells which side of the fit each person is on
+        self._latest, self._previous = self._folder / "latest.zip", self._folder / "previous.zip"
+        check_writable(self._latest)
+        self._identity = {name: digest(value) for name, value in identity.items()}
+        self._saved = self._read()
+        self.version: int | None = self._saved.get("format_version")
+        self._summary: Floats | None = None
+        self._due, self._failing = 0.0, False
+        for name, then in ({**_SINCE_FORMAT_2, **self._saved["identity"]} if self._saved else {}).items():
+            if (now := self._identity.get(name)) != then:
+                self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
+
+    def resume(self, summary: Floats, as_saved: Floats) -> Any:
+        """The saved state, or None. Both arguments describe X up to rounding: in this format, and in the saved one."""
+        self._summary = summary
+        if not self._saved:
+            return None
+        if not np.allclose(as_saved, self._saved["summary"], rtol=1e-10, atol=1e-8):
+            self.refuse("X (its values)")
+        log.info("Resuming from the checkpoint %s.", self._folder)
+        return self._saved.pop("state")
+
+    def save_if_due(self, state: Callable[[], Any]) -> None:
+        if time.monotonic() >= self._due:
+            self.save(state)
+
+    def save(self, state: Callable[[], Any]) -> None:
+        """A failure to save loses no earlier checkpoint and does not end the fit."""
+        began, incoming = time.monotonic(), self._folder / "incoming.zip"
+        content = {"identity": self._identity, "summary": self._summary, "state": state()}
+        try:
+            for abandoned in self._folder.glob(f".partial-*-{incoming.name}"):
+                abandoned.unlink()
+            write_archive(incoming, "checkpoint", FORMAT_VERSION, content)
+            with suppress(FileNotFoundError):
+                self._latest.replace(self._previous)
+            incoming.replace(self._latest)
+        except OSError as error:
+            if not self._failing:
+                kept = "an older state" if holds_checkpoint(self._folder) else "the beginning"
+                warn(
+                    f"The checkpoint {self._folder} could not be updated ({error.strerror or error}). The fit goes on "
+                    f"and tries again, but if it is stopped now it must start from {kept}. Make room there."
+                )
+            self._failing = True
+        else:
+            if self._failing:
+                log.warning("The checkpoint %s is up to date again.", self._folder)
+            self._failing = False
+        self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
+
+    def _read(self) -> dict[str, Any]:
+        for path in self._latest, self._previous:
+            try:
+                return read_archive(path, "checkpoint", FORMAT_VERSION)
+            except FileNotFoundError:
+                continue
+            except UnreadableError as error:
+                path.replace(path.with_suffix(".torn"))
+                fallback = "the one before it" if self._previous.exists() else "the beginning"
+                warn(f"{error} The fit resumes from {fallback}.")
+        return {}
+
+    def refuse(self, what: str) -> None:
+        raise ValueError(
+            f"The checkpoint {self._folder} belongs to a fit with different {what}. "
+            "Repeat that call to resume it, or delete it, or name another checkpoint."
+        )

@@ -1,0 +1,1 @@
+"""How each kind of model is made from a trait. Each is a `Task`."""

@@ -1,0 +1,182 @@
+"""A calibrated distribution: learn scores for the location and then for the spread, weigh them, and calibrate.
+
+Weighing and calibrating see each row only through fits that left it out.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._runtime import warn
+from .._types import Floats
+from ..fitting.learners import Learner, Linear, Penalized, Score
+from ..fitting.recording import record
+from ..fitting.task import Task
+from ..fitting.trait import Trait
+from ..fitting.trait_fit import TraitFit
+from ..models.base import Model
+from ..models.calibration import Calibration, Term, subgroup_terms
+from ..models.distribution import COARSE, Distribution, scale
+from ..penalties import Family
+from ..solver.scheduling import Steps, together
+from .stacking import CENTRE, SpreadTerm, Stack, stack
+
+SPREAD_LEVELS = (np.arange(1, 20) / 20) ** 0.4
+"""Of |residual|. Its upper quantiles say most about a scale."""
+
+
+def kind_of_distribution(with_ridge: bool) -> str:
+    return f"CalibratedQuantiles {'with' if with_ridge else 'without'} a ridge"
+
+
+class _Weighed(NamedTuple):
+    location: Linear
+    spread: Linear
+    """Without `coupling` times the location."""
+    coupling: float
+    weights: Stack
+
+
+@dataclass(frozen=True)
+class DistributionTask(Task[Model]):
+    """Its settings are those of the location."""
+
+    with_ridge: bool
+    by: list[str]
+    lent: dict[str, Any] | None
+    parameters: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        return kind_of_distribution(self.with_ridge)
+
+    @property
+    def components(self) -> list[str]:
+        return [learner.name for learner in (*self.location_learners(), self.spread_learner())]
+
+    def location_learners(self) -> list[Learner]:
+        """The first is the sparse one."""
+        ridge = Penalized("ridge", replace(self.settings, alphas=None), Family("elasticnet", 0.0))
+        return [Penalized("location", self.settings), *[ridge] * self.with_ridge]
+
+    def spread_learner(self) -> Learner:
+        return Penalized("spread", replace(self.settings, alphas=None, taus=SPREAD_LEVELS))
+
+    def finish(self, fit: TraitFit) -> Steps[Model]:
+        trait = self.trait
+        of_location = yield from together([learner.learn(fit) for learner in self.location_learners()])
+        baseline, added = of_location[0].baseline, [score.added for score in of_location]
+        first = _location(baseline, added, _stack(trait, baseline, added, []))
+        of_spread = yield from self.spread_learner().learn(fit.with_values(_sizes_of_residuals(trait, first)))
+        whole, bare = _weigh(trait, baseline, added, first, of_spread)
+        location, spread = whole.location, whole.spread
+        support = np.union1d(location.support, spread.support)
+        weights = np.column_stack([location.coef_on(support), spread.coef_on(support)])
+        scores, _ = yield from record(
+            fit, "CalibratedQuantiles", ["location", "spread"], support, weights, _effects(whole)
+        )
+        terms = subgroup_terms(self.by, trait.codings, trait.covariates[trait.left_out])
+        sparse = added[0].affine(whole.weights.location[0])
+        components = [
+            score.component._replace(score="location", weight=float(weight))
+            for score, weight in zip(of_location, whole.weights.location, strict=True)
+        ]
+        model = Distribution(
+            scores=scores,
+            lent=self.lent,
+            coupling=whole.coupling,
+            selected=np.column_stack([np.isin(support, sparse.support), weights[:, 1] != 0]),
+            calibration=_calibrate(trait, whole, terms),
+            baseline_effects=_effects(bare),
+            baseline_calibration=_calibrate(trait, bare, terms),
+            components=[*components, of_spread.component._replace(weight=float(whole.weights.spread[1] / CENTRE))],
+            weights_converged=whole.weights.converged,
+            by=self.by,
+            n_folds=len(trait.splits) - 1,
+            n_calibration=len(trait.left_out),
+            parameters=self.parameters,
+        )
+        _review(model, trait)
+        return model
+
+
+def _stack(trait: Trait, baseline: Linear, added: list[Linear], terms: list[SpreadTerm]) -> Stack:
+    rows = trait.left_out
+    scores = np.array([score.left_out[rows] for score in added]).reshape(len(added), len(rows))
+    terms = [term._replace(values=term.values[rows]) for term in terms]
+    return stack((trait.y - baseline.left_out)[rows], trait.weights[rows], scores, terms)
+
+
+def _location(baseline: Linear, added: list[Linear], weights: Stack) -> Linear:
+    total = baseline.affine(1, weights.intercept)
+    for score, weight in zip(added, weights.location.tolist(), strict=True):
+        total = total.plus(score, weight)
+    return total
+
+
+def _sizes_of_residuals(trait: Trait, location: Linear) -> Floats:
+    """Fitting shrinks a row's residual but keeps its rank, so rows that no fold left out are stretched back."""
+    residual, rows = trait.y - location.left_out, trait.left_out
+    size = np.abs(residual - np.median(residual[rows]))
+    if len(fitted := np.flatnonzero(trait.splits.all(axis=0))):
+        order = fitted[np.argsort(size[fitted], kind="stable")]
+        size[order] = np.quantile(size[rows], (np.arange(len(order)) + 0.5) / len(order))
+    return size
+
+
+def _weigh(
+    trait: Trait, baseline: Linear, added: list[Linear], first: Linear, of_spread: Score
+) -> tuple[_Weighed, _Weighed]:
+    """With the features, and with the covariates alone. `first` is the location as it was weighed without a spread.
+
+    The spread has three terms. Those of the covariates and the features are relative to the usual |residual|, so that
+    a weight near CENTRE takes them at face value. The third is the standardized location.
+    """
+    usual = float(np.abs(of_spread.baseline.left_out).mean()) or 1.0
+    has_covariates = bool(of_spread.baseline.effects[1:].any())
+    by_covariates = of_spread.baseline.affine(1 / usual, -1).affine(float(has_covariates))
+    by_features = of_spread.added.affine(1 / usual)
+    location_varies = len(first.support) or first.effects[1:].any()
+    deviation = float(first.left_out.std()) if location_varies else np.inf
+    terms = [
+        SpreadTerm(by_covariates.left_out, CENTRE, 0.8, 1.0),
+        SpreadTerm(by_features.left_out, CENTRE, 1.0, 2.0),
+        SpreadTerm((first.left_out - first.left_out.mean()) / deviation, 0.0, 0.4, 1.5),
+    ]
+
+    weights = _stack(trait, baseline, added, terms)
+    of_covariates, of_features, of_location = weights.spread.tolist()
+    location, coupling = _location(baseline, added, weights), of_location / deviation
+    constant = CENTRE - coupling * float(location.left_out.mean())
+    spread = by_covariates.affine(of_covariates, constant).plus(by_features, of_features)
+
+    bare = _stack(trait, baseline, [], terms[:1])
+    bare_spread = by_covariates.affine(bare.spread[0], CENTRE)
+    return _Weighed(location, spread, coupling, weights), _Weighed(_location(baseline, [], bare), bare_spread, 0, bare)
+
+
+def _effects(weighed: _Weighed) -> Floats:
+    return np.column_stack([weighed.location.effects, weighed.spread.effects])
+
+
+def _calibrate(trait: Trait, weighed: _Weighed, terms: list[Term]) -> Calibration:
+    location, rows = weighed.location.left_out, trait.left_out
+    z = (trait.y - location) / scale(weighed.spread.left_out + weighed.coupling * location)
+    return Calibration.fit(z[rows], trait.weights[rows], terms, trait.covariates[rows])
+
+
+def _review(model: Distribution, trait: Trait) -> None:
+    if not model.weights_converged:
+        warn(
+            "The weights of the scores did not converge. The quantiles are still calibrated, but may be less sharp "
+            "than they could be. Look for gross outliers or a near-constant trait.",
+            ConvergenceWarning,
+        )
+    least = model.calibration.least_tail(trait.covariates)
+    if count := np.count_nonzero(least > COARSE):
+        warn(
+            f"{count} of the {len(least)} samples are in a cohort or subgroup too small for a 95% interval. "
+            f"Quantiles nearer than {least.max():.2g} to 0 or 1 can be infinite there. Merge small subgroups."
+        )

@@ -1,0 +1,121 @@
+"""Check what `CalibratedQuantiles` is given, and choose its folds and its learners by the size of the data."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._runtime import warn
+from .._types import Indices
+from .._values import Default, is_number
+from ..blocks.encodings import Encoding
+from ..data.aligning import as_covariates, as_response
+from ..data.cohort import Cohort, examples
+from ..fitting.advice import warn_of_ties
+from ..fitting.checkpoint import saved_kind
+from ..fitting.learners import LOCATION_LEVELS
+from ..fitting.settings import Settings, check_settings, of_the_model
+from ..fitting.splits import MOST_GIVEN_FOLDS, USUAL_FOLDS, units_of
+from ..fitting.trait import Given, make_trait, sample_weights, usable_rows
+from .distribution import DistributionTask, kind_of_distribution
+
+_FEWEST_ROWS = 20
+_SMALL_COHORT, _SMALL_WORK, _MANY_FOLDS = 2000, 1e8, 10
+"""Few rows, or few entries of X, get more folds. Their fits are then nearly as good as the one that they calibrate."""
+_LARGE_WORK, _ENOUGH_LEFT_OUT = 2e9, 5000
+"""Beyond so many entries of X, only as many folds are fitted as leave out that many rows."""
+_N_ALPHAS = 25
+"""Half the usual grid: the stack's slope makes up for a slightly wrong α."""
+_RIDGE_BYTES = 1e9
+"""A ridge iterates on a copy of X for each fold. That may take so much."""
+
+
+class Effort(NamedTuple):
+    """What the size of the data decides. The machine at hand has no say, or it would change the model."""
+
+    n_rows: int
+    n_features: int
+    encoding: Encoding
+
+    def n_folds(self, units: Indices | None) -> int | None:
+        """None where a few labels are themselves the folds."""
+        if units is not None and units.max() < MOST_GIVEN_FOLDS:
+            return None
+        is_small = self.n_rows < _SMALL_COHORT or self.n_rows * self.n_features < _SMALL_WORK
+        return _MANY_FOLDS if is_small else USUAL_FOLDS
+
+    def folds_to_fit(self, sizes: Indices) -> int:
+        if self.n_rows * self.n_features <= _LARGE_WORK:
+            return len(sizes)
+        return int(np.searchsorted(np.cumsum(sizes), _ENOUGH_LEFT_OUT)) + 1
+
+    def affords_ridge(self, n_folds: int) -> bool:
+        panel_bytes = self.n_rows / 4 if self.encoding.is_packed else 2 * self.n_rows
+        return n_folds * self.n_features * (panel_bytes + 400) <= _RIDGE_BYTES
+
+
+def plan_distribution(
+    params: dict[str, Any] | None, cohort: Cohort, given: Given, by: Any, ridge: bool | None, random_state: Any
+) -> DistributionTask:
+    """`params` are those of a `DaskFSQR`, if one was lent."""
+    if ridge is not None and not isinstance(ridge, bool | np.bool_):
+        raise ValueError(f"ridge must be True, False or None, not {ridge!r}.")
+    names, settings = _by_names(by), _settings(params, random_state)
+    frame = _with_subgroups(cohort, as_covariates(cohort, given.covariates), names)
+    rows, _ = usable_rows(as_response(cohort, given.y), frame, sample_weights(cohort, given.sample_weight))
+    if len(rows) < _FEWEST_ROWS:
+        raise ValueError(
+            f"A distribution cannot be calibrated on {len(rows)} samples. It needs at least {_FEWEST_ROWS}."
+        )
+    effort, is_ours_to_choose = Effort(len(rows), cohort.matrix.shape[1], cohort.matrix.encoding), not settings.n_folds
+    if is_ours_to_choose:
+        settings = replace(settings, n_folds=effort.n_folds(units_of(cohort, rows, given.folds)))
+    trait = make_trait(cohort, given._replace(covariates=frame), settings, random_state)
+    if is_ours_to_choose:
+        trait = replace(trait, splits=trait.splits[: 1 + effort.folds_to_fit((~trait.splits[1:]).sum(axis=1))])
+    warn_of_ties(trait, effort.n_features)
+    is_plain_lasso = settings.penalty == "lasso" and not settings.relax
+    usual = is_plain_lasso and effort.affords_ridge(len(trait.splits) - 1) and not _began_without_ridge(params)
+    parameters = {"by": by, "ridge": ridge, "random_state": random_state if is_number(random_state) else None}
+    with_ridge = usual if ridge is None else bool(ridge)
+    return DistributionTask(trait, settings, with_ridge, names, params and of_the_model(params), parameters)
+
+
+def _began_without_ridge(params: dict[str, Any] | None) -> bool:
+    """Version 0.2 left it out where memory was short, and such a checkpoint resumes as it began."""
+    return bool(params and params["checkpoint"] and saved_kind(params["checkpoint"]) == kind_of_distribution(False))
+
+
+def _by_names(by: Any) -> list[str]:
+    names = [] if by is None else [by] if isinstance(by, str) else by
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "by must be the name of a covariate or of a column of the store, or a list of names. "
+            "Pass other labels among the covariates, in a DataFrame."
+        )
+    return list(dict.fromkeys(names))
+
+
+def _settings(params: dict[str, Any] | None, random_state: Any) -> Settings:
+    if params is None:
+        return Settings(LOCATION_LEVELS, shared=True, n_alphas=_N_ALPHAS, selection="cv")
+    if params["random_state"] not in (0, random_state):
+        warn("The estimator's random_state has no effect: that of CalibratedQuantiles draws the folds.")
+    if np.ndim(params["tau"]) or params["tau"] != 0.5:
+        warn(f"The estimator's tau={params['tau']!r} has no effect: a distribution gives every level.")
+    if params["selection"] not in ("auto", "cv"):
+        warn(f"The estimator's selection={params['selection']!r} has no effect: a distribution is cross-validated.")
+    settings = check_settings(params | {"tau": LOCATION_LEVELS, "shared": True, "selection": "cv"}, False, False)
+    return replace(settings, n_alphas=_N_ALPHAS) if isinstance(params["n_alphas"], Default) else settings
+
+
+def _with_subgroups(cohort: Cohort, frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """A column that defines subgroups is a covariate too."""
+    if absent := [name for name in by if name not in frame and name not in cohort.phenotypes]:
+        known = examples(dict.fromkeys([*frame, *cohort.phenotypes]), 30)
+        raise ValueError(
+            f"by names {examples(absent)}, but the covariates and columns of X are [{known}]. "
+            "Give one of those, or pass it among the covariates, in a DataFrame."
+        )
+    return pd.DataFrame({**frame, **{name: cohort.phenotype(name) for name in by if name not in frame}}, frame.index)

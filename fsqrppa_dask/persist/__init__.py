@@ -1,1 +1,0 @@
-"""What this package writes to be opened again: stores, models, checkpoints and scoring files."""
