@@ -19,6 +19,8 @@ from fsqrppa_dask.engine import memory
 from fsqrppa_dask.engine.local import LocalEngine
 from fsqrppa_dask.engine.remote import RemoteWorker
 
+logging.getLogger("distributed").propagate = True  # or pytest adds caplog's handler to it, and `silence_logs` mutes that
+
 LONG_FIT = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
 """It takes enough rounds to be disturbed."""
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")

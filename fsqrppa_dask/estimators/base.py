@@ -16,7 +16,6 @@ from ..models.base import Model, Wanted
 from ..models.evaluation import Trial
 from ..models.scores import Scores
 from ..opening.inputs import as_cohort, names_files
-from ..opening.sources import open_source
 
 M = TypeVar("M", bound=Model)
 
@@ -63,6 +62,8 @@ class Estimator(BaseEstimator, Generic[M]):
 def open_for(scores: Scores, X: Any, flip_strand: bool = False) -> Cohort:
     """X, read as in training."""
     if names_files(X):
+        from ..opening.sources import open_source
+
         X = open_source(X, aside=[coding.name for coding in scores.codings], int8_as=scores.int8_as)
     cohort = as_cohort(X, scores.int8_as)
     return scores.on_our_strand(cohort) if flip_strand else cohort

@@ -63,10 +63,10 @@ def test_a_busy_worker_joins_when_it_is_free(warm, problem, caplog, monkeypatch)
 
 def test_a_slow_worker_loses_blocks(warm, problem, caplog, monkeypatch):
     def slow_down(delay):
-        from fsqrppa_dask.engine.worker import Worker
+        from fsqrppa_dask.engine import actor
 
-        run = Worker.usual_run = getattr(Worker, "usual_run", Worker.run)
-        Worker.run = lambda own, requests: [time.sleep(delay * own.columns.n_columns), run(own, requests)][1]
+        run = actor.usual_run = getattr(actor, "usual_run", actor.carry_out)
+        actor.carry_out = lambda own, requests: [time.sleep(delay * own.columns.n_columns), run(own, requests)][1]
 
     monkeypatch.setattr("fsqrppa_dask.engine.pace._LEAST_WINDOW", 0.3)
     warm.run(slow_down, 2e-5, workers=[min(warm.nthreads())])

@@ -10,6 +10,7 @@ import pytest
 from support import genotypes, loopback_cluster, regression, with_room
 
 from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask.blocks.encodings import Numbers
 from fsqrppa_dask.data.matrix import InMemory, Matrix
 from fsqrppa_dask.data.parallel import map_pieces
 from fsqrppa_dask.engine.columns import OwnColumns
@@ -51,7 +52,7 @@ def test_a_working_set_that_outgrows_the_cache(rng, tmp_path, monkeypatch):
 class Repeating(Matrix):
     """A large matrix that is cheap to make and to store: column j is a cycle of small numbers, shifted and scaled."""
 
-    dtype, shape = np.dtype(np.float32), (10_000, 90_000)
+    encoding, shape = Numbers(np.dtype(np.float32)), (10_000, 90_000)
 
     def read(self, start, stop):
         columns = [np.resize(np.random.default_rng(j).integers(3, 9, 150 + j % 97), 10_000) for j in range(start, stop)]

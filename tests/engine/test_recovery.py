@@ -167,9 +167,9 @@ def test_requests_go_through_a_tree_and_survive_the_loss_of_a_leaf(own_sockets, 
 
         def leading(worker, method, *args):
             if method.__name__ == "lead":
-                led.append((type(args[0].requests[0]).__name__, len(args[0].members)))
+                led.append((type(args[0].requests[0]).__name__, len(args[0].actors)))
                 if len(led) == 201 and own_sockets:
-                    signalling(client, signal.SIGKILL)(args[0].members[-1].address)
+                    signalling(client, signal.SIGKILL)(args[0].actors[-1].address)
             return send(worker, method, *args)
 
         client.run(__import__, "fsqrppa_dask.engine.actor")

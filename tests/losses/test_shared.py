@@ -13,7 +13,7 @@ from support import deviations, fit_counting, genotypes, impute, pinball, record
 from fsqrppa_dask import DaskFSQR, load_model, write_store
 from fsqrppa_dask.losses import SharedLoss
 
-pytestmark = pytest.mark.filterwarnings("ignore:At tau")
+pytestmark = pytest.mark.filterwarnings("ignore:At tau", "ignore:What looks like a code")
 TAUS = [0.9, 0.25, 0.5]
 
 
