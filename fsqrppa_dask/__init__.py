@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .estimators.conformal import ConformalInterval
     from .estimators.dask_fsqr import DaskFSQR
     from .estimators.loading import load_model
+    from .estimators.traits import fit_traits
     from .models.evaluation import interval_metrics
     from .opening.convert import convert, write_store
     from .slurm import slurm_cluster
@@ -21,6 +22,7 @@ _HOMES = {
     "ConformalInterval": "estimators.conformal",
     "DaskFSQR": "estimators.dask_fsqr",
     "convert": "opening.convert",
+    "fit_traits": "estimators.traits",
     "interval_metrics": "models.evaluation",
     "load_model": "estimators.loading",
     "quantile_effects": "stats.effects",
@@ -29,8 +31,8 @@ _HOMES = {
     "write_store": "opening.convert",
 }
 __all__ = [
-    "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "interval_metrics", "load_model",
-    "quantile_effects", "quantile_scan", "slurm_cluster", "write_store",
+    "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "fit_traits", "interval_metrics",
+    "load_model", "quantile_effects", "quantile_scan", "slurm_cluster", "write_store",
 ]  # fmt: skip
 
 

@@ -4,6 +4,9 @@ import logging
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from types import FrameType
@@ -25,8 +28,35 @@ _DEFAULTS = {
 }
 
 
+Remark = tuple[str, type[Warning]]
+_COLLECTED: ContextVar[list[Remark] | None] = ContextVar("remarks", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Remark]]:
+    """Our warnings go to a list instead, and our notes nowhere. Other fits that run beside this one keep theirs."""
+    before, remarks = _COLLECTED.get(), list[Remark]()
+    _COLLECTED.set(remarks)
+    try:
+        yield remarks
+    finally:
+        _COLLECTED.set(before)
+
+
+def _unless_collected(record: logging.LogRecord) -> bool:
+    if (remarks := _COLLECTED.get()) is not None and record.levelno >= logging.WARNING:
+        remarks.append((record.getMessage(), UserWarning))
+    return remarks is None or record.levelno <= logging.DEBUG
+
+
+log.addFilter(_unless_collected)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points to the user's line, however deep in the package it arises."""
+    if (remarks := _COLLECTED.get()) is not None:
+        remarks.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
@@ -86,6 +116,11 @@ def memory_in_use() -> float:
     import psutil
 
     return float(psutil.Process().memory_info().rss)
+
+
+def room_in_memory() -> float:
+    """Bytes that this process can safely take on."""
+    return 0.8 * usable_memory() - memory_in_use()
 
 
 def threads_within(limit: float, most: int, bytes_each: float) -> int:

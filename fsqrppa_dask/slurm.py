@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ._runtime import log
+from ._values import is_count
 from .data.matrix import Matrix
 from .engine import dask_adapter, memory
 from .engine.jobs import Keeper
@@ -21,6 +22,7 @@ from .opening.inputs import as_cohort
 _IDLE_WORKER = 400e6
 """Bytes that a worker process uses before it holds any data."""
 _USUAL_MOST_MEMORY = 32e9
+_TRAITS_A_JOB, _USUAL_MOST_JOBS = 8, 32
 
 
 class JobSize(NamedTuple):
@@ -29,11 +31,12 @@ class JobSize(NamedTuple):
     """Bytes for each."""
 
 
-def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None) -> JobSize:
-    """Fill in whichever is None so that all of X stays in the workers' memory."""
+def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None, traits: int = 1) -> JobSize:
+    """Fill in whichever is None so that all of X stays in the workers' memory, and each can be home to a trait."""
     pieces = matrix.pieces(None, cores)
     block = matrix.column_bytes(matrix.shape[0]) * len(pieces[0].features)
     besides = _IDLE_WORKER + memory.overhead(pieces[0], cores) + 8 * 200 * (matrix.shape[0] + matrix.shape[1])
+    besides += memory.usual_home(matrix, matrix.shape[0]) * (traits > 1)
 
     def needed(count: int) -> float:
         return memory.limit_to_hold(block * math.ceil(len(pieces) / count), besides)
@@ -46,6 +49,7 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
                 f"A worker for this store needs at least {memory.gigabytes(needed(len(pieces)))}. Raise memory, "
                 "or lower cores."
             )
+        workers = max(workers, min(math.ceil(traits / _TRAITS_A_JOB), _USUAL_MOST_JOBS, len(pieces)))
     return JobSize(workers, limit or math.ceil(needed(workers) / 2**30) * 2**30)
 
 
@@ -58,6 +62,7 @@ def slurm_cluster(
     memory: str | None = None,
     wait: str | float = "30 minutes",
     tls: bool = True,
+    traits: int = 1,
     **options: Any,
 ) -> Iterator[Any]:
     """Submit worker jobs for any X of `fit`, and yield their Client. Lost jobs are replaced; all end on leaving.
@@ -73,6 +78,9 @@ def slurm_cluster(
         Encrypt all traffic and admit only holders of a certificate that is made for this cluster. Its keys are in
         a folder that only you can read, under ``shared_temp_directory`` (by default ``~/.cache/fsqr``), which
         every node must see. Without TLS, anyone who reaches the ports can run code as you.
+    traits
+        How many `fit_traits` is to fit. Each job then gets room for a trait's rounds, and by default there is a job
+        for every eight traits, up to 32.
     options
         For `dask_jobqueue.SLURMCluster`: ``queue``, ``account``, ``walltime``, ``interface`` and so on.
 
@@ -86,13 +94,15 @@ def slurm_cluster(
     from dask_jobqueue import SLURMCluster
     from distributed import Client
 
+    if not is_count(traits):
+        raise ValueError(f"traits must be the number of traits, not {traits!r}.")
     if not shutil.which("sbatch"):
         raise RuntimeError(
             "sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client."
         )
     site = {name.replace("-", "_"): value for name, value in dask.config.get("jobqueue.slurm").items() if value}
     cores, memory = cores or site.get("cores", 8), memory or site.get("memory")
-    size = size_jobs(as_cohort(store).matrix, cores, workers, parse_bytes(memory) if memory else None)
+    size = size_jobs(as_cohort(store).matrix, cores, workers, parse_bytes(memory) if memory else None, traits)
     log.info("Submitting %d jobs of %d cores and %.3g GiB.", size.workers, cores, size.memory / 2**30)
     with ExitStack() as stack:
         if tls and "security" not in options:

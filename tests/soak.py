@@ -20,19 +20,24 @@ from unittest.mock import patch
 
 import dask
 import numpy as np
-from support import genotypes, loopback_cluster
+from support import genotypes, loopback_cluster, many_traits
 
-from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, quantile_scan, write_store
+from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, fit_traits, quantile_scan, write_store
 from fsqrppa_dask.engine import cluster, membership, pace
 from fsqrppa_dask.engine.remote import RemoteWorker
 
 ALPHAS, MOST_WORKERS, TIMEOUT = [0.08, 0.05, 0.03], 4, 2.0
+CALLS, _, Y = genotypes(np.random.default_rng(0), 300, 480)
+TRAITS = many_traits(np.random.default_rng(1), CALLS, 8)
 FITS = {
     "single level": lambda store: DaskFSQR(0.7, alpha=0.02, solver="ppa").fit(store).path_.objective.values,
     "shared": lambda store: certified(DaskFSQR([0.2, 0.5, 0.8], alpha=0.02, shared=True).fit(store)),
     "cross-validated": lambda store: certified(DaskFSQR(alpha=ALPHAS, n_folds=3).fit(store)),
     "distribution": lambda store: (
         CalibratedQuantiles(DaskFSQR(n_folds=3, n_alphas=8), ridge=False).fit(store).predict_interval(store)
+    ),
+    "traits": lambda store: np.concatenate(
+        [certified(model) for model in fit_traits(DaskFSQR(alpha=ALPHAS, n_folds=3), store, TRAITS).values()]
     ),
     "scan": lambda store: quantile_scan(store, progress=False)["p"].to_numpy(),
 }
@@ -105,14 +110,13 @@ def disturbed(client, fit, plan):
 
 def soak(seeds):
     cluster._SMALL_ITERATION, membership._LOOK_EVERY, pace._LEAST_WINDOW = 0, 0.2, 0.3
-    calls, _, y = genotypes(np.random.default_rng(0), 300, 480)
     counts = Counter()
     with (
         tempfile.TemporaryDirectory() as folder,
         dask.config.set({"fsqr.worker-timeout": TIMEOUT}),
         loopback_cluster(2) as client,
     ):
-        store = write_store(f"{folder}/x.zarr", calls, y, n_blocks=12)
+        store = write_store(f"{folder}/x.zarr", CALLS, Y, n_blocks=12)
         expected = {name: fit(store) for name, fit in FITS.items()}
         lengths = {name: disturbed(client, lambda fit=fit: fit(store), {})[1] for name, fit in FITS.items()}
         for seed in seeds:
@@ -123,7 +127,9 @@ def soak(seeds):
                 client.cluster.scale(2)  # these close during the next fit
             with dask.config.set({"fsqr.most-direct-workers": int(rng.choice([1, 12]))}):
                 result, _, struck = disturbed(client, lambda name=name: FITS[name](store), plan)
-            same = np.allclose(result, expected[name], **TOLERANCES.get(name, {"rtol": 2e-4}))
+            same = np.shape(result) == np.shape(expected[name]) and np.allclose(
+                result, expected[name], **TOLERANCES.get(name, {"rtol": 2e-4})
+            )
             counts.update(["runs", name, *struck, "same" if same else "DIFFERENT"])
             print(f"{seed}: {name}, {plan}: off by {np.abs(result - expected[name]).max():.1e}", flush=True)
     return counts

@@ -10,16 +10,16 @@ from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from sklearn.base import clone
 
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.engine import memory
 from fsqrppa_dask.engine.local import LocalEngine
 from fsqrppa_dask.engine.remote import RemoteWorker
-
-logging.getLogger("distributed").propagate = True  # or pytest adds caplog's handler to it, and `silence_logs` mutes that
 
 LONG_FIT = {"tau": 0.7, "alpha": 0.02, "solver": "ppa"}
 """It takes enough rounds to be disturbed."""
@@ -106,6 +106,29 @@ def genotypes(rng, n=200, p=90, missing=0.03):
     y = calls[:, [3, p // 2, p - 1]] @ [1.5, -1.0, 1.2] + 0.7 * rng.normal(size=n)
     calls[rng.random((n, p)) < missing] = -1
     return calls, np.where(calls < 0, np.nan, calls), y
+
+
+def many_traits(rng, calls, count):
+    """Each has three causal variants of its own, and lacks its own tenth of the rows."""
+    n, p = calls.shape
+    values = [np.maximum(calls[:, rng.choice(p, 3)], 0) @ [1.5, -1.0, 1.2] + rng.normal(size=n) for _ in range(count)]
+    return pd.DataFrame({f"t{k}": np.where(rng.random(n) < 0.1, np.nan, y) for k, y in enumerate(values)})
+
+
+def assert_as_alone(models, estimator, X, Y, **arguments):
+    """Each trait's model has the rows and the objective of a fit of that trait alone, and its own certificate."""
+    assert list(models) == list(Y)
+    for name, model in models.items():
+        alone = clone(estimator).fit(X, Y[name], **arguments)
+        model, alone = getattr(model, "estimator_", model), getattr(alone, "estimator_", alone)
+        assert np.all(model.converged_)
+        assert (model.n_samples_, model.dropped_) == (alone.n_samples_, alone.dropped_)
+        if isinstance(alone, DaskFSQR):
+            np.testing.assert_allclose(model.alpha_, alone.alpha_, rtol=1e-6)
+            np.testing.assert_allclose(model.path_.objective.min(), alone.path_.objective.min(), rtol=2e-4)
+        else:
+            np.testing.assert_allclose(model.components_["alpha"], alone.components_["alpha"], rtol=0.01)
+            np.testing.assert_allclose(model.predict_interval(X), alone.predict_interval(X), atol=0.05)
 
 
 def write_bed(prefix, calls, y=None, ids=None, variants=None):

@@ -6,10 +6,11 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fsqrppa_dask
-from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, load_model, plots
+from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, fit_traits, load_model, plots
 from fsqrppa_dask.cli.arguments import build_parser
 from fsqrppa_dask.fitting import checkpoint
 from fsqrppa_dask.formats import store
@@ -84,6 +85,19 @@ def test_shared_models_and_distributions_predict_as_they_did(folder):
     np.testing.assert_allclose(distribution.predict_interval(folder / "store.zarr"), then["distribution"])
 
 
+def test_a_folder_of_the_first_format_opens_whole_and_resumes(tmp_path):
+    folder, then = FIXTURES / "v3", expected(FIXTURES / "v3")
+    models = load_model(folder / "traits")
+    assert list(models.failed) == ["flat"]
+    assert models.summary()["rows"].dropna().to_dict() == dict.fromkeys(then["traits"], 60)
+    for name, predictions in then["traits"].items():
+        np.testing.assert_allclose(models[name].predict(folder / "store.zarr"), predictions)
+    out = shutil.copytree(folder / "traits", tmp_path / "traits")
+    written = (out / "ldl.fsqr").stat().st_mtime_ns
+    fit_traits(DaskFSQR(alpha=0.02), folder / "store.zarr", pd.DataFrame({"ldl": then["y"]}), out=out)
+    assert (out / "ldl.fsqr").stat().st_mtime_ns == written
+
+
 @VERSIONS
 @pytest.mark.filterwarnings("ignore:At tau")
 def test_checkpoints_resume(folder, tmp_path, caplog):
@@ -129,6 +143,8 @@ def test_a_distribution_in_the_second_format_resumes_by_the_places_of_its_paths(
         return model.components_, caplog.text.count("tau 0.0359"), caplog.text.count("iterations")
 
     fresh, _, n_fresh = fit()
-    resumed, of_location, n_resumed = fit(checkpoint=shutil.copytree(FIXTURES / "v2/distribution_checkpoint", tmp_path / "c"))
+    resumed, of_location, n_resumed = fit(
+        checkpoint=shutil.copytree(FIXTURES / "v2/distribution_checkpoint", tmp_path / "c")
+    )
     assert 0 == of_location < n_resumed < n_fresh
     np.testing.assert_allclose(resumed[["alpha", "weight"]], fresh[["alpha", "weight"]], rtol=0.02, atol=1e-3)

@@ -32,6 +32,10 @@ class Block(ABC):
         column that holds an infinity.
         """
 
+    def moments_of_each(self, weights: Floats) -> list[tuple[Floats, Floats]]:
+        """For each row of `weights`."""
+        return [self.moments(own) for own in weights]
+
     @abstractmethod
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
         """The product of each row of `vectors` with every column, centred by that row of `means`."""

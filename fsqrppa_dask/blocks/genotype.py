@@ -1,6 +1,7 @@
 """Genotypes in two bits each."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._types import Array, Floats, Indices, Mask
 from . import exponents, packed
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
+from .estimating import Gaps, Rounded, estimate
 from .jit import kernel
 from .panels import PackedPanel
 
@@ -52,20 +54,38 @@ class GenotypeBlock(ColumnBlock):
         return self.n_cols * self._columns.shape[1]
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        cols, rows = np.arange(self.n_cols), np.flatnonzero(weights)
-        if len(rows) and (weights[rows] == weights[rows[0]]).all():
-            w0, w1, w2 = self.count_calls(rows) * weights[rows[0]]
-        else:
-            lanes = _in_lanes(weights)
-            w0, w1, w2 = (
-                _dot(self._words, cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3)
-            )
-        observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
-        return (w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / weights.sum()
+        return self.moments_of_each(weights[None])[0]
+
+    def moments_of_each(self, weights: Floats) -> list[tuple[Floats, Floats]]:
+        """Rows of one weight are counted, for all such sets in one visit."""
+        top = weights.max(axis=1, keepdims=True)
+        is_even = ((weights == top) | (weights == 0)).all(axis=1)
+        counts, moments = iter(packed.count_codes(self._words[: self.n_cols], weights[is_even] > 0)), []
+        for own, even in zip(weights, is_even, strict=True):
+            w0, w1, w2 = next(counts) * own.max() if even else self._weigh_calls(own)
+            observed = np.maximum(w0 + w1 + w2, np.finfo(float).tiny)
+            moments.append(((w1 + 2 * w2) / observed, (w0 * w1 + w1 * w2 + 4 * w0 * w2) / observed / own.sum()))
+        return moments
+
+    def _weigh_calls(self, weights: Floats) -> list[Floats]:
+        cols, lanes = np.arange(self.n_cols), _in_lanes(weights)
+        return [_dot(self._words, cols, np.tile(np.eye(4)[code], (self.n_cols, 1)), lanes) for code in range(3)]
 
     def count_calls(self, rows: Indices) -> Floats:
         """For 0, 1 and 2 copies, how many of `rows` each column has them in."""
-        return packed.count_codes(self._words[: self.n_cols], rows)
+        chosen = np.zeros((1, self.n_rows), bool)
+        chosen[0, rows] = True
+        return np.asarray(packed.count_codes(self._words[: self.n_cols], chosen)[0])
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps.of(self.count_calls(np.arange(self.n_rows)), self.n_rows)
+
+    def estimate(self, vectors: Rounded) -> Floats:
+        """The product of each of their `values` with every column as it is, and with stand-ins in its `gaps`."""
+        out = np.zeros((len(vectors.values), self.n_cols))
+        estimate(self._columns, self.gaps, vectors, out)
+        return out
 
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
         return self._correlate(vectors, means, np.uint64)
@@ -142,6 +162,7 @@ class GenotypeBlock(ColumnBlock):
         assert isinstance(other, GenotypeBlock)
         self._columns = append_rows(self._columns, self.n_cols, other._columns[: other.n_cols])
         self.n_cols += other.n_cols
+        vars(self).pop("gaps", None)
 
     @property
     def _words(self) -> Array:

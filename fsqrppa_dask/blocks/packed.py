@@ -99,18 +99,20 @@ def pad(column: Array, n_rows: int) -> None:
 
 
 @kernel
-def count_codes(words: Array, rows: Indices) -> Array:
-    """For 0, 1 and 2 copies, how many of `rows` each column has them in."""
-    masks, one = np.zeros(words.shape[1], np.uint64), np.uint64(1)
-    for i in rows:
-        masks[i >> 5] |= one << np.uint64(2 * (i & 31))
-    counts = np.empty((3, len(words)))
+def count_codes(words: Array, chosen: Array) -> Array:
+    """For each set of rows, flagged in a row of `chosen`: how many have 0, 1 and 2 copies in each column."""
+    masks, sizes, one = np.zeros((len(chosen), words.shape[1]), np.uint64), chosen.sum(axis=1), np.uint64(1)
+    for k in range(len(chosen)):
+        for i in np.flatnonzero(chosen[k]):
+            masks[k, i >> 5] |= one << np.uint64(2 * (i & 31))
+    counts = np.empty((len(chosen), 3, len(words)))
     for j in range(len(words)):
-        column, low, high, both = words[j], 0, 0, 0
-        for w in range(len(masks)):
-            first, second = column[w] & masks[w], column[w] >> one & masks[w]
-            low, high, both = low + count_bits(first), high + count_bits(second), both + count_bits(first & second)
-        counts[0, j], counts[1, j], counts[2, j] = len(rows) - low - high + both, low - both, high - both
+        for k in range(len(masks)):
+            column, mask, low, high, both = words[j], masks[k], 0, 0, 0
+            for w in range(len(mask)):
+                first, second = column[w] & mask[w], column[w] >> one & mask[w]
+                low, high, both = low + count_bits(first), high + count_bits(second), both + count_bits(first & second)
+            counts[k, 0, j], counts[k, 1, j], counts[k, 2, j] = sizes[k] - low - high + both, low - both, high - both
     return counts
 
 

@@ -7,7 +7,11 @@ from typing import Any
 from .._version import __version__
 from .parsing import Parser, count, fraction_or_file, list_of, size
 
-_EXIT_CODES = "exit codes: 0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge; 130 interrupted"
+_EXIT_CODES = (
+    "exit codes: 0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge; "
+    "4 some traits could not be fitted; 130 interrupted"
+)
+_MODELS = "a model, or a folder from fit --traits"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -176,7 +180,16 @@ def _frequencies(group: Any) -> None:
 
 def _fit(command: Any) -> None:
     command.add_argument("store", nargs="+", metavar="STORE", help="a store, or .bed, .pgen or VCF Zarr files")
-    command.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    command.add_argument(
+        "--out", required=True, metavar="MODEL", help="the model file to write, or a folder with --traits"
+    )
+    command.add_argument(
+        "--traits",
+        type=list_of(str),
+        action="extend",
+        metavar="A,B",
+        help="fit each of these columns, such as 'ldl,protein_*' or '*'; the same command resumes",
+    )
     _tables(command)
     _lists(command)
     for add in _distribution, _model, _choice_of_alpha, _intervals, _solver:
@@ -278,7 +291,7 @@ def _solver(command: Any) -> None:
 
 
 def _predict(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL")
+    command.add_argument("model", metavar="MODEL", help=_MODELS)
     command.add_argument("source", nargs="+", metavar="STORE", help="a store, or any source that convert reads")
     command.add_argument(
         "--out",
@@ -311,7 +324,7 @@ def _strand(command: Any) -> None:
 
 
 def _evaluate(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL")
+    command.add_argument("model", metavar="MODEL", help=_MODELS)
     command.add_argument("source", nargs="+", metavar="SOURCE", help="a store, or any source that convert reads")
     command.add_argument("--out", metavar="FILE", help="default: standard output")
     _by(command, "also report the subgroups of these columns (default: those that a distribution was fitted by)")
@@ -349,14 +362,16 @@ def _scan(command: Any) -> None:
 
 
 def _features(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL")
+    command.add_argument("model", metavar="MODEL", help=_MODELS)
     command.add_argument("--out", metavar="FILE", help="default: standard output")
 
 
 def _export(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL")
+    command.add_argument("model", metavar="MODEL", help=_MODELS)
     command.add_argument("--format", choices=["plink", "pgs"], default="plink", help="default: plink")
-    command.add_argument("--out", required=True, metavar="FILE", help="the weights; other files are written beside it")
+    command.add_argument(
+        "--out", required=True, metavar="FILE", help="the weights, with other files beside it; a folder for many traits"
+    )
     command.add_argument(
         "--ids",
         choices=["name", "position"],
@@ -367,7 +382,7 @@ def _export(command: Any) -> None:
 
 
 def _report(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL", help="a model, or the table of a scan")
+    command.add_argument("model", metavar="MODEL", help=f"{_MODELS}, or the table of a scan")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")
     command.add_argument("--test", metavar="STORE", help="other people with the response, on whom to check the model")
     _lists(command)

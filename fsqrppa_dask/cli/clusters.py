@@ -57,7 +57,7 @@ def _interrupts_held() -> Iterator[None]:
 
 
 @contextmanager
-def chosen_cluster(args: Namespace, store: Any = None) -> Iterator[None]:
+def chosen_cluster(args: Namespace, store: Any = None, traits: int = 1) -> Iterator[None]:
     """Make active the cluster that the options ask for, if any."""
     import dask
     from dask.utils import parse_bytes
@@ -81,7 +81,8 @@ def chosen_cluster(args: Namespace, store: Any = None) -> Iterator[None]:
             from ..slurm import slurm_cluster
 
             assert store is not None
-            stack.enter_context(slurm_cluster(store, workers=args.workers, cores=threads, memory=args.memory, **job))
+            sizes = {"workers": args.workers, "cores": threads, "memory": args.memory, "traits": traits}
+            stack.enter_context(slurm_cluster(store, **sizes, **job))
         elif args.scheduler:
             from distributed import Client
 

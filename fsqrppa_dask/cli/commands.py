@@ -8,8 +8,10 @@ from dataclasses import fields
 from ..disk.atomic import check_vacant
 from ..disk.locations import locate
 from ..formats.store import open_zarr
+from ..models.base import Wanted
 from ..models.exporting import export_model, export_paths, scoring_command
 from ..models.files import read_model
+from ..models.folder import Folder, is_folder_of_models
 from ..opening import convert as converting
 from ..opening.filters import Filters
 from ..opening.sources import BY_COLUMNS, open_by_columns
@@ -18,13 +20,14 @@ from ..tables.cells import TableOptions
 from ..tables.output import write_text
 from ..tables.sumstats import is_sumstats, read_sumstats
 from .clusters import chosen_cluster
-from .common import pick, progress, write_table
+from .common import pick, progress, resources, write_table
 from .fit import fit
 from .journal import noted
+from .many import Models, stacked, view
 from .outputs import check_outputs
-from .predict import cohort_for, evaluate, predict
+from .predict import cohort_for, cohort_for_many, evaluate, predict
 from .scan import scan
-from .summary import column_table, show, store_facts
+from .summary import column_table, show, store_facts, traits_facts
 
 __all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "scan", "simulate"]
 _OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
@@ -69,6 +72,9 @@ def simulate(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
+    if is_folder_of_models(args.path):
+        show(*traits_facts(Folder(args.path).summary()))
+        return
     is_model = os.path.isfile(args.path) and not args.path.lower().endswith(BY_COLUMNS)
     if is_model and not zipfile.is_zipfile(args.path):
         raise ValueError(
@@ -84,10 +90,17 @@ def info(args: Namespace) -> None:
 
 def features(args: Namespace) -> None:
     check_outputs([args.out], args)
-    write_table(read_model(args.model).selected_features(), args.out)
+    if is_folder_of_models(args.model):
+        table = stacked({name: model.selected_features() for name, model in Models(args.model).by_trait.items()})
+    else:
+        table = read_model(args.model).selected_features()
+    write_table(table, args.out)
 
 
 def export(args: Namespace) -> None:
+    if is_folder_of_models(args.model):
+        Models(args.model).export(args)
+        return
     model = read_model(args.model)
     check_outputs(export_paths(model, args.out, args.format), args)
     written = export_model(model, args.out, args.format, args.ids, args.genome_build)
@@ -98,11 +111,12 @@ def export(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    from .report import model_page, scan_page
+    from .report import model_page, overview_page, scan_page, subgroups_of
 
     check_outputs([args.out], args)
     given = [name for name in _OF_THE_TEST if getattr(args, name) not in (None, [], False)]
-    if is_sumstats(args.model):
+    is_folder = is_folder_of_models(args.model)
+    if not is_folder and is_sumstats(args.model):
         if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
             raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")
         scan = read_sumstats(args.model)
@@ -110,8 +124,17 @@ def report(args: Namespace) -> None:
         return write_text(args.out, scan_page(scan))
     if args.test is None and given:
         raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")
+    if is_folder and args.test is None:
+        return write_text(args.out, overview_page(Folder(args.model), {}, {}))
+    if is_folder:
+        models = Models(args.model)
+        test = cohort_for_many(models, args.test, args)
+        trials = models.trials(test, Wanted(), args, resources(args))
+        models.tell()
+        subgroups = {name: args.by or subgroups_of(models.by_trait[name], test) for name in trials}
+        return write_text(args.out, overview_page(models.folder, trials, subgroups))
     model = read_model(args.model)
-    cohort = None if args.test is None else cohort_for(model, args.test, args)
+    cohort = None if args.test is None else view(model, cohort_for([model], args.test, args), args)
     return write_text(args.out, model_page(model, cohort, args.response, args.by))
 
 

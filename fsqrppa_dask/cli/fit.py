@@ -6,7 +6,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from inspect import signature
 from typing import Any
@@ -19,6 +19,7 @@ from ..estimators.calibrated import CalibratedQuantiles
 from ..estimators.conformal import ConformalInterval
 from ..estimators.dask_fsqr import DaskFSQR
 from ..estimators.loading import AnyEstimator
+from ..estimators.traits import Campaign
 from ..fitting.trait import Given
 from ..opening.filters import Filters
 from ..opening.sources import open_by_columns
@@ -29,18 +30,25 @@ from ..tables.phenotypes import with_tables
 from .clusters import chosen_cluster
 from .common import filtered, pick, progress
 from .outputs import check_outputs
-from .summary import show
+from .summary import show, traits_facts
 
-NOT_CONVERGED = 3
+NOT_CONVERGED, SOME_FAILED = 3, 4
+_MOST_SHOWN = 40
 
 
 def fit(args: Namespace) -> int:
-    check_outputs([args.out], args)
+    if args.traits is not None and args.response is not None:
+        raise ValueError("Give --response for one trait or --traits for many, not both.")
+    if args.traits == []:
+        raise ValueError("--traits names nothing. Give names, or a pattern such as '*'.")
+    check_outputs([] if args.traits else [args.out], args)
     options = TableOptions(**pick(args, TableOptions))
     cohort = training_cohort(args, options)
     estimator = _unfitted(args, cohort, options)
     held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
     given = {"sample_weight": args.sample_weight, "folds": args.folds, **held}
+    if args.traits:
+        return _fit_traits(args, cohort, Campaign(estimator, cohort, None, Given(**given), args.out))
     check_fit(estimator, cohort, Given(**given))  # before any job is submitted
     began = time.perf_counter()
     with chosen_cluster(args, cohort), _noting_warnings() as raised:
@@ -48,6 +56,17 @@ def fit(args: Namespace) -> int:
     model = model_of(estimator)
     show(model.facts() | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, model.fit_table())
     return NOT_CONVERGED if ConvergenceWarning in raised else 0
+
+
+def _fit_traits(args: Namespace, cohort: Cohort, campaign: Campaign) -> int:
+    began, count = time.perf_counter(), len(campaign.waiting)
+    with chosen_cluster(args, cohort, count) if count else nullcontext():
+        summary = campaign.run().summary()
+    facts, table = traits_facts(summary.reset_index())
+    saved = f"{args.out}, with summary.tsv; {count:,} traits took {time.perf_counter() - began:.1f} s"
+    show(facts | {"Saved": saved}, table if len(table) <= _MOST_SHOWN else None)
+    statuses = set(summary["status"])
+    return SOME_FAILED if "failed" in statuses else NOT_CONVERGED if "not converged" in statuses else 0
 
 
 @contextmanager
@@ -68,15 +87,26 @@ def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
     others = [name for name in (args.sample_weight, args.folds) if name]
     cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
     also = [*others, *(getattr(args, "by", None) or ())]
-    cohort = with_tables(cohort, args.pheno, args.covar, args.response, options, args.covariates, also)
+    cohort = with_tables(
+        cohort, args.pheno, args.covar, args.response, options, args.covariates, also, getattr(args, "traits", None)
+    )
     if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
         raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
     if args.covariates is None:
         cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
-    if args.pheno and re.fullmatch(r"PHENO\d+", name := cohort.response or ""):
-        own = f"{name} of {os.path.basename(args.pheno[0])}"  # or it would pass for the trait of any .fam file
-        cohort = replace(cohort, phenotypes=cohort.phenotypes.rename(columns={name: own}), response=own)
-    return filtered(cohort, args, options)
+    return filtered(_named_after_file(cohort, args.pheno[0]) if args.pheno else cohort, args, options)
+
+
+def _named_after_file(cohort: Cohort, path: str) -> Cohort:
+    """Or a column without a name would pass for the trait of any .fam file."""
+    unnamed = [name for name in (cohort.response or "", *cohort.traits) if re.fullmatch(r"PHENO\d+", name)]
+    new = {name: f"{name} of {os.path.basename(path)}" for name in unnamed}
+    return replace(
+        cohort,
+        phenotypes=cohort.phenotypes.rename(columns=new),
+        response=new.get(cohort.response or "", cohort.response),
+        traits={new.get(name, name): fault for name, fault in cohort.traits.items()},
+    )
 
 
 def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyEstimator:

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        print(f"fsqr: interrupted.{_how_to_resume(getattr(args, 'checkpoint', None))}", file=sys.stderr)
+        print(f"fsqr: interrupted.{_how_to_resume(args)}", file=sys.stderr)
         return _INTERRUPTED
     except Exception as error:
         if args.debug:
@@ -89,8 +90,10 @@ def _plain_messages(level: int) -> Iterator[None]:
         log.setLevel(before)
 
 
-def _how_to_resume(checkpoint: str | None) -> str:
-    if checkpoint is None:
+def _how_to_resume(args: Namespace) -> str:
+    if getattr(args, "traits", None):
+        return " The same command resumes."
+    if (checkpoint := getattr(args, "checkpoint", None)) is None:
         return ""
     from ..fitting.checkpoint import holds_checkpoint
 

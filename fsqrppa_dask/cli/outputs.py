@@ -9,6 +9,7 @@ from ..disk.atomic import check_writable
 from ..disk.guard import check_apart, check_spares_inputs, sparing
 from ..disk.locations import locate
 from ..fitting.checkpoint import checkpoint_files
+from ..models.folder import Folder, is_folder_of_models
 from ..opening.files import source_files
 from .journal import SOURCES, log_of, named_inputs, new_store_of
 
@@ -35,6 +36,9 @@ def check_outputs(outputs: Sequence[PathLike | None], args: Namespace) -> None:
 
 def _files_read(args: Namespace) -> Iterator[str]:
     for name, path in named_inputs(args):
-        yield from source_files(path) if name in SOURCES else [path]
+        if name == "model" and is_folder_of_models(path):
+            yield from map(str, Folder(path).files())
+        else:
+            yield from source_files(path) if name in SOURCES else [path]
     if args.command == "report":
         yield f"{args.model}.log"  # it names the trait of a scan

@@ -12,6 +12,7 @@ from ..models.applying import apply
 from ..models.base import Model, Wanted
 from ..models.evaluation import Trial
 from ..models.files import read_model
+from ..models.folder import is_folder_of_models
 from ..opening.filters import Filters
 from ..opening.sources import open_source
 from ..tables.cells import TableOptions
@@ -19,20 +20,15 @@ from ..tables.phenotypes import column_names, with_tables
 from .clusters import chosen_cluster
 from .common import filtered, pick, resources, write_table
 from .journal import note
+from .many import Models, column_of, stacked, view
 from .outputs import check_outputs
 from .summary import evaluation_table
 
 
 def predict(args: Namespace) -> None:
     check_outputs([args.out, args.matches], args)
-    model, wanted = read_model(args.model), Wanted(args.tau, args.coverage, args.above, args.below, args.rearrange)
-    model.levels(wanted)
-    cohort = cohort_for(model, args.source, args)
-    if args.matches:
-        write_table(model.match_features(cohort), args.matches)
-    with chosen_cluster(args):
-        scored = apply(model.scores, cohort, None, resources(args), args.min_overlap)
-    table = pd.DataFrame(model.predictions(scored, wanted))
+    wanted = Wanted(args.tau, args.coverage, args.above, args.below, args.rearrange)
+    cohort, table = (_predict_many if is_folder_of_models(args.model) else _predict_one)(args, wanted)
     table.insert(
         0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1)
     )
@@ -41,32 +37,81 @@ def predict(args: Namespace) -> None:
     write_table(table, args.out)
 
 
+def _predict_one(args: Namespace, wanted: Wanted) -> tuple[Cohort, pd.DataFrame]:
+    model = read_model(args.model)
+    model.levels(wanted)
+    cohort = view(model, cohort_for([model], args.source, args), args)
+    if args.matches:
+        write_table(model.match_features(cohort), args.matches)
+    with chosen_cluster(args):
+        scored = apply(model.scores, cohort, None, resources(args), args.min_overlap)
+    return cohort, pd.DataFrame(model.predictions(scored, wanted))
+
+
+def _predict_many(args: Namespace, wanted: Wanted) -> tuple[Cohort, pd.DataFrame]:
+    models = Models(args.model)
+    models.check(wanted)
+    cohort = cohort_for_many(models, args.source, args)
+    if args.matches:
+        matches = {name: model.match_features(view(model, cohort, args)) for name, model in models.by_trait.items()}
+        write_table(stacked(matches), args.matches)
+    with chosen_cluster(args):
+        table = models.predictions(cohort, wanted, args, resources(args))
+    models.tell()
+    return cohort, table
+
+
 def evaluate(args: Namespace) -> None:
     check_outputs([args.out], args)
-    model, wanted = read_model(args.model), Wanted(args.tau, args.coverage)
-    model.levels(wanted)
     if args.tau is not None and args.coverage is not None:
         raise ValueError("Give --coverage or --tau, not both.")
-    cohort = cohort_for(model, args.source, args)
+    table = (_evaluate_many if is_folder_of_models(args.model) else _evaluate_one)(
+        args, Wanted(args.tau, args.coverage)
+    )
+    write_table(table.map(lambda v: float(f"{v:.6g}") if isinstance(v, float) else v), args.out)
+
+
+def _evaluate_one(args: Namespace, wanted: Wanted) -> pd.DataFrame:
+    model = read_model(args.model)
+    model.levels(wanted)
+    cohort = view(model, cohort_for([model], args.source, args), args)
     with chosen_cluster(args):
-        results = Trial.of(model, cohort, args.response, None, wanted, resources(args)).judge(
-            args.by or model.subgroups
-        )
-    write_table(evaluation_table(results).map(lambda v: float(f"{v:.6g}") if isinstance(v, float) else v), args.out)
+        trial = Trial.of(model, cohort, args.response, None, wanted, resources(args))
+    return evaluation_table(trial.judge(args.by or model.subgroups))
 
 
-def cohort_for(model: Model, source: Any, args: Namespace) -> Cohort:
-    """The source, with the model's covariates and where it is scored the response and subgroups."""
-    fitted, options = model.scores, TableOptions(**pick(args, TableOptions))
-    names, pheno = [coding.name for coding in fitted.codings], getattr(args, "pheno", None)
+def _evaluate_many(args: Namespace, wanted: Wanted) -> pd.DataFrame:
+    models = Models(args.model)
+    models.check(wanted)
+    cohort = cohort_for_many(models, args.source, args)
+    with chosen_cluster(args):
+        trials = models.trials(cohort, wanted, args, resources(args))
+    models.tell()
+    results = {name: trial.judge(args.by or models.by_trait[name].subgroups) for name, trial in trials.items()}
+    return stacked({name: evaluation_table(own) for name, own in results.items()})
+
+
+def cohort_for_many(models: Models, source: Any, args: Namespace) -> Cohort:
+    if getattr(args, "response", None):
+        raise ValueError("--response applies to one model. Those in a folder are each scored on their own trait.")
+    return cohort_for(list(models.by_trait.values()), source, args, [column_of(name, args) for name in models.by_trait])
+
+
+def cohort_for(models: list[Model], source: Any, args: Namespace, traits: list[str] | None = None) -> Cohort:
+    """The source, with the models' covariates and where it is scored the subgroups, and the response or `traits`."""
+    fitted, options = models[0].scores, TableOptions(**pick(args, TableOptions))
+    codings = list({coding.name: coding for model in models for coding in model.scores.codings}.values())
+    names, pheno = [coding.name for coding in codings], getattr(args, "pheno", None)
     labels, trait = getattr(args, "by", None) or [], getattr(args, "response", None)
     if args.covar and not names and not labels:
         raise ValueError("The model has no covariates, so --covar has no use. Leave it out.")
-    labelled = [coding.name for coding in fitted.codings if coding.categories is not None]
+    labelled = [coding.name for coding in codings if coding.categories is not None]
     options = replace(options, categorical=[*options.categorical, *labelled])
-    if trait is None and fitted.response in column_names(pheno, options):
+    offered = column_names(pheno, options)
+    if trait is None and traits is None and fitted.response in offered:
         trait = fitted.response
-    aside = [*names, *labels, *filter(None, [trait or fitted.response] if args.command != "predict" else [])]
+    responses = traits or [trait or fitted.response or ""]
+    aside = [*names, *labels, *filter(None, responses if args.command != "predict" else [])]
     shared = {name for table in (pheno, args.covar) for name in column_names(table, options)} - set(aside)
     cohort = open_source(source, options, aside, shared, None, fitted.int8_as, Filters(**pick(args, Filters)))
     given = column_names(args.covar, options)
@@ -78,7 +123,9 @@ def cohort_for(model: Model, source: Any, args: Namespace) -> Cohort:
     if not args.covar and not pheno:
         fitted.covariates_in(cohort)  # fails now, with the remedy, if the source lacks any
     picked = [name for name in used if name != trait] or None
-    cohort = filtered(with_tables(cohort, pheno, args.covar, trait, options, picked, aside), args, options)
-    n, p = cohort.matrix.shape
-    note(f"X has {n:,} samples and {p:,} features; the model uses {len(fitted.support):,}.")
-    return fitted.on_our_strand(cohort) if args.flip_strand else cohort
+    patterns = traits and [name for name in traits if name in offered or (pheno and name.startswith("PHENO"))]
+    also = aside if traits is None else [*names, *labels]
+    cohort = filtered(with_tables(cohort, pheno, args.covar, trait, options, picked, also, patterns), args, options)
+    (n, p), used_features = cohort.matrix.shape, np.unique(np.concatenate([model.scores.support for model in models]))
+    note(f"X has {n:,} samples and {p:,} features; the model{'s use' if traits else ' uses'} {len(used_features):,}.")
+    return cohort

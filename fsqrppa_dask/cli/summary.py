@@ -51,6 +51,14 @@ def show(facts: dict[str, Any], table: pd.DataFrame | None = None) -> None:
     note(text)
 
 
+def traits_facts(summary: pd.DataFrame) -> tuple[dict[str, str], pd.DataFrame]:
+    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
+    table = summary[["trait", "status", "rows", "variants"]].assign(
+        gain=summary["gain"].map("{:.1%}".format, "ignore"), warnings=summary["warnings"].map(bool).map({True: "yes"})
+    )
+    return {"Traits": counts}, table.astype(object).where(table.notna(), "")
+
+
 def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
     """What `evaluate` gives, with a row for each subgroup and measure."""
     measures = [name for name in results if f"{name}_se" in results and not name.startswith("baseline_")]

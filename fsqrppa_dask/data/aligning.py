@@ -16,7 +16,7 @@ from .names import expand_names
 from .pairing import places_of_samples
 
 
-def _aligned(cohort: Cohort, values: Any, what: str) -> Any:
+def aligned(cohort: Cohort, values: Any, what: str) -> Any:
     """`values` with one row for each sample of X, in X's order."""
     is_labelled = isinstance(values, pd.Series | pd.DataFrame)
     if is_labelled and (places := places_of_samples(cohort, values.index, what)) is not None:
@@ -46,7 +46,7 @@ def as_vector(cohort: Cohort, values: Any, what: str) -> Floats:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
     if values.ndim != 1:
         raise ValueError(f"{what} should be a 1d array with one value for each sample, but has shape {values.shape}.")
-    return _numbers(pd.Series(_aligned(cohort, values, what)), what)
+    return _numbers(pd.Series(aligned(cohort, values, what)), what)
 
 
 def as_response(cohort: Cohort, y: Any) -> Floats:
@@ -74,7 +74,7 @@ def as_labels(cohort: Cohort, values: Any, what: str) -> pd.Series:
         return cohort.samples[values] if values in cohort.samples else cohort.phenotype(values)
     if np.ndim(values := as_pandas(values)) != 1:
         raise ValueError(f"{what} must hold one label for each sample.")
-    return pd.Series(_aligned(cohort, values, what))
+    return pd.Series(aligned(cohort, values, what))
 
 
 def _numbers(column: pd.Series, what: str) -> Floats:
@@ -112,7 +112,7 @@ def as_covariates(cohort: Cohort, covariates: Any) -> pd.DataFrame:
     if not isinstance(covariates, pd.Series | pd.DataFrame):
         covariates = covariates.toarray() if sp.issparse(covariates) else covariates
         covariates = covariates if isinstance(covariates, list | tuple) else np.asarray(covariates)
-    frame = _aligned(cohort, indexed_by_id(cohort, pd.DataFrame(covariates)), "covariates").infer_objects()
+    frame = aligned(cohort, indexed_by_id(cohort, pd.DataFrame(covariates)), "covariates").infer_objects()
     if merely_counts(frame.columns):
         frame = frame.add_prefix("covariate_")
     if frame.columns.has_duplicates:

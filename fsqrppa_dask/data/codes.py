@@ -9,7 +9,7 @@ import pandas as pd
 from .._runtime import warn
 from .._types import Array, Floats
 from .cohort import Cohort, examples
-from .matrix import Matrix
+from .matrix import Matrix, stretches
 
 _NINES = [float("9" * digits + decimals) for digits in range(1, 10) for decimals in ("", ".9", ".99", ".999")]
 _REPEATED = [float(digit * count) for digit in "678" for count in range(2, 7)]
@@ -29,8 +29,8 @@ _SURPRISE = 12.0
 _HEAP = 5
 """A code amid real values must be so many times as common as any of them."""
 MOST_COPIES, _FEWEST_CELLS = 6, 100
-_WINDOWS, _WINDOW_CELLS, _GLANCE_CELLS = 4, 2**20, 2**16
-"""How much of a large X is looked at."""
+_GLANCE_CELLS = 2**16
+"""So much of X shows whether it is worth a closer look."""
 _REMEDY = "If missing is meant, write NA or NaN in its place, or say missing=[{0}] to convert (--missing={0})."
 
 
@@ -162,21 +162,13 @@ def seem_real(codes: Collection[float], values: Floats) -> list[float]:
 
 def sample_of(matrix: Matrix) -> tuple[Array, Array]:
     """Column numbers and their values: all of a small matrix of calls, and otherwise a few stretches."""
-    n, p = matrix.shape
-
-    def read(start: int, stop: int) -> Array:
-        values = matrix.read(start, stop)
-        return values if isinstance(values, np.ndarray) else values.toarray()
-
-    width = max(_WINDOW_CELLS // n, 1)
-    windows = [read(0, min(width, p))]
-    glance = windows[0][:, : max(_GLANCE_CELLS // n, 1)]
-    if not _like_calls(glance).any():
-        return np.arange(glance.shape[1]), glance
-    starts = np.arange(0, p, width)
-    starts = starts[np.unique(np.linspace(0, len(starts) - 1, _WINDOWS).astype(int))].tolist()
-    windows += [read(start, min(start + width, p)) for start in starts[1:]]
-    return np.concatenate([np.arange(start, min(start + width, p)) for start in starts]), np.hstack(windows)
+    parts = stretches(matrix)
+    columns, values = first = next(parts)
+    width = max(_GLANCE_CELLS // matrix.shape[0], 1)
+    if not _like_calls(values[:, :width]).any():
+        return columns[:width], values[:, :width]
+    all_columns, all_values = zip(first, *parts, strict=True)
+    return np.concatenate(all_columns), np.hstack(all_values)
 
 
 def _like_calls(values: Array) -> Array:

@@ -40,6 +40,8 @@ class Cohort:
     """The file it came from."""
     ploidy: int = 2
     """The most copies that a call can have, as far as the file says."""
+    traits: dict[str, str | None] = field(default_factory=dict)
+    """Those that were chosen in place of one response, each with why it could not be read, if so."""
 
     def phenotype(self, name: str) -> pd.Series:
         if name not in self.phenotypes:

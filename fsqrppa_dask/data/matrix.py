@@ -2,6 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -16,6 +17,7 @@ from ..blocks.encodings import CALLS, SMALL_INTEGERS, Encoding, Numbers
 
 BLOCK_BYTES = 2**25
 """The default size of a block as it is read."""
+_STRETCHES, _STRETCH_CELLS = 4, 2**20
 
 
 class Matrix(ABC):
@@ -107,6 +109,28 @@ class Piece:
         """The same, without the other pieces' data."""
         matrix, offset = self.matrix.narrowed(self.start, self.stop)
         return replace(self, matrix=matrix, offset=offset)
+
+
+class Outline(Matrix):
+    """The size and encoding of a matrix that is loaded already, for a process that will not read it."""
+
+    def __init__(self, matrix: Matrix, n_rows: int) -> None:
+        self.shape, self.encoding, self._per_row = matrix.shape, matrix.encoding, matrix.column_bytes(n_rows) / n_rows
+
+    def read(self, start: int, stop: int) -> Array:
+        raise TypeError("An outline has no values.")
+
+    def column_bytes(self, n_rows: int) -> float:
+        return self._per_row * n_rows
+
+
+def stretches(matrix: Matrix) -> Iterator[tuple[Indices, Array]]:
+    """Column numbers and their dense values: all of a small matrix, and a few evenly spread parts of a large one."""
+    n, p = matrix.shape
+    starts = np.arange(0, p, width := max(_STRETCH_CELLS // n, 1))
+    for start in starts[np.unique(np.linspace(0, len(starts) - 1, _STRETCHES).astype(int))].tolist():
+        values = matrix.read(start, stop := min(start + width, p))
+        yield np.arange(start, stop), values if isinstance(values, np.ndarray) else values.toarray()
 
 
 def encoding_of_int8(values: Array) -> Encoding:

@@ -1,8 +1,9 @@
 """Names of columns as users write them."""
 
 import difflib
+import fnmatch
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 _BRACES = re.compile(r"(.*)\{(\d+)(?::|\.\.)(\d+)\}(.*)")
 _NUMBERED = re.compile(r"(.*?\D)(\d+)-(?:\1)?(\d+)()")
@@ -12,6 +13,17 @@ _LONGEST_RANGE = 10_000
 def expand_names(names: Iterable[str], columns: Sequence[str]) -> list[str]:
     """With the ranges `PC1-PC10`, `PC{1:10}` and `age-bmi` written out. A column's own name is never a range."""
     return [one for name in names for one in ([name] if name in columns else _expand(name, list(columns)))]
+
+
+def pick_names(patterns: Iterable[str], columns: Sequence[str], spoken_for: Collection[str] = ()) -> list[str]:
+    """Also with `*` and `?`, which pass over the columns that are `spoken_for`. What matches nothing stays as it is."""
+    known, free = set(columns), [name for name in columns if name not in spoken_for]
+
+    def matches(pattern: str) -> list[str]:
+        return [name for name in free if fnmatch.fnmatchcase(name, pattern.replace("[", "[[]"))] or [pattern]
+
+    names = (name for one in expand_names(patterns, columns) for name in ([one] if one in known else matches(one)))
+    return list(dict.fromkeys(map(str, names)))
 
 
 def _expand(name: str, columns: list[str]) -> list[str]:

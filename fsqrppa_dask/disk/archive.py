@@ -28,6 +28,9 @@ def write_archive(path: PathLike, kind: str, version: int, content: dict[str, An
         def set_aside(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
+            if isinstance(value, bytes):  # they are compressed already
+                archive.writestr(name := f"{len(archive.filelist)}.gz", value, zipfile.ZIP_STORED)
+                return {"$bytes": name}
             name = f"{len(archive.filelist)}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, value, allow_pickle=False)
@@ -44,6 +47,8 @@ def read_archive(path: PathLike, kind: str, newest_version: int) -> dict[str, An
         with zipfile.ZipFile(io.BytesIO(stored)) as archive:
 
             def bring_back(value: dict[str, Any]) -> Any:
+                if value.keys() == {"$bytes"}:
+                    return archive.read(value["$bytes"])
                 if value.keys() != {"$array"}:
                     return value
                 with archive.open(value["$array"]) as member:

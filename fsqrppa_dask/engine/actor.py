@@ -18,11 +18,17 @@ from .._types import Indices
 from ..blocks.encodings import Encoding
 from ..data.matrix import InMemory, Piece
 from . import sockets
+from .base import Work
 from .dask_adapter import Rpc, actor_here, listening_place, worker_is_open
+from .home import Home, Network, News, Peers
 from .link import Answer, Link, WorkerLostError, message_for
 from .requests import Request, carry_out
 from .routing import ActorId, Order, halves
+from .turn import Turn
 from .worker import Briefing, Handle, Parts, Worker
+
+_CALLERS = 8
+"""Through Dask at one time. The driver's visits should not queue behind passes that wait for their turn."""
 
 
 class Actor:
@@ -33,8 +39,10 @@ class Actor:
     """
 
     def __init__(self, actor: ActorId, timeout: float, own_sockets: bool) -> None:
-        self._id, self._timeout, self._own_sockets, self._node = actor, timeout, own_sockets, get_worker()
-        self._thread, self._one_at_a_time = ThreadPoolExecutor(1, thread_name_prefix="fsqr-actor"), threading.Lock()
+        self._id, self._timeout, self._node = actor, timeout, get_worker()
+        self._thread, self._turn = ThreadPoolExecutor(_CALLERS, thread_name_prefix="fsqr-actor"), Turn()
+        self._connect = partial(_connect, self._node, timeout, own_sockets)
+        self._home: Home | None = None
         self._worker: Worker | None = None
         self._links: dict[ActorId, Link] = {}
         self._seconds: dict[ActorId, float] = {}
@@ -60,25 +68,29 @@ class Actor:
     def __del__(self) -> None:
         """Dask drops the actor when its driver has gone."""
         self.closed.set()
+        if self._home is not None:
+            self._home.close()
         if self._worker is not None:
             self._worker.close()
-        self._worker = None
+        self._worker = self._home = None
         self.delivered.clear()
         self._drop_links()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def answer(self, message: bytes | bytearray) -> bytes:
-        with self._one_at_a_time:
-            self._seconds = {}
-            try:
-                method, args = pickle.loads(message)
+        try:
+            method, args = pickle.loads(message)
+            if method is Actor.visit:  # it does no work, and must not wait for any
+                return pickle.dumps(Answer(method(self, *args), None, {}), protocol=5)
+            with self._turn.taken(urgently=True):
+                self._seconds = {}
                 return pickle.dumps(Answer(method(self, *args), None, self._seconds), protocol=5)
-            except Exception as error:
-                try:
-                    pickle.loads(report := pickle.dumps(Answer(error, traceback.format_exc(), {})))
-                except Exception:
-                    report = pickle.dumps(Answer(RuntimeError(repr(error)), traceback.format_exc(), {}))
-                return report
+        except Exception as error:
+            try:
+                pickle.loads(report := pickle.dumps(Answer(error, traceback.format_exc(), {})))
+            except Exception:
+                report = pickle.dumps(Answer(RuntimeError(repr(error)), traceback.format_exc(), {}))
+            return report
 
     @property
     def worker(self) -> Worker:
@@ -93,6 +105,7 @@ class Actor:
         return self._worker.idle_bytes, limit
 
     def adopt(self, pieces: Sequence[Piece]) -> float:
+        self.meet(None)
         return self.worker.adopt(pieces)
 
     def adopt_delivered(self, ranges: Sequence[tuple[int, int, Indices | None]], encoding: Encoding) -> float:
@@ -103,6 +116,7 @@ class Actor:
         return self.adopt(pieces)
 
     def release(self, features: Indices) -> float:
+        self.meet(None)
         return self.worker.release(features)
 
     def surrender(self, handle: Handle) -> Parts[Any]:
@@ -114,6 +128,23 @@ class Actor:
         replies = carry_out(self.worker, requests)
         self._seconds[self._id] = time.perf_counter() - began
         return replies
+
+    def open_home(self, pieces: Sequence[Piece], common: bytes) -> int:
+        """Returns how many errands it takes at a time."""
+        network = Network(self._id, self._connect, partial(message_for, Actor.answer_peer), self._timeout)
+        self._home = Home(self.worker, self._turn, network, pieces, common)
+        return self._home.n_places
+
+    def meet(self, peers: Peers | None) -> None:
+        if self._home is not None:
+            self._home.peers = peers
+
+    def visit(self, errands: dict[int, Work]) -> list[News]:
+        assert self._home is not None
+        return self._home.visit(errands)
+
+    def answer_peer(self, number: int, requests: Sequence[Request[Any]]) -> list[Any] | None:
+        return self._home.answer(number, requests) if self._home else None
 
     def lead(self, order: Order) -> list[Any] | None:
         """Have a team carry out an order, this worker among them. If any fails, the driver asks each itself."""
@@ -140,15 +171,20 @@ class Actor:
 
     def _link(self, actor: ActorId) -> Link:
         if actor not in self._links:
-            link = self._links[actor] = Link(self._node, Rpc.between(self._node, actor.address), actor, self._timeout)
-            if self._own_sockets:
-                link.open_socket()
+            self._links[actor] = self._connect(actor)
         return self._links[actor]
 
     def _drop_links(self) -> None:
         links, self._links = self._links, {}
         for link in links.values():
             link.close()
+
+
+def _connect(node: Any, timeout: float, own_sockets: bool, actor: ActorId) -> Link:
+    link = Link(node, Rpc.between(node, actor.address), actor, timeout)
+    if own_sockets:
+        link.open_socket()
+    return link
 
 
 def _serve(

@@ -1,8 +1,8 @@
 """What the solver asks of an engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from .._runtime import progress_bar
 from ..data.matrix import Piece
@@ -20,6 +20,25 @@ class Resources(NamedTuple):
     n_blocks: int | None = None
 
 
+Work = Callable[["Engine", Any, Callable[[Any], None]], Any]
+"""What a home worker runs, given its engine, what all errands have in common, and a way to send the driver a note."""
+
+
+class Errand(Protocol):
+    """A whole fit, as the driver holds it."""
+
+    def work(self) -> Work: ...
+
+    def hear(self, note: Any) -> None: ...
+
+
+E = TypeVar("E", bound=Errand)
+
+
+class UnhostedError(Exception):
+    """Why a worker could not finish an errand."""
+
+
 class Engine(ABC):
     """Workers that hold the blocks of one X. Use it as a context manager: leaving frees their memory."""
 
@@ -34,6 +53,14 @@ class Engine(ABC):
     @abstractmethod
     def column_limit(self, wanted: int = 0) -> int:
         """How many columns can be at hand between passes. It waits for expected workers if that is under `wanted`."""
+
+    @abstractmethod
+    def room(self) -> float:
+        """Bytes that the fits may take between them, beside X."""
+
+    def at_homes(self, errands: Sequence[E], common: object) -> Iterator[tuple[E, Any]]:
+        """The errands that single workers could run, each with its result as it ends."""
+        return iter(())
 
     @abstractmethod
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:

@@ -13,12 +13,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._runtime import log, setting, usable_cores
+from .._runtime import log, room_in_memory, setting, usable_cores
 from .._types import Indices
 from ..data.matrix import DaskMatrix, Piece
 from . import memory
 from .actor import Actor
-from .base import Engine, Reading, Resources
+from .base import E, Engine, Reading, Resources
+from .dispatch import Dispatcher, Roster
+from .home import Peers
 from .link import WorkerLostError
 from .membership import Membership
 from .pace import Pace
@@ -47,7 +49,7 @@ class ClusterEngine(Engine):
         if client.status != "running" or client.asynchronous:
             raise RuntimeError("The Dask client is closed or asynchronous. Use a running, synchronous Client, or none.")
         self._matrix = cut(1)[0].matrix
-        self._briefing = briefing
+        self._briefing, self._n_rows = briefing, self._matrix.shape[0] if briefing.rows is None else len(briefing.rows)
         self._membership, self._pace = Membership(client, briefing, n_threads), Pace()
         self.n_threads = self._membership.n_threads()
         self.pieces = cut(_BLOCKS_A_THREAD * self.n_threads)
@@ -60,7 +62,7 @@ class ClusterEngine(Engine):
         self._at_hand: dict[RemoteWorker, float] = {}
         self._losses: Counter[int] = Counter()
         self._most_direct, self._relay_failures = int(setting("most-direct-workers")), 0
-        self._settled = False
+        self._settled, self._n_settlings = False, 0
         self._here = Worker(Briefing(0, None, briefing.needs), min(n_threads or usable_cores(), usable_cores()), None)
         """It has no columns, and runs the iterations that are too small to repay round trips."""
         self.threads = self._here.threads
@@ -76,6 +78,26 @@ class ClusterEngine(Engine):
                 break
             self._settle()
         return limit
+
+    def room(self) -> float:
+        """The workers keep at least a tenth of their memory for the work."""
+        return min(room_in_memory(), sum(worker.memory_limit or np.inf for worker in self._workers.values()) / 10)
+
+    def at_homes(self, errands: Sequence[E], common: object) -> Iterator[tuple[E, Any]]:
+        return Dispatcher(self, self._n_rows, common).results(errands) if errands else iter(())
+
+    def roster(self) -> Roster:
+        self._admit_arrivals()
+        if not self._settled:
+            self._settle()
+        peers, is_resident = Peers(self._n_settlings, list(self._everywhere)), min(self._at_hand.values()) == 1
+        return Roster(list(self._workers.values()), peers, is_resident)
+
+    def call_each(self, method: Callable[..., Any], arguments: Mapping[RemoteWorker, Any]) -> dict[RemoteWorker, Any]:
+        answers = self._gather({worker: worker.send(method, *own) for worker, own in arguments.items()})
+        if any(answers.values()) and method is Actor.visit:
+            self._losses.clear()
+        return answers
 
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         own = self._here.iterations
@@ -117,7 +139,7 @@ class ClusterEngine(Engine):
 
     def _run_there(self, requests: dict[int, Request[Any]]) -> dict[int, Any]:
         """A request on columns is repeated until it succeeds. An iteration that it may have advanced is lost."""
-        self._admit(self._membership.arrivals(self._addresses, len(self.pieces) - len(self._workers)))
+        self._admit_arrivals()
         if self._pace.is_due:
             self._weigh_speeds()
         may_relay = self._relay_failures < _MOST_RELAY_FAILURES
@@ -193,6 +215,9 @@ class ClusterEngine(Engine):
     def _addresses(self) -> list[str]:
         return [actor.address for actor in self._workers]
 
+    def _admit_arrivals(self) -> None:
+        self._admit(self._membership.arrivals(self._addresses, len(self.pieces) - len(self._workers)))
+
     def _admit(self, workers: Sequence[RemoteWorker]) -> None:
         for worker in workers:
             self._workers[worker.actor], self._settled = worker, False
@@ -235,13 +260,13 @@ class ClusterEngine(Engine):
             self._move_blocks()
             self._pace.restart(time.monotonic() - began)
         self._layouts.clear()
+        self._n_settlings += 1
         self._owner_of = self._by_feature(self._owners)
         holders = set(np.unique(self._owner_of).tolist())
         self._everywhere = {actor: NOWHERE for i, actor in enumerate(self._workers) if i in holders}
 
     def _capacities(self) -> dict[RemoteWorker, float]:
-        rows, piece = self._briefing.rows, self.pieces[0]
-        n_rows = self._matrix.shape[0] if rows is None else len(rows)
+        piece, n_rows = self.pieces[0], self._n_rows
         return {
             worker: memory.capacity(piece, n_rows, worker.n_threads, worker.memory_limit, worker.idle_bytes)
             for worker in self._workers.values()

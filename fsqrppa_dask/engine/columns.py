@@ -43,7 +43,7 @@ class _Shelf:
     """What is streamed."""
 
 
-def _resident(features: Indices, block: Block) -> _Shelf:
+def resident(features: Indices, block: Block) -> _Shelf:
     at_hand = block if isinstance(block, ColumnBlock) else None
     return _Shelf(features, lambda: block, at_hand, at_hand is None)
 
@@ -112,7 +112,7 @@ class OwnColumns:
                 self.n_streamed -= len(shelf.features)
                 self.stream([shelf.piece.only(shelf.features[kept])] if len(kept) else [])
             elif len(kept):
-                self._add(_resident(shelf.features[kept], shelf.scan().take(kept)))
+                self._add(resident(shelf.features[kept], shelf.scan().take(kept)))
 
     @property
     def share_at_hand(self) -> float:
@@ -127,6 +127,11 @@ class OwnColumns:
     def features(self) -> Indices:
         """All that we own, ascending."""
         return np.flatnonzero(self._shelf_of >= 0)
+
+    def resident_blocks(self) -> list[ColumnBlock]:
+        """All the blocks, if all our columns are at hand; otherwise none."""
+        blocks = [shelf.block for shelf in self._shelves if shelf.block is not None and not shelf.partial]
+        return blocks if len(blocks) == len(self._shelves) else []
 
     def scan(self, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
         """A pass: `function` of each block and the places of its columns among our `features`."""
@@ -235,7 +240,7 @@ class OwnColumns:
                 shared.block.extend(block)
                 shared.features = np.concatenate([shared.features, piece.features])
                 continue
-            shelves.append(_resident(piece.features, block))
+            shelves.append(resident(piece.features, block))
             if isinstance(block, GenotypeBlock):
                 block.reserve(sum(len(piece.features) for piece in pieces))
                 shared = shelves[-1]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._runtime import threads_within, usable_memory
+from .._runtime import room_in_memory, threads_within, usable_memory
 from ..data.matrix import Piece
 from .base import Engine, Reading
 from .requests import Request, carry_out
@@ -32,12 +32,14 @@ class LocalEngine(Engine):
     def column_limit(self, wanted: int = 0) -> int:
         return self._column_limit
 
+    def room(self) -> float:
+        return min(self._worker.panel_bytes, room_in_memory())
+
     def run(self, requests: Sequence[Request[Any]]) -> list[Any]:
         return carry_out(self._worker, requests)
 
     def runs_here(self, handle: Handle) -> bool:
-        held = self._worker.iterations
-        return handle in held and not any(parts.in_turns for parts in held.values())
+        return self._worker.runs_whole(handle)
 
     def close(self) -> None:
         self._reading.close()

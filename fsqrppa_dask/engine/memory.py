@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.matrix import Piece
+from ..data.matrix import Matrix, Piece
 
 _SAFE_SHARE = 0.8
 """Of a memory limit. Dask pauses a worker there and kills it at 95%."""
@@ -13,6 +13,8 @@ _COMPILER = 120e6
 _RESIDENT, _RESIDENT_IF_STREAMING, _CACHE = 0.8, 0.25, 0.35
 """Shares of the room. The rest is for the iteration's panels, and for the cache while it moves."""
 _FEWEST_COLUMNS = 32
+OWN_SHARE = 0.4
+"""Of the room for a trait at home on a worker, for its vectors and panels. The rest is for the columns it borrows."""
 
 
 class Plan(NamedTuple):
@@ -50,6 +52,18 @@ def capacity(piece: Piece, n_rows: int, n_threads: int, limit: float | None, in_
     """How many pieces like this one a worker can keep resident."""
     size = piece.matrix.column_bytes(n_rows) * len(piece.features)
     return np.inf if limit is None else max(_RESIDENT * _room(piece, n_threads, limit, in_use) // size, 0)
+
+
+def trait_bytes(matrix: Matrix, n_rows: int, n_splits: int, n_components: int, is_dense: bool) -> float:
+    """About what one trait's paths hold: a hundred vectors each, the facts of all columns, and a panel a split."""
+    p = matrix.shape[1]
+    n_working = p if is_dense else min(max(p // 100, 2000), p)
+    return n_splits * (n_components * 800 * n_rows + 60 * p + n_working * (matrix.column_bytes(n_rows) + 400))
+
+
+def usual_home(matrix: Matrix, n_rows: int) -> float:
+    """The room in which a worker can be home to a distribution on large data."""
+    return trait_bytes(matrix, n_rows, 2, 2, False) / OWN_SHARE
 
 
 def spare_for_passes(x_bytes: float, limit: float | None) -> float:

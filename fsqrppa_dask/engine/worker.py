@@ -102,6 +102,9 @@ class Worker:
         self.columns.release(features)
         return self.adopt([])
 
+    def runs_whole(self, handle: Handle) -> bool:
+        return handle in self.iterations and not any(parts.in_turns for parts in self.iterations.values())
+
     def close(self) -> None:
         self.threads.close()
         self._forget()

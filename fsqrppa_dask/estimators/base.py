@@ -1,7 +1,7 @@
 """What the three estimators share."""
 
 import warnings
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -24,6 +24,7 @@ class Estimator(BaseEstimator, Generic[M]):
     """A subclass gives the first three methods."""
 
     _model: M
+    _takes_validation_rows: ClassVar[bool] = True
 
     def _lent(self) -> dict[str, Any] | None:
         """The parameters of the `DaskFSQR` that says how to fit, and where."""

@@ -65,6 +65,8 @@ class CalibratedQuantiles(Estimator[Distribution]):
     >>> model.predict_tail("new.zarr", above=190)  # doctest: +SKIP
     """
 
+    _takes_validation_rows = False
+
     def __init__(
         self,
         estimator: DaskFSQR | None = None,

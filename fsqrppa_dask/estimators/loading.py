@@ -1,24 +1,33 @@
 """From a model to the estimator that fitted it."""
 
+from typing import Any
+
 from .._types import PathLike
 from ..models.base import Model
 from ..models.distribution import Distribution
 from ..models.files import read_model
+from ..models.folder import Folder, is_folder_of_models
 from ..models.interval import Interval
 from ..models.levels import Levels
 from .calibrated import CalibratedQuantiles
 from .conformal import ConformalInterval
 from .dask_fsqr import DaskFSQR
+from .trait_models import TraitModels
 
 AnyEstimator = DaskFSQR | ConformalInterval | CalibratedQuantiles
 
 
-def load_model(path: PathLike) -> AnyEstimator:
+def load_model(path: PathLike) -> Any:
     """Open the `DaskFSQR`, `CalibratedQuantiles` or `ConformalInterval` that `save` or ``fsqr fit`` wrote to `path`.
 
-    Files of every earlier release open too. Nothing in the file is executed.
+    A folder of many traits opens as the result of `fit_traits`. Files of every earlier release open too. Nothing in
+    a file is executed.
     """
-    return estimator_for(read_model(path))
+    if not is_folder_of_models(path):
+        return estimator_for(read_model(path))
+    folder = Folder(path)
+    records = {name: record for name in folder.stems if (record := folder.record(name))}
+    return TraitModels(list(folder.stems), records, folder.failed, folder, estimator_for)
 
 
 def estimator_for(model: Model) -> AnyEstimator:

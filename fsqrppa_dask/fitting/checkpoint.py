@@ -1,5 +1,6 @@
 """A folder with the two latest states of a fit."""
 
+import copy
 import hashlib
 import os
 import time
@@ -70,6 +71,10 @@ class Checkpoint:
         self.version: int | None = self._saved.get("format_version")
         self._summary: Floats | None = None
         self._due, self._failing = 0.0, False
+        self.rarity = 1
+        """It is saved so many times less often than that of a single fit."""
+        self.relay: Callable[[dict[str, Any]], None] | None = None
+        """On a worker, it takes what is to be saved to the `writer`."""
         for name, then in ({**_SINCE_FORMAT_2, **self._saved["identity"]} if self._saved else {}).items():
             if (now := self._identity.get(name)) != then:
                 self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
@@ -89,9 +94,19 @@ class Checkpoint:
             self.save(state)
 
     def save(self, state: Callable[[], Any]) -> None:
-        """A failure to save loses no earlier checkpoint and does not end the fit."""
-        began, incoming = time.monotonic(), self._folder / "incoming.zip"
-        content = {"identity": self._identity, "summary": self._summary, "state": state()}
+        began = time.monotonic()
+        (self.relay or self.write)({"identity": self._identity, "summary": self._summary, "state": state()})
+        self._due = time.monotonic() + self.rarity * max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
+
+    def writer(self) -> "Checkpoint":
+        """The same without the saved state."""
+        light = copy.copy(self)
+        light._saved = {}
+        return light
+
+    def write(self, content: dict[str, Any]) -> None:
+        """A failure loses no earlier checkpoint and does not end the fit."""
+        incoming = self._folder / "incoming.zip"
         try:
             for abandoned in self._folder.glob(f".partial-*-{incoming.name}"):
                 abandoned.unlink()
@@ -111,7 +126,6 @@ class Checkpoint:
             if self._failing:
                 log.warning("The checkpoint %s is up to date again.", self._folder)
             self._failing = False
-        self._due = time.monotonic() + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - began))
 
     def _read(self) -> dict[str, Any]:
         for path in self._latest, self._previous:

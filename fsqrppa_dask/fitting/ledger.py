@@ -1,10 +1,15 @@
 """The paths of one trait under way, by component and split: for the progress bar, and for a checkpoint."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._runtime import log
 from ..data.cohort import Cohort
+from ..data.matrix import stretches
+from ..engine.worker import Handle
 from ..penalties import Weighting
 from ..solver.state import Fit, PathState, to_plain
 from .checkpoint import Checkpoint
@@ -33,6 +38,13 @@ def identity(kind: str, cohort: Cohort, trait: Trait, settings: Settings, weight
     }
 
 
+def glimpse(cohort: Cohort) -> dict[str, Any]:
+    """What tells one X from another without reading it all."""
+    ids = "\n".join(map(str, cohort.features.get("feature_id", ()))).encode(errors="replace")
+    values = np.nan_to_num(np.hstack([values for _, values in stretches(cohort.matrix)]), nan=-1).astype(np.float32)
+    return {"X (its features)": zlib.crc32(ids), "X (its values)": zlib.crc32(values.tobytes())}
+
+
 class Ledger:
     """Paths are in a state to be saved only while they wait for an answer, so only the scheduler may ask for that."""
 
@@ -40,6 +52,8 @@ class Ledger:
         """Checkpoints of formats 1 and 2 know their paths only by their place in the `order`."""
         self.checkpoint, self._order = checkpoint, order
         self.bar: Any = None
+        self.handles: list[Handle] = []
+        """All that the workers may keep for the trait."""
         self._saved: dict[Key, dict[str, Any]] = {}
         self._claimed: set[Key] = set()
         self._under_way: dict[Key, tuple[PathState, int]] = {}

@@ -58,6 +58,7 @@ def run_paths(
     def begin_split(split: int) -> Steps[tuple[Path, PathState]]:
         sample, saved = fit.samples[split], fit.ledger.claim((name, split))
         problem = Problem(sample, fit.design(split, excluded), make_loss(sample.weights), family)
+        fit.ledger.handles.append(problem.handle)
         path, state = yield from begin(problem, options)
         if saved is not None:
             state = yield from from_plain(saved, problem, state, *options.goal)
@@ -93,7 +94,7 @@ def _options(fit: TraitFit, family: Family, settings: Settings, n_beside: int) -
         simplex_support=TUNING.simplex_support_if_packed if is_packed else TUNING.simplex_support,
         block_starts=np.array([piece.start for piece in engine.pieces]),
         column_limit=engine.column_limit,
-        n_problems=n_beside * max(len(fit.samples) - 1, 1),
+        n_problems=fit.study.n_beside * n_beside * max(len(fit.samples) - 1, 1),
     )
 
 

@@ -78,6 +78,9 @@ def deal_folds(n_rows: int, units: Indices | None, count: int | None, random_sta
         )
     order = check_random_state(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
+    if (sizes == 1).all():  # the same as below, and far quicker
+        fold[order] = np.arange(len(sizes)) % count
+        return fold[units]
     for u in order[np.argsort(-sizes[order], kind="stable")]:
         size, fold[u] = load[0]
         heapq.heapreplace(load, (size + sizes[u], fold[u]))

@@ -23,6 +23,8 @@ class Study:
     """Those of X that are loaded, ascending."""
     weighting: Weighting
     engine: Engine
+    n_beside: int = 1
+    """Traits that share the room for streamed columns."""
 
     def among_loaded(self, rows: Indices) -> Rows:
         """For ascending rows of X."""

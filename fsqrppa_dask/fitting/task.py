@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from .._runtime import progress_bar
 from .._types import Indices, PathLike
 from ..data.cohort import Cohort
+from ..data.matrix import Matrix
 from ..engine.base import Resources
+from ..engine.memory import trait_bytes
 from ..engine.requests import Finish
+from ..engine.worker import Needs
 from ..penalties import Weighting
 from ..solver.scheduling import Steps, ask, run
 from .checkpoint import Checkpoint
@@ -43,6 +46,21 @@ class Task(ABC, Generic[T]):
         """Those of X that it needs."""
         return self.trait.rows
 
+    @property
+    def particulars(self) -> dict[str, Any]:
+        """What decides the result besides its paths, by the names that the user knows."""
+        return {}
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it works on all features at once."""
+        return self.settings.needs is Needs.ALL_COLUMNS or (
+            self.settings.l1_ratio == 0 and self.settings.groups is None
+        )
+
+    def footprint(self, matrix: Matrix) -> float:
+        return trait_bytes(matrix, len(self.trait.rows), len(self.trait.splits), len(self.components), self.is_dense)
+
     @abstractmethod
     def finish(self, fit: TraitFit) -> Steps[T]:
         """From the standardized trait to the result."""
@@ -60,7 +78,7 @@ class Task(ABC, Generic[T]):
         fit = yield from begin_trait(study, self.trait, self.settings, ledger)
         result = yield from self.finish(fit)
         ledger.save()
-        yield from ask(Finish([recipe.handle for recipe in fit.recipes]))
+        yield from ask(Finish(ledger.handles))
         return result
 
 

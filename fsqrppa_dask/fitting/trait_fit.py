@@ -63,6 +63,7 @@ def begin_trait(study: Study, trait: Trait, settings: Settings, ledger: Ledger) 
     recipes = [recipe(weights) for weights in trait.weights * trait.splits]
     screens = settings.standardize and not study.cohort.matrix.encoding.holds_calls
     of_all_rows = [recipe(trait.weights)] if (screens or checkpoint) and not trait.splits[0].all() else []
+    ledger.handles += [own.handle for own in (*recipes, *of_all_rows)]
     measured = yield from measure([*recipes, *of_all_rows], summarise=checkpoint is not None)
     _check_finite(study.cohort, measured.infinite)
     if screens:

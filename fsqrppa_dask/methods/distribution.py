@@ -16,6 +16,7 @@ from ..fitting.recording import record
 from ..fitting.task import Task
 from ..fitting.trait import Trait
 from ..fitting.trait_fit import TraitFit
+from ..losses.base import pinball
 from ..models.base import Model
 from ..models.calibration import Calibration, Term, subgroup_terms
 from ..models.distribution import COARSE, Distribution, scale
@@ -56,6 +57,14 @@ class DistributionTask(Task[Model]):
     def components(self) -> list[str]:
         return [learner.name for learner in (*self.location_learners(), self.spread_learner())]
 
+    @property
+    def particulars(self) -> dict[str, Any]:
+        return {"by": self.by}
+
+    @property
+    def is_dense(self) -> bool:
+        return self.with_ridge or super().is_dense
+
     def location_learners(self) -> list[Learner]:
         """The first is the sparse one."""
         ridge = Penalized("ridge", replace(self.settings, alphas=None), Family("elasticnet", 0.0))
@@ -83,20 +92,23 @@ class DistributionTask(Task[Model]):
             score.component._replace(score="location", weight=float(weight))
             for score, weight in zip(of_location, whole.weights.location, strict=True)
         ]
+        calibration, baseline_calibration = _calibrate(trait, whole, terms), _calibrate(trait, bare, terms)
+        loss, baseline_loss = _loss(trait, whole, calibration), _loss(trait, bare, baseline_calibration)
         model = Distribution(
             scores=scores,
             lent=self.lent,
             coupling=whole.coupling,
             selected=np.column_stack([np.isin(support, sparse.support), weights[:, 1] != 0]),
-            calibration=_calibrate(trait, whole, terms),
+            calibration=calibration,
             baseline_effects=_effects(bare),
-            baseline_calibration=_calibrate(trait, bare, terms),
+            baseline_calibration=baseline_calibration,
             components=[*components, of_spread.component._replace(weight=float(whole.weights.spread[1] / CENTRE))],
             weights_converged=whole.weights.converged,
             by=self.by,
             n_folds=len(trait.splits) - 1,
             n_calibration=len(trait.left_out),
             parameters=self.parameters,
+            left_out_gain=1 - loss / baseline_loss if 0 < baseline_loss < np.inf else np.nan,
         )
         _review(model, trait)
         return model
@@ -165,6 +177,14 @@ def _calibrate(trait: Trait, weighed: _Weighed, terms: list[Term]) -> Calibratio
     location, rows = weighed.location.left_out, trait.left_out
     z = (trait.y - location) / scale(weighed.spread.left_out + weighed.coupling * location)
     return Calibration.fit(z[rows], trait.weights[rows], terms, trait.covariates[rows])
+
+
+def _loss(trait: Trait, weighed: _Weighed, calibration: Calibration) -> float:
+    """Of the bounds of the 80% interval, on the rows that were left out."""
+    location, rows, taus = weighed.location.left_out, trait.left_out, np.array([0.1, 0.9])
+    scales = scale(weighed.spread.left_out + weighed.coupling * location)
+    quantiles = location[rows, None] + calibration.quantiles(trait.covariates[rows], taus) * scales[rows, None]
+    return float(np.average(pinball(trait.y[rows, None] - quantiles, taus).mean(axis=1), weights=trait.weights[rows]))
 
 
 def _review(model: Distribution, trait: Trait) -> None:

@@ -55,6 +55,10 @@ class IntervalTask(LevelsTask):
     def rows(self) -> Indices:
         return np.union1d(self.trait.rows, self.held)
 
+    @property
+    def particulars(self) -> dict[str, Any]:
+        return {"coverage": self.coverage, "calibration rows": self.held, "y of the calibration rows": self.held_y}
+
     def finish(self, fit: TraitFit) -> Steps[Model]:
         levels, of_features = yield from self.fit_levels(fit)
         effects, loaded = levels.scores.effects, fit.study.rows.searchsorted(self.held)

@@ -19,7 +19,7 @@ from ..data.sex import maleness
 from ..engine.base import Resources
 from .comparing import Comparison, PersonalSums, Watched
 from .scores import Scores
-from .survey import ApplyInPassing, survey
+from .survey import Apply, Survey, survey
 
 _NO_CALL = "without a value"
 _ENOUGH_TO_MISS = 10
@@ -45,25 +45,73 @@ def apply(
     model: Scores, cohort: Cohort, covariates: Any, resources: Resources, min_overlap: float = 0.5,
     evaluated: Mask | None = None,
 ) -> Scored:  # fmt: skip
-    """A feature that is not found stands at its mean. So does a missing covariate, which a prediction warns of; but
-    of the rows that are `evaluated`, those that lack one are to be left out, as they are by a fit."""
-    if not 0 <= min_overlap <= 1:
-        raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
-    frame = _covariates(model, cohort, covariates)
-    complete = _complete_rows(frame, evaluated)
-    encoded, of_covariates = encode_new(frame, model.codings)
-    matches = model.match(cohort, model.support)
-    _lost(model, matches, min_overlap)
-    _note_what_cannot_be_checked(model, cohort, matches)
-    centred, uncalled, of_features = _of_features(model, cohort, matches, resources)
-    matches.loc[uncalled, ["column", "status"]] = -1, _NO_CALL
-    of_matches = [
-        _lost(model, matches, min_overlap),
-        matching.review_positions(model.features, matches, cohort.features),
-    ]
-    _report([*filter(None, of_matches), *of_features, *of_covariates])
-    constant = model.effects[0] + model.means @ model.weights
-    return Scored(constant + encoded @ model.effects[1:] + centred, encoded, complete)
+    return Application(model, cohort, covariates, min_overlap, evaluated).run(resources)
+
+
+class Application:
+    """Making it checks all that can be checked without reading X. Several can then share one survey of that.
+
+    A feature that is not found stands at its mean. So does a missing covariate, which a prediction warns of; but
+    of the rows that are `evaluated`, those that lack one are to be left out, as they are by a fit.
+    """
+
+    def __init__(
+        self, model: Scores, cohort: Cohort, covariates: Any, min_overlap: float = 0.5, evaluated: Mask | None = None
+    ) -> None:
+        if not 0 <= min_overlap <= 1:
+            raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
+        self._model, self.cohort, self._min_overlap = model, cohort, min_overlap
+        frame = _covariates(model, cohort, covariates)
+        self._complete = _complete_rows(frame, evaluated)
+        self._encoded, self._of_covariates = encode_new(frame, model.codings)
+        matches = self._matches = model.match(cohort, model.support)
+        _lost(model, matches, min_overlap)
+        _note_what_cannot_be_checked(model, cohort, matches)
+        self._found, flipped = (matches["column"] >= 0).to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
+        self._copies = cohort.ploidy if cohort.ploidy > 2 else model.ploidy
+        self._watched = _watched(model, flipped).take(np.flatnonzero(self._found[model.profile.watched]))
+        self.request = self._request(flipped).part(np.flatnonzero(self._found))
+
+    def run(self, resources: Resources) -> Scored:
+        return self.finish(*survey(self.cohort.matrix, [self.request], resources))
+
+    def finish(self, surveyed: Survey) -> Scored:
+        model, matches = self._model, self._matches
+        uncalled, of_features = self._compare(surveyed)
+        matches.loc[uncalled, ["column", "status"]] = -1, _NO_CALL
+        of_matches = [
+            _lost(model, matches, self._min_overlap),
+            matching.review_positions(model.features, matches, self.cohort.features),
+        ]
+        _report([*filter(None, of_matches), *of_features, *self._of_covariates])
+        constant = model.effects[0] + model.means @ model.weights
+        scores = constant + self._encoded @ model.effects[1:] + surveyed.products[:-1].T
+        return Scored(scores, self._encoded, self._complete)
+
+    def _request(self, flipped: Mask) -> Apply:
+        """Its last product is not a score's, but one of the personal sums."""
+        model, profile, terms = self._model, self._model.profile, np.zeros((len(flipped), 3))
+        terms[profile.watched & self._found] = self._watched.personal_terms(profile.bounds)
+        coef = np.column_stack([model.weights, terms[:, 0]]) * np.where(flipped, -1, 1)[:, None]
+        means = np.where(flipped, self._copies - model.means, model.means)
+        rows = [np.arange(self.cohort.matrix.shape[0]), np.flatnonzero(maleness(self.cohort) == 1)]
+        return Apply(self._matches["column"].to_numpy(), means, coef, terms[:, 1:], profile.watched, rows)
+
+    def _compare(self, surveyed: Survey) -> tuple[Indices, list[str]]:
+        """The features in which nobody has a value, and the findings about the others."""
+        model, profile, watched, n = self._model, self._model.profile, self._watched, self.cohort.matrix.shape[0]
+        tallied = np.flatnonzero(profile.watched[self._found])
+        everyone, men = (_turned(surveyed.tally(k).take(tallied), watched.flipped, self._copies) for k in range(2))
+        uncalled = (everyone.n == 0) & (watched.missing < _OFTEN_MISSING) & (n >= _ENOUGH_TO_MISS)
+        called, people = np.flatnonzero(~uncalled), self.cohort.samples.get("sample_id", pd.Series(range(n)))
+        comparison = Comparison(profile, watched.take(called), everyone.take(called), men.take(called), people)
+        *centred, along_means = surveyed.products
+        findings = comparison.findings(PersonalSums(along_means, *surveyed.present))
+        by_score = zip(model.names, centred, profile.scores, strict=False)
+        findings = (
+            findings or list(filter(None, (review_score(name, score, *own) for name, score, own in by_score)))[:1]
+        )
+        return model.support[profile.watched & self._found][uncalled], findings
 
 
 def _complete_rows(covariates: pd.DataFrame, evaluated: Mask | None) -> Mask:
@@ -145,37 +193,6 @@ def _note_what_cannot_be_checked(model: Scores, cohort: Cohort, matches: pd.Data
         log.warning("%s has no feature IDs, so its columns must be in the order of training.", cohort.origin)
     elif "feature_id" in cohort.features and ("allele" in model.features) != ("allele" in cohort.features):
         log.warning("Only one of the model and X names its alleles. Both must count the same ones.")
-
-
-def _of_features(
-    model: Scores, cohort: Cohort, matches: pd.DataFrame, resources: Resources
-) -> tuple[Floats, Indices, list[str]]:
-    """The centred scores, the features in which nobody has a value, and the findings about the others."""
-    (n, _), profile = cohort.matrix.shape, model.profile
-    found, flipped = (matches["column"] >= 0).to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
-    copies = cohort.ploidy if cohort.ploidy > 2 else model.ploidy
-    watched = _watched(model, flipped).take(np.flatnonzero(found[profile.watched]))
-    terms = np.zeros((len(found), 3))
-    terms[profile.watched & found] = watched.personal_terms(profile.bounds)
-    coef = np.column_stack([model.weights, terms[:, 0]]) * np.where(flipped, -1, 1)[:, None]
-    means = np.where(flipped, copies - model.means, model.means)
-    rows = [np.arange(n), np.flatnonzero(maleness(cohort) == 1)]
-    request = ApplyInPassing(matches["column"].to_numpy(), means, coef, terms[:, 1:], profile.watched, rows)
-    surveyed = survey(cohort.matrix, request.part(np.flatnonzero(found)), resources)
-    everyone, men = (
-        _turned(surveyed.tally(k).take(np.flatnonzero(profile.watched[found])), watched.flipped, copies)
-        for k in range(2)
-    )
-    uncalled = (everyone.n == 0) & (watched.missing < _OFTEN_MISSING) & (n >= _ENOUGH_TO_MISS)
-    called, people = np.flatnonzero(~uncalled), cohort.samples.get("sample_id", pd.Series(range(n)))
-    comparison = Comparison(profile, watched.take(called), everyone.take(called), men.take(called), people)
-    *centred, along_means = surveyed.products
-    findings = comparison.findings(PersonalSums(along_means, *surveyed.present))
-    beyond = (
-        review_score(name, score, *own) for name, score, own in zip(model.names, centred, profile.scores, strict=False)
-    )
-    findings = findings or list(filter(None, beyond))[:1]
-    return np.transpose(centred), model.support[profile.watched & found][uncalled], findings
 
 
 def _watched(model: Scores, flipped: Mask) -> Watched:

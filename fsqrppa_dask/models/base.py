@@ -40,6 +40,11 @@ class Model(ABC):
     def converged(self) -> bool: ...
 
     @property
+    @abstractmethod
+    def gain(self) -> float:
+        """The share of the pinball loss that the features remove, on rows that the fit left out; NaN if unknown."""
+
+    @property
     def paths(self) -> Paths | None:
         """If its scores are points on paths that it keeps."""
         return None

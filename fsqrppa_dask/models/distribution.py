@@ -62,11 +62,16 @@ class Distribution(Model):
     n_calibration: int
     parameters: dict[str, Any]
     """The estimator's own, as they were given."""
+    left_out_gain: float = np.nan
     kind, gives_every_level = "distribution", True
 
     @property
     def converged(self) -> bool:
         return self.weights_converged and all(component.converged for component in self.components)
+
+    @property
+    def gain(self) -> float:
+        return self.left_out_gain
 
     @property
     def subgroups(self) -> list[str]:

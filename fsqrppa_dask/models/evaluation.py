@@ -15,7 +15,7 @@ from ..data.codes import review_codes
 from ..data.cohort import Cohort, as_text, examples
 from ..engine.base import Resources
 from ..losses.base import pinball
-from .applying import Scored, apply
+from .applying import Application, Scored
 from .base import Model, Wanted
 from .interval import interval_levels
 from .seen import RowSketch
@@ -44,12 +44,22 @@ class Trial(NamedTuple):
 
     @staticmethod
     def of(model: Model, cohort: Cohort, y: Any, covariates: Any, wanted: Wanted, resources: Resources) -> "Trial":
-        taus, values = model.levels(wanted), model.scores.response_in(cohort, y)
-        if np.isnan(values).all():
+        model.levels(wanted)
+        values, application = Trial.prepare(model, cohort, y, covariates)
+        return Trial.of_scored(model, cohort, covariates, values, application.run(resources), wanted)
+
+    @staticmethod
+    def prepare(model: Model, cohort: Cohort, y: Any, covariates: Any) -> tuple[Floats, Application]:
+        if np.isnan(values := model.scores.response_in(cohort, y)).all():
             raise ValueError("The response is missing for every sample, so there is nothing to evaluate. Give y.")
         review_codes({model.scores.response or "y": values})
-        scored = apply(model.scores, cohort, covariates, resources, evaluated=~np.isnan(values))
-        values = np.where(scored.complete, values, np.nan)
+        return values, Application(model.scores, cohort, covariates, evaluated=~np.isnan(values))
+
+    @staticmethod
+    def of_scored(
+        model: Model, cohort: Cohort, covariates: Any, values: Floats, scored: Scored, wanted: Wanted
+    ) -> "Trial":
+        taus, values = model.levels(wanted), np.where(scored.complete, values, np.nan)
         rows = np.flatnonzero(~np.isnan(values))
         if was_seen := model.has_seen(cohort, RowSketch.of(cohort, rows, values[rows], scored.scores[rows, 0])):
             warn(SEEN)

@@ -33,10 +33,15 @@ def _label_text(label: Any) -> str | None:
 _PER_FEATURE: dict[str, Callable[[Any], Any]] = {"groups": _label_text, "penalty_factor": float}
 
 
-def write_model(model: Model, path: PathLike) -> None:
+def write_model(model: Model, path: PathLike, record: dict[str, Any] | None = None) -> None:
+    """One among many traits has a `record`."""
     lent = model.lent and _plain_parameters(model.lent)
     content = {"kind": model.kind, "lent": lent, "scores": model.scores.to_plain(), "own": model.to_plain()}
-    write_archive(path, "model", FORMAT_VERSION, content, compress=True)
+    write_archive(path, "model", FORMAT_VERSION, content | {"record": record}, compress=True)
+
+
+def read_record(path: PathLike) -> dict[str, Any] | None:
+    return read_archive(path, "model", FORMAT_VERSION).get("record")
 
 
 def read_model(path: PathLike) -> Model:

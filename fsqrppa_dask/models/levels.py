@@ -39,6 +39,14 @@ class Levels(Model):
     def converged(self) -> bool:
         return all(fit.gap <= self.paths.tol for fit in self.paths.chosen)
 
+    @property
+    def gain(self) -> float:
+        """It is known where a path begins without features, and is scored on other rows."""
+        paths = self.paths
+        if paths.selection == "hbic" or any(len(fits[0].support) or len(fits) == 1 for fits in paths.fits):
+            return np.nan
+        return float(1 - sum(fit.score for fit in paths.chosen) / (sum(fits[0].score for fits in paths.fits) or np.nan))
+
     def levels(self, wanted: Wanted) -> Floats:
         if given := [name for name in ("tau", "coverage", "above", "below") if getattr(wanted, name) is not None]:
             raise ValueError(

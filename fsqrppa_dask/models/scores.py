@@ -12,9 +12,10 @@ from .._types import Array, Floats, Indices
 from ..blocks.encodings import CALLS, SMALL_INTEGERS, Encoding
 from ..data import matching
 from ..data.aligning import as_response
-from ..data.cohort import N_ALLELES, Cohort, examples
+from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding
 from ..data.drift import PROJECTING, Spread
+from .feature_table import packed, unpacked
 from .profile import Profile
 from .seen import RowSketch
 
@@ -51,19 +52,15 @@ class Scores:
     def to_plain(self) -> dict[str, Any]:
         """As JSON values and numeric arrays."""
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "features": {name: column.tolist() for name, column in self.features.items()},
+            "features": packed(self.features),
             "int8_as": self.int8_as and self.int8_as.name,
             "codings": [dict(zip(("name", "levels", "means", "spread"), own, strict=True)) for own in self.codings],
         }
 
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "Scores":
-        features = {
-            name: pd.Series(values, dtype=np.int64 if name in ("position", N_ALLELES) else object)
-            for name, values in plain["features"].items()
-        }
         rebuilt: dict[str, Any] = {
-            "features": pd.DataFrame(features),
+            "features": unpacked(plain["features"]),
             "shape": tuple(plain["shape"]),
             "int8_as": {own.name: own for own in (CALLS, SMALL_INTEGERS)}.get(plain["int8_as"]),
             "codings": [

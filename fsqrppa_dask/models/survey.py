@@ -16,6 +16,7 @@ from ..engine.base import Resources
 from ..engine.requests import ColumnRequest, in_order
 from ..engine.starting import one_pass, start_engine
 from ..engine.worker import Worker
+from ..penalties import find
 
 
 class Survey(NamedTuple):
@@ -46,7 +47,7 @@ class Apply(ColumnRequest[Survey]):
 
     def run(self, worker: Worker) -> Survey:
         shares = worker.columns.map_shares(
-            self.columns, lambda share: self._of(*share), worker.columns.cost(self.columns)
+            self.columns, lambda share: self.of(*share), worker.columns.cost(self.columns)
         )
         return self.merge(*shares)
 
@@ -54,7 +55,7 @@ class Apply(ColumnRequest[Survey]):
         products, present, tallies = zip(*replies, strict=True)
         return Survey(reduce(np.add, products), reduce(np.add, present), in_order(tallies, positions))
 
-    def _of(self, block: ColumnBlock, slots: Indices, at: Indices) -> Survey:
+    def of(self, block: ColumnBlock, slots: Indices, at: Indices) -> Survey:
         def combine(mean: Floats, coefs: Floats) -> Floats:
             out = np.zeros((coefs.shape[1], block.n_rows))
             for total, coef in zip(out, coefs.T, strict=True):
@@ -70,39 +71,57 @@ class Apply(ColumnRequest[Survey]):
             return Survey(combine(mean, self.coef[at]), combine(mean - 1, gauges) - combine(mean, gauges), tallies)
 
 
-class ApplyInPassing(Apply):
-    """The same for blocks that are read for this alone."""
+@dataclass(eq=False)
+class ApplyInPassing(ColumnRequest[list[Survey]]):
+    """Several of those, on blocks that are read for this alone. Its ascending columns are those of them all."""
 
+    each: Sequence[Apply]
+    n_rows: int
     is_pass = True
 
-    def run(self, worker: Worker) -> Survey:
-        sums: list[Floats] = []
-        lock = Lock()
+    def part(self, positions: Indices) -> "ApplyInPassing":
+        columns = self.columns[positions]
+        each = [one.part(np.flatnonzero(find(one.columns, columns)[1])) for one in self.each]
+        return ApplyInPassing(columns, each, self.n_rows)
 
-        def of_block(block: Block, places: Indices, at: Indices) -> Floats:
-            *own, tallies = self._of(block.take(places), np.arange(len(at)), at)
-            with lock:  # or each block's vectors would be held to the end
-                sums[:] = [total + part for total, part in zip(sums, own, strict=True)] if sums else own
-            return tallies
+    def run(self, worker: Worker) -> list[Survey]:
+        found, lock = [nothing_to_survey(one, self.n_rows) for one in self.each], Lock()
 
-        tallies = in_order(*worker.columns.visit(self.columns, of_block))
-        return Survey(sums[0], sums[1], tallies)
+        def of_block(block: Block, places: Indices, at: Indices) -> None:
+            taken = block.take(places)
+            for one, total in zip(self.each, found, strict=True):
+                slots, is_here = find(one.columns, self.columns[at])
+                if len(slots):
+                    products, present, total.tallies[is_here] = one.of(taken, slots, np.flatnonzero(is_here))
+                    with lock, np.errstate(invalid="ignore"):  # or each block's vectors would be held to the end
+                        total.products[:] += products
+                        total.present[:] += present
+
+        worker.columns.visit(self.columns, of_block)
+        return found
+
+    def merge(self, replies: Sequence[list[Survey]], positions: Sequence[Indices]) -> list[Survey]:
+        return [
+            one.merge(parts, [np.flatnonzero(find(one.columns, self.columns[at])[1]) for at in positions])
+            for one, *parts in zip(self.each, *replies, strict=True)
+        ]
 
 
-def survey(matrix: Matrix, request: ApplyInPassing, resources: Resources) -> Survey:
-    """Only blocks that hold one of the request's columns are read."""
-    n = matrix.shape[0]
-    if not len(request.columns):
-        return nothing_to_survey(request, n)
-    wanted = np.zeros(matrix.shape[1], bool)
-    wanted[request.columns] = True
+def survey(matrix: Matrix, requests: Sequence[Apply], resources: Resources) -> list[Survey]:
+    """Only blocks that hold a column of one of the requests are read, and those once."""
+    n, wanted = matrix.shape[0], np.zeros(matrix.shape[1], bool)
+    for request in requests:
+        wanted[request.columns] = True
+    if not wanted.any():
+        return [nothing_to_survey(request, n) for request in requests]
     with start_engine(matrix, one_pass(matrix), resources, wanted) as engine:
-        (found,) = engine.run([request])
-    if not (finite := np.isfinite(found.products).all(axis=0)).all():
-        raise ValueError(f"X holds an infinite value in row {np.argmin(finite)}. Use NaN for missing values.")
+        found: list[Survey] = engine.run([ApplyInPassing(np.flatnonzero(wanted), requests, n)])[0]
+    for one in found:
+        if not (finite := np.isfinite(one.products).all(axis=0)).all():
+            raise ValueError(f"X holds an infinite value in row {np.argmin(finite)}. Use NaN for missing values.")
     return found
 
 
 def nothing_to_survey(request: Apply, n_rows: int) -> Survey:
-    tallies = np.zeros((0, len(request.rows), len(Tally._fields)))
+    tallies = np.zeros((len(request.columns), len(request.rows), len(Tally._fields)))
     return Survey(np.zeros((request.coef.shape[1], n_rows)), np.zeros((request.gauges.shape[1], n_rows)), tallies)

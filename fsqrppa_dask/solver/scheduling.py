@@ -7,8 +7,8 @@ a run of an iteration's steps, `together` for further fits, or a function such a
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
 from contextvars import Context, copy_context
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 from .._signals import raise_if_stopped
@@ -148,8 +148,7 @@ def _answer(engine: Engine, waiting: dict[_Strand, Any]) -> dict[_Strand, Any]:
     if jobs := {i: item for i, item in waiting.items() if callable(item)}:
         return dict(zip(jobs, engine.threads.map(_result_or_error, list(jobs.values())), strict=True))
     if bursts:
-        _run_bursts(engine, list(bursts.values()))
-        return dict.fromkeys(bursts, True)
+        return dict(zip(bursts, _run_bursts(engine, list(bursts.values())), strict=True))
     first = min(waiting.values(), key=lambda item: item.rank)
     passes = {i: item for i, item in waiting.items() if type(item) is type(first)}
     (replies,) = engine.run([first.together(list(passes.values()))])
@@ -164,18 +163,20 @@ def _result_or_error(job: Callable[[], T]) -> T | Exception:
         return error
 
 
-def _run_bursts(engine: Engine, bursts: Sequence[_Burst]) -> None:
+def _run_bursts(engine: Engine, bursts: Sequence[_Burst]) -> list[bool | Exception]:
     """A thread for each if there are enough of them, and otherwise all threads for one after another."""
     failed = threading.Event()
 
-    def run_one(one: _Burst) -> None:
+    def run_one(one: _Burst) -> bool | Exception:
+        reply = None
         try:
-            with suppress(StopIteration):
-                request = next(one.steps)
-                while not failed.is_set():
-                    request = one.steps.send(engine.run([request])[0])
+            while not failed.is_set():
+                if isinstance(request := _result_or_error(partial(one.steps.send, reply)), Exception):
+                    return isinstance(request, StopIteration) or request
+                (reply,) = engine.run([request])
         except BaseException:
             failed.set()
             raise
+        return False
 
-    engine.threads.map(run_one, bursts, float("inf") if len(bursts) >= 2 * engine.threads.count else 0.0)
+    return engine.threads.map(run_one, bursts, float("inf") if len(bursts) >= 2 * engine.threads.count else 0.0)

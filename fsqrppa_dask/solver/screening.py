@@ -18,6 +18,7 @@ from .design import DesignName
 from .polygenic import stretch_sums
 from .problem import Point, Problem
 from .scheduling import SharedPass, Steps
+from .sifting import Sought, can_estimate, sifted
 from .standardizing import Facts, facts_of
 from .working_set import nearest
 
@@ -89,6 +90,8 @@ class Screening(SharedPass):
     queries: Sequence[Query]
     rough: bool
     """Whether six digits will do. What is then known of Xᵀθ must be freed before an exact pass."""
+    sifts: bool
+    """Whether θ changes in every row, and only the columns near their bounds matter."""
 
     rank = 1
 
@@ -110,7 +113,8 @@ class Screened(NamedTuple):
 def screen(
     problem: Problem, terms: Terms, candidates: Indices, queries: Sequence[Query], rough: bool = False
 ) -> Steps[list[Finding]]:
-    screened: Screened = yield Screening(problem.handle, terms, candidates, problem.rounding, queries, rough)
+    sifts = problem.loss.box is None and not problem.family.is_dense and problem.sample.fit_intercept
+    screened: Screened = yield Screening(problem.handle, terms, candidates, problem.rounding, queries, rough, sifts)
     problem.design.note(screened.facts)
     return screened.findings
 
@@ -140,10 +144,14 @@ class Screen(Broadcast[list[Screened]]):
 
     def run(self, worker: Worker) -> list[Screened]:
         facts_of(worker, [path.terms.design.recipe for path in self.paths])  # in one pass, if they were lost
-        replies, affordable = [], worker.spare_bytes / (8 * worker.columns.n_columns)
+        replies: list[Screened] = []
+        affordable = worker.spare_bytes / (8 * worker.columns.n_columns)
         for batch in self._batches(affordable):
+            if all(path.sifts for path in batch) and can_estimate(worker):
+                replies += _sift(worker, batch)
+                continue
             for path, gradients in zip(batch, _gradients(worker, batch), strict=True):
-                replies.append(_reduce(worker, path, gradients))
+                replies.append(_reduce(worker, path, path.terms.on(worker), gradients))
                 if path.handle in worker.cache or len(worker.cache) < affordable:
                     worker.cache[path.handle] = _Known(path.queries[-1].theta, gradients[-1].copy())
         return replies
@@ -185,8 +193,24 @@ def _gradients(worker: Worker, batch: list[Screening]) -> list[list[Floats]]:
     return [list(_accumulate(*each, rows)) for each in zip(designs, facts, starts, changes, strict=True)]
 
 
-def _reduce(worker: Worker, path: Screening, gradients: list[Floats]) -> Screened:
-    own, jobs = path.terms.on(worker), list(zip(path.queries, gradients, strict=True))
+def _sift(worker: Worker, batch: list[Screening]) -> list[Screened]:
+    owns, sought = [path.terms.on(worker) for path in batch], []
+    for path, (facts, at_one, _) in zip(batch, owns, strict=True):
+        recipe = path.terms.design.recipe
+        of_design = recipe.rows.spread(recipe.weights), facts.mean, facts.scale
+        for theta, strength, length, *_ in path.queries:
+            penalty = partial(strength.applied_to, at_one, facts.columns)
+            only_worst = not length and path.terms.family.family.is_linear
+            sought.append(Sought(recipe.rows.spread(theta), *of_design, penalty, not path.rough, only_worst))
+    gradients = iter(sifted(worker, sought))
+    return [
+        _reduce(worker, path, own, [next(gradients) for _ in path.queries])
+        for path, own in zip(batch, owns, strict=True)
+    ]
+
+
+def _reduce(worker: Worker, path: Screening, own: Own, gradients: list[Floats]) -> Screened:
+    jobs = list(zip(path.queries, gradients, strict=True))
     find_one = partial(_finding, path, own, worker.briefing.n_features)
     findings = worker.threads.map(find_one, jobs, 16 * len(jobs) * len(own.eligible))
     listed = reduce(np.union1d, [finding.shortlist.columns for finding in findings])

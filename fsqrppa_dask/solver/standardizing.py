@@ -12,13 +12,17 @@ import numpy as np
 
 from .._types import Floats, Indices, Mask
 from ..blocks import Block
-from ..engine.requests import Broadcast, in_order
+from ..blocks.estimating import Rounded
+from ..engine.requests import Broadcast
 from ..engine.worker import Handle, Worker, new_handle
 from ..penalties import Weighting
 from .scheduling import SharedPass, Steps
+from .sifting import can_estimate, estimates
 
 NONE = np.empty(0, np.intp)
 _BINS = 256
+_PROBE_DIGITS = 3
+"""With two, some of the many columns that have the same counts would pass for copies."""
 
 
 class Rows(NamedTuple):
@@ -132,11 +136,11 @@ class Facts(NamedTuple):
 NO_FACTS = Facts(NONE, np.empty((4, 0)))
 
 
-def moments_of(worker: Worker, recipes: Sequence[Recipe]) -> list[Moments]:
+def moments_of(worker: Worker, recipes: Sequence[Recipe], exactly: bool = False) -> list[Moments]:
     """In one pass for all that the worker does not have."""
     found: dict[Handle, Any] = {recipe.handle: worker.designs.get(recipe.handle) for recipe in recipes}
     if absent := [recipe for recipe in recipes if not isinstance(found[recipe.handle], Moments)]:
-        for recipe, moments in zip(absent, _measure(worker, absent), strict=True):
+        for recipe, moments in zip(absent, _measure(worker, absent, exactly), strict=True):
             found[recipe.handle] = moments
             worker.designs.setdefault(recipe.handle, moments)
     return [found[recipe.handle] for recipe in recipes]
@@ -150,19 +154,26 @@ def facts_of(worker: Worker, recipes: Sequence[Recipe]) -> list[Facts]:
     return [worker.designs[recipe.handle] for recipe in recipes]
 
 
-def _measure(worker: Worker, recipes: Sequence[Recipe]) -> list[Moments]:
-    weights = [recipe.rows.spread(recipe.weights) for recipe in recipes]
-    probes = [recipe.rows.spread(_probe(len(recipe.weights)) * (recipe.weights > 0)) for recipe in recipes]
+def _measure(worker: Worker, recipes: Sequence[Recipe], exactly: bool) -> list[Moments]:
+    """Estimated probes are still equal for columns that are."""
+    weights = np.array([recipe.rows.spread(recipe.weights) for recipe in recipes])
+    probes = np.array([recipe.rows.spread(_probe(len(recipe.weights)) * (recipe.weights > 0)) for recipe in recipes])
+    exactly = exactly or not can_estimate(worker)
+    tables = [np.empty((3, worker.columns.n_columns)) for _ in recipes]
 
-    def of_block(block: Block, _: Indices) -> Floats:
-        out = np.empty((block.n_cols, len(recipes), 3))
-        for k, (own, probe) in enumerate(zip(weights, probes, strict=True)):
-            mean, variance = block.moments(own)
-            out[:, k] = np.transpose([mean, variance, block.correlate(probe[None], mean[None])[0]])
-        return out
+    def of_block(block: Block, at: Indices) -> None:
+        for table, probe, (mean, variance) in zip(tables, probes, block.moments_of_each(weights), strict=True):
+            table[0, at], table[1, at] = mean, variance
+            if exactly:
+                table[2, at] = block.correlate(probe[None], mean[None])[0]
 
-    tables = in_order(*worker.columns.scan(of_block)).transpose(1, 2, 0)
-    return [Moments._make([*table.copy(), probe.sum()]) for table, probe in zip(tables, probes, strict=True)]
+    worker.columns.scan(of_block)
+    if not exactly:
+        rounded = Rounded.of(probes, [_PROBE_DIGITS] * len(probes))
+        probes = rounded.values
+        for table, product, probe in zip(tables, estimates(worker, rounded)[0], probes, strict=True):
+            table[2] = product - table[0] * probe.sum()
+    return [Moments._make([*table, probe.sum()]) for table, probe in zip(tables, probes, strict=True)]
 
 
 def _probe(n: int) -> Floats:
@@ -225,7 +236,8 @@ class Measure(Broadcast[list[Measured]]):
     is_pass = True
 
     def run(self, worker: Worker) -> list[Measured]:
-        moments = iter(moments_of(worker, [recipe for trait in self.traits for recipe in trait.recipes]))
+        recipes = [recipe for trait in self.traits for recipe in trait.recipes]
+        moments = iter(moments_of(worker, recipes, any(trait.summarise for trait in self.traits)))
         return [_measured(worker, trait, [next(moments) for _ in trait.recipes]) for trait in self.traits]
 
     def merge(self, replies: Sequence[list[Measured]], positions: Sequence[Indices]) -> list[Measured]:

@@ -13,8 +13,17 @@ from ..data.aligning import as_covariates
 from ..data.cohort import Cohort, as_text, examples, match_ids, no_such_column
 from ..data.ids import restore_ids
 from ..data.labelled import as_pandas
-from ..data.names import expand_names
-from .cells import MISSING, PLINK_RAW, TableOptions, are_coded_missing, is_numeric, missing_numbers, warn_if_real
+from ..data.names import expand_names, pick_names
+from .cells import (
+    MISSING,
+    PEDIGREE,
+    PLINK_RAW,
+    TableOptions,
+    are_coded_missing,
+    is_numeric,
+    missing_numbers,
+    warn_if_real,
+)
 from .sample_table import SampleTable
 from .text import TextTable
 
@@ -35,11 +44,13 @@ def with_tables(
     options: TableOptions,
     names: Sequence[str] | None = None,
     also: Collection[str] | None = None,
+    patterns: Sequence[str] | None = None,
 ) -> Cohort:
     """The cohort with the columns of `pheno` and `covar`, which replace any of the same name, and new defaults.
 
     The covariates are `names`, or those of `covar`, or else stay as they were. If `names` picks none of the columns of
-    `covar`, it adds to them. Given `also`, the other columns that will be used, no further ones are read.
+    `covar`, it adds to them. Given `also`, the other columns that will be used, no further ones are read. The
+    `patterns` choose its traits, in place of a response.
     """
     cohort = replace(cohort, phenotypes=_without_codes(cohort.phenotypes, options, cohort.origin))
     known = set(cohort.samples.get("sample_id", ()))
@@ -59,19 +70,26 @@ def with_tables(
         )
     picks = any(name in _names(table) for table in of_covariates for name in names or ())
     needed = {*named, *declared, *(also or ()), *(cohort.covariates if names is None and covar is None else ())}
-    frames = []
-    for tables, only in (of_traits, needed if response else None), (of_covariates, needed if picks else None):
+    chosen_traits: dict[str, str | None] = {}
+    if patterns is not None:
+        usual = [name for table in of_covariates for name in _names(table)] if covar else cohort.covariates
+        chosen_traits = _pick_traits(cohort, of_traits, patterns, {*needed, *(() if picks or names == [] else usual)})
+    frames, is_named = [], bool(response) or patterns is not None
+    for tables, only in (of_traits, needed if is_named else None), (of_covariates, needed if picks else None):
         parts = []
         for table in tables:
             frame, samples = _read(cohort, table, replace(options, categorical=declared), only, also is None, response)
             cohort = replace(cohort, samples=samples)
             parts.append(frame)
+            if tables is of_traits and isinstance(table, SampleTable):
+                parts += _read_traits(cohort, table, replace(options, categorical=declared), chosen_traits)
         frames.append(_combined(parts))
     traits, covariates = frames
     cohort = replace(cohort, phenotypes=pd.DataFrame({**cohort.phenotypes, **_combined(frames)}))
     for name in declared:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
-    response = _response(cohort, response, traits if of_traits else None, covariates.columns)
+    if patterns is None:
+        response = _response(cohort, response, traits if of_traits else None, covariates.columns)
     chosen = [name for name in (covariates if of_covariates else cohort.covariates) if name != response]
     if any(tuple(_names(table)[:6]) == PLINK_RAW for table in of_covariates):  # it brings the .fam's columns unasked
         unknown = ["SEX"] if "SEX" in covariates and covariates["SEX"].isna().all() else []
@@ -81,7 +99,38 @@ def with_tables(
             raise ValueError(f"{response!r} is both the response and a covariate. Name the covariates without it.")
         adds = of_covariates and names and not picks
         chosen = list({name: cohort.phenotype(name) for name in [*(chosen if adds else []), *names]})
-    return replace(cohort, response=response, covariates=tuple(chosen))
+    return replace(cohort, response=response, covariates=tuple(chosen), traits=chosen_traits)
+
+
+def _pick_traits(
+    cohort: Cohort, tables: list[Table], patterns: Sequence[str], spoken_for: Collection[str]
+) -> dict[str, str | None]:
+    """Where there are tables of traits, a pattern picks only their columns."""
+    theirs = [name for table in tables for name in _names(table) if name not in ("", "IID", *PEDIGREE)]
+    ids = [table.load(MOST_CELLS, (), False).id_column() for table in tables if isinstance(table, SampleTable)]
+    columns = [name for name in theirs if name not in ids] if tables else list(cohort.phenotypes)
+    names = pick_names(patterns, columns, spoken_for)
+    if absent := [name for name in names if name not in theirs and name not in cohort.phenotypes]:
+        owner = " or ".join(getattr(table, "path", "The table") for table in tables) or cohort.origin or "X"
+        raise no_such_column(owner, absent[0], columns)
+    return dict.fromkeys(names)
+
+
+def _read_traits(
+    cohort: Cohort, table: SampleTable, options: TableOptions, traits: dict[str, str | None]
+) -> list[pd.DataFrame]:
+    """Some at a time, since text takes far more memory than numbers. One that cannot be read gets its fault."""
+    own, width = [name for name in traits if name in table.names], max(MOST_CELLS // (2 * len(table.lines)), 1)
+    if len(own) > 1 and options.repeats in ("first", "last"):
+        warn(
+            f"With many traits, a person's {options.repeats} row is taken even where it lacks a trait that another of "
+            "their rows has. repeats='mean' (--repeats mean) uses every value."
+        )
+    table.faults = dict.fromkeys(own)
+    batches = (own[first : first + width] for first in range(0, len(own), width))
+    frames = [_read(cohort, table, options, batch, False, own[0] if len(own) == 1 else None)[0] for batch in batches]
+    traits |= table.faults
+    return [frame[[name for name in frame if name in own]] for frame in frames]
 
 
 def _without_codes(frame: pd.DataFrame, options: TableOptions, origin: object) -> pd.DataFrame:

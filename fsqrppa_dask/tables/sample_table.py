@@ -61,6 +61,8 @@ class SampleTable:
         self._plink_style = "IID" in self.names
         self._labelled += ["SEX"] * (self._plink_style and "PAT" in self.names)
         self._needed: Collection[str] = self.names
+        self.faults: dict[str, str | None] = {}
+        """The columns that are named here are not refused, but left out. Each then has its fault."""
 
     def load(self, most_cells: float, needed: Collection[str] | None = None, others: bool = True) -> "SampleTable":
         """Read the columns `needed`, by default all. With `others` read the rest too, if that stays within bounds."""
@@ -119,7 +121,12 @@ class SampleTable:
         for name in names:
             arguments = self.path, name, self._cells[name], self.lines, mark, options
             if name in self._needed:
-                columns[name] = parse_column(*arguments)
+                try:
+                    columns[name] = parse_column(*arguments)
+                except ValueError as error:
+                    if name not in self.faults:
+                        raise
+                    self.faults[name] = str(error)
                 continue
             try:
                 with warnings.catch_warnings(record=True) as remarks:

@@ -20,20 +20,6 @@ PCS = np.random.default_rng(1).normal(size=(300, 2))
 
 
 @pytest.fixture
-def fsqr(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        assert main(line.split()) == code, capsys.readouterr().err
-        output = capsys.readouterr()
-        assert "Traceback" not in output.err
-        assert "may be a fault" not in output.err
-        return output
-
-    return run
-
-
-@pytest.fixture
 def cohort(fsqr, rng, tmp_path):
     calls, X, y = genotypes(rng, 300, 90)
     ids = ["=1+1", *(f"{i:03}" for i in range(1, 300))]

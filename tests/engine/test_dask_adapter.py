@@ -72,6 +72,8 @@ def test_jobs_are_submitted_and_forgotten_by_name(client):
 
 
 def test_no_other_module_reaches_into_dask():
-    private = re.compile(r"(client|worker|node)\.rpc\b|\.scheduler\.|\.state\.actors|asyncio_loop|worker_spec|actor_execute|ProxyRPC")
+    private = re.compile(
+        r"(client|worker|node)\.rpc\b|\.scheduler\.|\.state\.actors|asyncio_loop|worker_spec|actor_execute|ProxyRPC"
+    )
     sources = Path(fsqrppa_dask.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if private.search(path.read_text())] == ["dask_adapter.py"]

@@ -34,7 +34,7 @@ def model_page(model: Model, cohort: Cohort | None, response: str | None, by: li
     findings, alert, checks = [_UNCHECKED], False, []
     if cohort is not None:
         trial = Trial.of(model, cohort, response, None, Wanted(), resources_of(model))
-        by = by or _subgroups(model, cohort)
+        by = by or subgroups_of(model, cohort)
         results = trial.judge(by)
         findings, alert = judge(results, trial.taus, facts["Response"])
         if trial.was_seen:
@@ -58,7 +58,7 @@ def _plain(name: str) -> str:
     return name.replace("tau_", "τ = ").replace("feature_id", "feature")
 
 
-def _subgroups(model: Model, cohort: Cohort) -> list[str]:
+def subgroups_of(model: Model, cohort: Cohort) -> list[str]:
     """Those that the model was fitted by, and its covariates that have a few values."""
     few = [own.name for own in model.scores.codings if 1 < cohort.phenotype(own.name).nunique() <= _MOST_SUBGROUPS]
     return list(dict.fromkeys([*model.subgroups, *few[:_MOST_SPLITS]]))

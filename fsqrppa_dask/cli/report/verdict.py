@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, bdtrc
+from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from ..._types import Floats
 
@@ -33,18 +33,21 @@ def _held(row: pd.Series, taus: Floats) -> str:
     return f"{row['coverage']:.1%} of {row['n']:,.0f} lie inside, {row['below']:.1%} below and {row['above']:.1%} above"
 
 
-def judge(results: pd.DataFrame, taus: Floats, trait: str) -> tuple[list[Finding], bool]:
-    """From `evaluate`'s rows for all and for the subgroups. Also whether anything needs attention."""
+def judge(results: pd.DataFrame, taus: Floats, trait: str, n_traits: int = 1) -> tuple[list[Finding], bool]:
+    """From `evaluate`'s rows for all and for the subgroups. Also whether anything needs attention.
+
+    The chance of a false alarm is shared among the `n_traits` on the page.
+    """
     everyone, groups = results.iloc[0], results.iloc[1:]
     what = f"quantile at {taus[0]:g}" if len(taus) == 1 else f"{100 * (taus[-1] - taus[0]):.4g}% interval"
-    if off := _is_off(everyone, taus, 1):
+    if off := _is_off(everyone, taus, n_traits):
         gist = f"The {what} is not calibrated for this cohort."
     elif everyone["n"] < _ENOUGH:
         gist = f"These are too few individuals to tell whether the {what} is calibrated."
     else:
         gist = f"The {what} is calibrated, as far as this cohort can show."
     findings = [(gist, f"In the test cohort, {_held(everyone, taus)}.{_REMEDY * off}")]
-    wrong = [name for name, row in groups.iterrows() if _is_off(row, taus, len(groups))]
+    wrong = [name for name, row in groups.iterrows() if _is_off(row, taus, n_traits * len(groups))]
     if wrong:
         details = "; ".join(f"for {name}, {_held(groups.loc[name], taus)}" for name in wrong[:4])
         details += "; and others" * (len(wrong) > 4)
@@ -55,7 +58,8 @@ def judge(results: pd.DataFrame, taus: Floats, trait: str) -> tuple[list[Finding
         findings.append((gist, f"That covers {', '.join(large[:12])}{', …' * (len(large) > 12)}.{small}"))
     else:
         findings.append(("No subgroup was checked.", "Name columns such as sex or ancestry with --by."))
-    return [*findings, _gain(everyone, trait)], bool(off or wrong or everyone["gain"] < -2 * everyone["gain_se"])
+    is_worse = everyone["gain"] < ndtri(ndtr(-2) / n_traits) * everyone["gain_se"]
+    return [*findings, _gain(everyone, trait)], bool(off or wrong or is_worse)
 
 
 def _gain(row: pd.Series, trait: str) -> Finding:

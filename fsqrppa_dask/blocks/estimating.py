@@ -1,0 +1,106 @@
+"""Products of many vectors with 2-bit genotypes, in the bytes of `rough`. They say which columns need an exact one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Floats
+from . import rough
+from .buffers import aligned
+from .jit import kernel
+from .simd import WIDTH, load, prefetch, zeros
+from .simd_bytes import add_products, load_tables, nibbles, total_of
+
+_COLUMNS_AT_ONCE, _BYTES_AT_ONCE = 64, 2048
+"""So that four vectors stay in the first-level cache, and the columns in the second."""
+
+
+class Rounded(NamedTuple):
+    """Vectors as sums of digits, each of which is a unit times whole numbers from −127 to 127."""
+
+    digits: Array
+    """A row for each, in byte order."""
+    units: Floats
+    owners: Array
+    """The vector that each digit belongs to."""
+    values: Floats
+    """What the digits of each vector add up to."""
+
+    @staticmethod
+    def of(vectors: Floats, n_digits: list[int]) -> "Rounded":
+        owners, n = np.repeat(np.arange(len(vectors)), n_digits), vectors.shape[1]
+        digits, units, rest = aligned((len(owners), -(-n // 256) * 256), np.int8), np.empty(len(owners)), vectors.copy()
+        padded = np.zeros(digits.shape[1], np.int8)
+        for k, owner in enumerate(owners):
+            units[k] = np.abs(rest[owner]).max() / 127 or 1.0
+            padded[:n] = whole = np.rint(rest[owner] / units[k])
+            rest[owner] -= units[k] * whole
+            digits[k] = padded.reshape(-1, WIDTH, 4).transpose(0, 2, 1).ravel()
+        return Rounded(digits, units, owners, vectors - rest)
+
+
+class Gaps(NamedTuple):
+    """The missing calls of some columns."""
+
+    n_missing: Floats
+    stand_in: Floats
+    """What an estimate takes them for: nearly the mean of the others."""
+    tables: Array
+
+    @staticmethod
+    def of(counts: Floats, n_rows: int) -> "Gaps":
+        """From how often each column has 0, 1 and 2 copies."""
+        called = counts.sum(axis=0)
+        tables = rough.byte_tables((counts[1] + 2 * counts[2]) / np.maximum(called, 1))
+        return Gaps(n_rows - called, tables[:, 3] / rough.PER_COPY, tables)
+
+
+def estimate(columns: Array, gaps: Gaps, vectors: Rounded, out: Floats) -> None:
+    """Add to `out` the products of the `values` with the columns, which are not centred."""
+    units, several = vectors.units / rough.PER_COPY, len(vectors.units) - (len(vectors.units) % 4 == 1)
+    if several:
+        _dot_several(columns, gaps.tables, vectors.digits[:several], units, vectors.owners, out)
+    if several < len(units):
+        rough.dot(columns, gaps.tables, 0, vectors.digits[-1], last := np.empty(out.shape[1]))
+        out[vectors.owners[-1]] += units[-1] * last
+
+
+@kernel
+def _dot_several(columns: Array, tables: Array, vectors: Array, units: Floats, owners: Array, out: Floats) -> None:
+    """Two columns meet four vectors at a time."""
+    size, length, last, like = columns.shape[1], vectors.shape[1], len(vectors) - 1, np.empty(0, np.int32)
+    none = zeros(like)
+    for first in range(0, len(tables), _COLUMNS_AT_ONCE):
+        end = min(first + _COLUMNS_AT_ONCE, len(tables)) - 1
+        for start in range(0, size, _BYTES_AT_ONCE):
+            ahead = _BYTES_AT_ONCE if start + _BYTES_AT_ONCE < size else _COLUMNS_AT_ONCE * size - start
+            for u in range(0, len(vectors), 4):
+                v, w, x = min(u + 1, last), min(u + 2, last), min(u + 3, last)
+                for a in range(first, end + 1, 2):
+                    b = min(a + 1, end)
+                    tables_a, tables_b = load_tables(tables, 32 * a), load_tables(tables, 32 * b)
+                    au = av = aw = ax = bu = bv = bw = bx = none
+                    for tile in range(start, min(start + _BYTES_AT_ONCE, size), WIDTH):
+                        of_a, of_b = nibbles(load(columns, a * size + tile)), nibbles(load(columns, b * size + tile))
+                        prefetch(columns, a * size + tile + ahead)
+                        prefetch(columns, b * size + tile + ahead)
+                        for field in range(4):
+                            ta, tb, ca, cb = (
+                                tables_a[field % 2],
+                                tables_b[field % 2],
+                                of_a[field // 2],
+                                of_b[field // 2],
+                            )
+                            at = 4 * tile + field * WIDTH
+                            y = load(vectors, u * length + at)
+                            au, bu = add_products(au, ta, ca, y), add_products(bu, tb, cb, y)
+                            y = load(vectors, v * length + at)
+                            av, bv = add_products(av, ta, ca, y), add_products(bv, tb, cb, y)
+                            y = load(vectors, w * length + at)
+                            aw, bw = add_products(aw, ta, ca, y), add_products(bw, tb, cb, y)
+                            y = load(vectors, x * length + at)
+                            ax, bx = add_products(ax, ta, ca, y), add_products(bx, tb, cb, y)
+                    for k, (sum_a, sum_b) in enumerate(((au, bu), (av, bv), (aw, bw), (ax, bx))):
+                        if u + k <= last:
+                            out[owners[u + k], a] += units[u + k] * total_of(sum_a, none)
+                            out[owners[u + k], b] += units[u + k] * total_of(sum_b, none) * (b > a)
