@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from fsqrppa_dask import DaskFSQR
 from fsqrppa_dask.formats.plink import open_bed
+from fsqrppa_dask.opening.inputs import as_cohort
 
 warnings.filterwarnings("ignore", "At tau=")  # fixed grids often end at their best point
 
@@ -93,6 +94,26 @@ def mouse_data(bed, trait="PHENO6"):
     cohort = open_bed(Path(bed))
     calls, y = cohort.matrix.read(0, cohort.matrix.shape[1]), cohort.phenotype(trait).to_numpy()
     return np.ascontiguousarray(np.where(calls < 0, np.nan, calls)[~np.isnan(y)]), y[~np.isnan(y)]
+
+
+def simulated_traits(store, count, n_rows=None):
+    """As the trait of `simulate.biobank`, each with 1% of the variants causal, and without its own tenth of the rows."""
+    cohort, rng = as_cohort(store), np.random.default_rng(0)
+    (n, p), share = cohort.matrix.shape, 0.01
+    location, log_spread = values = np.zeros((2, count, n))
+    for piece in cohort.matrix.pieces(None, 1):
+        block = piece.block(None)
+        mean, variance = block.moments(np.ones(n))
+        for k in range(count):
+            for own, part in zip(values[:, k], (share, share / 5), strict=True):
+                if len(causal := np.flatnonzero((rng.random(block.n_cols) < part) & (variance > 0))):
+                    effects = rng.normal(size=len(causal)) / np.sqrt(variance[causal] * part * p)
+                    own += block.combine(causal, mean[causal], effects)
+    male, age = (cohort.phenotypes["sex"] == "M").to_numpy(), cohort.phenotypes["age"].to_numpy()
+    noise = np.exp(np.sqrt(0.05) * log_spread + 0.2 * (male - 0.5)) * rng.normal(size=(count, n))
+    traits = np.sqrt(0.5) * (location + noise) + 0.5 * male + 0.02 * (age - 55)
+    traits[(rng.random((count, n)) < 0.1) | (np.arange(n) >= (n_rows or n))] = np.nan
+    return traits.T
 
 
 def deviations(X):

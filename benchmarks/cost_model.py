@@ -1,15 +1,14 @@
-"""The time of a fit on a cluster, from its rounds. `hosts.py` fits this model and checks it."""
+"""The time of one fit, or of many traits, on a cluster, from their rounds. `hosts.py` fits and checks both models."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from tracing import PHASES
+from tracing import PHASES, Round
 
 MOST_DIRECT = 4
 """The setting `most-direct-workers` that suits a biobank's long vectors."""
-TERMS = [*(f"{title}, an entry" for title in PHASES.values()), "A message", "A byte"]
 
 
 class Cluster(NamedTuple):
@@ -23,7 +22,7 @@ class Cluster(NamedTuple):
 
 
 def terms(one, cluster):
-    """For one round: how much of each of `TERMS` lies on its critical path, and the seconds that the network adds."""
+    """For one round: the entries by phase, messages and bytes on its critical path, and the network's seconds."""
     direct = cluster.workers <= MOST_DIRECT
     hops = 1 if direct else math.ceil(math.log2(cluster.workers))
     messages = cluster.workers if direct else hops + 1
@@ -36,7 +35,7 @@ def driver_terms(trace):
     return [len(trace), sum(one.rows for one in trace)]
 
 
-class CostModel:
+class FitModel:
     def __init__(self, runs):
         """From (trace, seconds in all, cluster) of each run, by least squares on each phase's share of that time."""
         design, target = [], []
@@ -59,11 +58,78 @@ class CostModel:
         return costs[:-2].sum(), costs[-2:].sum() + sum(waits), self.driver @ driver_terms(trace)
 
 
+class TraitsRun(NamedTuple):
+    load: Round
+    traits: list[tuple[list[Round], float]]
+    """The rounds of each, and all its CPU seconds."""
+    driver: float
+
+
+class TraitsModel:
+    """Passes are shared among all cores, and a trait's other kernels among those of its home. One core there does the
+    rest, and one on every worker prepares each vector of a pass. Nothing overlaps with the network or the driver."""
+
+    PARTS = ("Reading", "Passes", "Their vectors", "Rounds at home", "Network", "Driver")
+    _PASSES, _KERNELS = ("Screen", "Measure"), ("Multiply", "StartSteps", "Step", "Lend")
+
+    def __init__(self, runs):
+        """From runs on one worker of one thread."""
+        traits = [trait for run in runs for trait in run.traits]
+        self.prices = {
+            phase: _relative_fit([(self._amounts(trace, phase), self._seconds(trace, [phase])) for trace, _ in traits])
+            for phase in (*self._PASSES, *self._KERNELS)
+        }
+        self.serial = _relative_fit(
+            [(driver_terms(trace), total - self._seconds(trace, self.prices)) for trace, total in traits]
+        )
+        (self.reading,) = _relative_fit([([run.load.rows * run.load.columns], run.load.seconds) for run in runs])
+        self.driver = _relative_fit([(self._of_driver(run), run.driver) for run in runs])
+
+    def parts(self, run, cluster):
+        workers, count = cluster.workers, len(run.traits)
+        rounds = [one for trace, _ in run.traits for one in trace]
+        passes, vectors = sum(self.prices[phase] * self._amounts(rounds, phase) for phase in self._PASSES)
+        kernels, rows = sum(self.prices[phase] * self._amounts(rounds, phase) for phase in self._KERNELS)
+        each, turns = cluster.cores / workers, math.ceil(count / workers) / count  # of the traits, in the busiest home
+        at_home = turns * (kernels / each + (rows + self.serial @ driver_terms(rounds)) / min(each, 1))
+        sent = sum(one.bytes_a_row * one.rows for one in rounds if one.phase in self._PASSES)
+        borrowed = sum(one.rows * one.columns / 4 for one in rounds if one.phase == "Lend")
+        n_trips = sum(one.phase not in ("Multiply", "StartSteps", "Step", "Coefficients") for one in rounds)
+        network = (workers - 1) * turns * (sent + borrowed / workers) / cluster.rate
+        return (
+            self.reading * run.load.rows * run.load.columns / cluster.cores,
+            passes / cluster.cores,
+            vectors / min(each, 1),
+            at_home,
+            network + 2 * cluster.delay * n_trips * turns,
+            self.driver @ self._of_driver(run),
+        )
+
+    @staticmethod
+    def _amounts(trace, phase):
+        own = [one for one in trace if one.phase == phase]
+        return np.array(
+            [sum(r.rows * r.columns * r.products for r in own), sum(r.rows * r.products for r in own)], float
+        )
+
+    @staticmethod
+    def _seconds(trace, phases):
+        return sum(one.seconds for one in trace if one.phase in phases)
+
+    @staticmethod
+    def _of_driver(run):
+        return [run.load.rows * len(run.traits), run.load.columns]
+
+
+def _relative_fit(pairs):
+    return _fit([np.divide(amounts, seconds) for amounts, seconds in pairs], np.ones(len(pairs)))
+
+
 def _fit(design, target):
     scale = np.abs(design).max(axis=0)
     return nnls(design / scale, target)[0] / scale
 
 
-def enlarged(trace, factor):
-    """The same rounds for so many times the rows, the columns and the nonzeros."""
-    return [one._replace(rows=factor * one.rows, columns=factor * one.columns) for one in trace]
+def enlarged(trace, rows, columns):
+    """The same rounds for so many times the rows, and so many times the columns and the nonzeros."""
+    return [one._replace(rows=rows * one.rows, columns=columns * one.columns) for one in trace]

@@ -1,144 +1,114 @@
-"""Fit the cost model to workers in network namespaces of their own, check it on other runs, and extrapolate.
+"""Fit the cost models to workers in network namespaces, check them on other runs, and extrapolate. Needs root."""
 
-Needs root and iproute2. The driver has its own namespace too, so nothing listens on this machine's interfaces.
-"""
-
-import argparse
 import math
 import os
-import subprocess
-import sys
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import dask
-import numpy as np
-from common import SHARED, Table, hardware, shared_grid
-from cost_model import TERMS, Cluster, CostModel, enlarged
-from distributed import Client, LocalCluster
-from tracing import traced
+import tracing
+from common import SHARED, Table, hardware, shared_grid, simulated_traits, timed
+from cost_model import Cluster, FitModel, TraitsModel, TraitsRun, enlarged
+from namespaces import Hosts, in_namespaces
 
-from fsqrppa_dask import DaskFSQR, write_store
+from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, fit_traits, write_store
 from fsqrppa_dask.engine import cluster as engine
 from fsqrppa_dask.simulate import biobank
 
-WORKERS, SUBNET = 4, "10.213.0"
-SHAPES = {"small": (12_000, 20_000, 0.3), "tall": (60_000, 8000, 0.3), "replica": (25_000, 40_000, 0.36)}
-"""Rows, columns, and the end of the path as a share of α₀. The replica is a twentieth of a biobank in each."""
-LINKS = {"bare": (0.0, math.inf), "1 Gb/s": (0.0, 125e6), "2 Gb/s, 1 ms": (1e-3, 250e6)}
-RUNS = {
-    1: [("small", "bare", "fit"), ("replica", "bare", "check"), ("tall", "1 Gb/s", "fit")],
-    2: [("tall", "bare", "fit"), ("replica", "2 Gb/s, 1 ms", "check"), ("small", "1 Gb/s", "fit")],
-    3: [("small", "bare", "fit"), ("replica", "1 Gb/s", "check"), ("tall", "2 Gb/s, 1 ms", "check")],
-    4: [("tall", "bare", "fit"), ("replica", "bare", "check"), ("small", "2 Gb/s, 1 ms", "check")],
+SHAPES = {"small": (12_000, 20_000), "narrow": (60_000, 4000), "tall": (60_000, 35_000), "replica": (25_000, 100_000)}
+"""The replica has a twentieth of a biobank's rows and an eighth of its columns."""
+BARE, GIGABIT = math.inf, 125e6
+FITS = {
+    1: [("small", BARE, "fit"), ("narrow", GIGABIT, "fit")],
+    2: [("narrow", BARE, "fit"), ("replica", 2 * GIGABIT, "check"), ("small", GIGABIT, "fit")],
+    3: [("small", BARE, "fit"), ("narrow", 2 * GIGABIT, "check")],
+    4: [("narrow", BARE, "fit"), ("replica", BARE, "check"), ("small", 2 * GIGABIT, "check")],
 }
-"""By the number of workers."""
+TRAITS = {
+    1: [("replica", BARE, 2), ("tall", BARE, 2), ("narrow", BARE, 2)],
+    2: [("replica", BARE, 8), ("tall", GIGABIT, 4)],
+    3: [("replica", GIGABIT, 6)],
+    4: [("tall", BARE, 4), ("replica", 2 * GIGABIT, 4)],
+}
+"""Both by the number of workers. The model of many traits is fitted to the runs on one."""
+NETWORK = {"delay": 5e-5, "rate": 25e9 / 8}
 
 
-def ip(line):
-    subprocess.run(["ip", *line.split()], check=True)
+def distribution(name):
+    """The narrow X would get more folds and a ridge, and the others stand for a biobank's plan."""
+    return CalibratedQuantiles(DaskFSQR(n_folds=2), ridge=False) if name == "narrow" else CalibratedQuantiles()
 
 
-def in_namespaces():
-    prefix = f"fsqr{os.getpid()}"
-    with ExitStack() as cleanup:
-        for name in "hub", *range(WORKERS):
-            ip(f"netns add {prefix}-{name}")
-            cleanup.callback(ip, f"netns delete {prefix}-{name}")
-            ip(f"-n {prefix}-{name} link set lo up")
-        for line in "add br0 type bridge", "set br0 up", "add up0 type veth peer name up1", "set up1 master br0 up":
-            ip(f"-n {prefix}-hub link {line}")
-        for line in f"addr add {SUBNET}.1/24 dev up0", "link set up0 up":
-            ip(f"-n {prefix}-hub {line}")
-        for i in range(WORKERS):
-            ip(f"-n {prefix}-hub link add port{i} type veth peer name eth0 netns {prefix}-{i}")
-            ip(f"-n {prefix}-hub link set port{i} master br0 up")
-            ip(f"-n {prefix}-{i} addr add {SUBNET}.{10 + i}/24 dev eth0")
-            ip(f"-n {prefix}-{i} link set eth0 up")
-        driver = [sys.executable, __file__, "--hub-of", prefix]
-        subprocess.run(["ip", "netns", "exec", f"{prefix}-hub", *driver], check=True)
-
-
-@contextmanager
-def shaped(delay, rate):
-    """Limit the driver's link in both directions, as far as the kernel can. Yields the delay and rate in force."""
-    limit = f"rate {rate * 8:.0f}bit"
-    ways = {
-        (delay, rate): f"netem delay {delay * 1e6:.0f}us {limit} limit 100000",
-        (0.0, rate): f"tbf {limit} burst 70kb latency 1s",
-    }
-    for link, discipline in ways.items() if rate < math.inf else ():
-        if not subprocess.run(["tc", *f"qdisc add dev up0 root {discipline}".split()], capture_output=True).returncode:
-            subprocess.run(["tc", *f"qdisc add dev up1 root {discipline}".split()], check=True)
-            yield link
-            for device in "up0", "up1":
-                subprocess.run(["tc", "qdisc", "del", "dev", device, "root"], check=True)
-            return
-    yield 0.0, math.inf
-
-
-def start_worker(stack, prefix, number, scheduler):
-    options = f"--host {SUBNET}.{10 + number} --nthreads 1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
-    command = ["ip", "netns", "exec", f"{prefix}-{number}", sys.executable, "-m", "distributed.cli.dask_worker"]
-    worker = stack.enter_context(subprocess.Popen([*command, scheduler, *options.split()], stderr=subprocess.DEVNULL))
-    stack.callback(worker.kill)
-
-
-def measure(prefix):
-    """Yields the name, use, trace, seconds and cluster of each run."""
+def measure():
     engine._SMALL_ITERATION = 0  # or the driver would run the small ones itself
+    fits, tables = [], []
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        stores = {
-            name: write_store(f"{folder}/{name}", biobank(n, p, n_causal=p // 40).cohort)
-            for name, (n, p, _) in SHAPES.items()
-        }
-        stack.enter_context(dask.config.set({"fsqr.most-direct-workers": WORKERS}))
-        cluster = stack.enter_context(LocalCluster(n_workers=0, host=f"{SUBNET}.1", dashboard_address="127.0.0.1:0"))
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        for count, runs in RUNS.items():
-            start_worker(stack, prefix, count - 1, cluster.scheduler_address)
-            client.wait_for_workers(count, timeout=60)
-            client.run(__import__, "fsqrppa_dask.estimators.dask_fsqr")
-            DaskFSQR(**SHARED, alpha=0.005, client=client).fit(stores["small"])  # loads the compiled code
-            for name, link, use in runs:
-                model = DaskFSQR(**SHARED, alpha=shared_grid(*SHAPES[name]), client=client)
-                with shaped(*LINKS[link]) as network, traced() as trace:
-                    began = time.perf_counter()
-                    model.fit(stores[name], validation=0.05)
-                    seconds = time.perf_counter() - began
-                name += f", {int(model.path_.support_size.max()):,} nonzeros"
-                yield name, use, trace, seconds, Cluster(count, min(count, os.cpu_count()), *network)
+        stores = {name: write_store(f"{folder}/{name}", biobank(*shape).cohort) for name, shape in SHAPES.items()}
+        traits = {name: simulated_traits(store, 8) for name, store in stores.items()}
+        stack.enter_context(dask.config.set({"fsqr.most-direct-workers": max(FITS)}))
+        hosts = Hosts(stack)
+        stack.enter_context(hosts.client.as_current())
+        for count in FITS:
+            hosts.grow_to(count)
+            hosts.client.run(tracing.trace_homes)
+            warm_up = CalibratedQuantiles(DaskFSQR(n_folds=2, n_alphas=3), ridge=False)  # loads the compiled code
+            fit_traits(warm_up, stores["small"], traits["small"][:, : max(count, 2)])
+            hosts.client.run(tracing.take_traces)
+            for name, rate, use in FITS[count]:
+                model = DaskFSQR(**SHARED, alpha=shared_grid(*SHAPES[name], 0.4))
+                with hosts.limited(rate), tracing.traced() as trace:
+                    seconds, _ = timed(lambda: model.fit(stores[name], validation=0.05), 1)
+                fits.append((name, use, trace, seconds, Cluster(count, min(count, os.cpu_count()), 0, rate)))
+            for name, rate, n_traits in TRAITS[count]:
+                with hosts.limited(rate), tracing.traced() as trace:
+                    began, own = time.perf_counter(), time.thread_time()
+                    fit_traits(distribution(name), stores[name], traits[name][:, :n_traits])
+                    seconds, own = time.perf_counter() - began, time.thread_time() - own
+                homes = [one for traces in hosts.client.run(tracing.take_traces).values() for one in traces]
+                cluster = Cluster(count, min(count, os.cpu_count()), 0, rate)
+                tables.append((name, TraitsRun(trace[0], homes, own), seconds, cluster))
+    return fits, tables
 
 
-def on_the_hub(prefix):
-    print(hardware())
-    runs = list(measure(prefix))
-    model = CostModel([run[2:] for run in runs if run[1] == "fit"])
-    table = Table("Path", "Use", "Workers", "Delay (ms)", "Gb/s", "Rounds", "Measured (s)", "Model (s)", "Error")
-    for name, use, trace, seconds, cluster in sorted(runs, key=lambda run: run[1], reverse=True):
-        predicted, link = sum(model.parts(trace, cluster)), (1e3 * cluster.delay, cluster.rate * 8e-9)
-        table.row(name, use, cluster.workers, *link, len(trace), seconds, predicted, f"{predicted / seconds - 1:+.0%}")
-    table = Table("Term", "Nanoseconds")
-    for row in zip(
-        [*TERMS, "Driver, a round", "Driver, a row in a round"],
-        1e9 * np.append(model.prices, model.driver),
-        strict=True,
-    ):
-        table.row(*row)
-    trace = enlarged(next(run[2] for run in runs if run[0].startswith("replica")), 20)
-    table = Table(
-        "Cores a node", "Nodes", "Workers (s)", "Communication (s)", "Driver (s)", "In all (s)", "Gain over 8"
-    )
-    for cores in 1, 4, 16:
-        parts = {nodes: model.parts(trace, Cluster(nodes, nodes * cores, 5e-5, 25e9 / 8)) for nodes in (8, 16, 32, 64)}
+def checks(title, runs):
+    table = Table(title, "Workers", "Gb/s", "Use", "Measured (s)", "Model (s)", "Error")
+    for name, cluster, use, seconds, predicted in runs:
+        table.row(
+            name, cluster.workers, cluster.rate * 8e-9, use, seconds, predicted, f"{predicted / seconds - 1:+.0%}"
+        )
+
+
+def extrapolation(columns, parts_on):
+    table = Table("Cores a node", "Nodes", *columns, "In all (s)", "Gain over 8")
+    for cores in 4, 16:
+        parts = {nodes: parts_on(Cluster(nodes, nodes * cores, **NETWORK)) for nodes in (8, 16, 32, 64)}
         for nodes, own in parts.items():
             table.row(cores, nodes, *own, sum(own), f"{sum(parts[8]) / sum(own):.1f}×")
 
 
+def main():
+    print(hardware())
+    fits, tables = measure()
+    one = FitModel([run[2:] for run in fits if run[1] == "fit"])
+    checks("One fit", [(name, on, use, took, sum(one.parts(trace, on))) for name, use, trace, took, on in fits])
+    trace = enlarged(next(run[2] for run in fits if run[0] == "replica"), 20, 8)
+    extrapolation(["Workers", "Communication", "Driver"], lambda cluster: one.parts(trace, cluster))
+
+    many = TraitsModel([run for _, run, _, cluster in tables if cluster.workers == 1])
+    checks(
+        "Many traits",
+        [
+            (f"{name}, {len(run.traits)}", on, "check" if on.workers > 1 else "fit", took, sum(many.parts(run, on)))
+            for name, run, took, on in tables
+        ],
+    )
+    run = max((run for name, run, *_ in tables if name == "replica"), key=lambda run: len(run.traits))
+    traits = [(enlarged(trace, 20, 8), 0.0) for trace, _ in run.traits]
+    large = TraitsRun(*enlarged([run.load], 20, 8), traits * (64 // len(traits)), 0.0)
+    extrapolation(TraitsModel.PARTS, lambda cluster: many.parts(large, cluster))
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("--hub-of", help=argparse.SUPPRESS)  # how the script starts itself in the driver's namespace
-    prefix = parser.parse_args().hub_of
-    on_the_hub(prefix) if prefix else in_namespaces()
+    in_namespaces(main, max(FITS))

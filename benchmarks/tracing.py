@@ -4,10 +4,11 @@ import time
 from collections import Counter
 from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
-from fsqrppa_dask.fitting import study as fitting
+from fsqrppa_dask.fitting import many, study
 
 PHASES = {
     "load": "Reading",
@@ -38,7 +39,7 @@ def by_phase(trace):
     return [seconds[phase] for phase in PHASES]
 
 
-def _sizes(request, n, panels):
+def _sizes(request, n, p, panels):
     match type(request).__name__:
         case "StartSteps":
             panels[request.handle] = len(request.rows), len(request.columns)
@@ -50,16 +51,20 @@ def _sizes(request, n, panels):
             return n, dot * len(request.columns) + used, 1, 8 * (dot + bool(used)), 32
         case "Screen":
             count = sum(len(path.queries) for path in request.paths)
-            return n, len(request.columns), count + 2, 8 * count, 50  # decoding costs about two products
+            sent = 8 * count + 16 * len(request.paths)  # each design comes with its rows and weights
+            return n, p, count + 2, sent, 0  # reading a column costs about two products
         case "Measure":
-            return n, len(request.columns), 1, 16, 32
+            count = sum(len(trait.recipes) for trait in request.traits)
+            return n, p, count, 16 * count, 0
+        case "Lend":
+            return n, len(request.wanted), 1, 0, 0
     return 0, 0, 0, 0, 0
 
 
 @contextmanager
 def traced():
-    """Yields a list that fills with a `Round` for each round trip, described by its first request."""
-    trace, panels, start_engine = [], {}, fitting.start_engine
+    """Yields a list that fills with a `Round` for each round trip of the driver, described by its first request."""
+    trace, panels, start_engine = [], {}, study.start_engine
 
     def start(*args):
         began, engine = time.perf_counter(), start_engine(*args)
@@ -68,15 +73,39 @@ def traced():
 
         def timed(requests):
             began, replies, first = time.perf_counter(), run(requests), requests[0]
-            sizes = [_sizes(request, n, panels) for request in requests]
+            sizes = [_sizes(request, n, p, panels) for request in requests]
             trace.append(Round(type(first).__name__, time.perf_counter() - began, *sizes[0]))
             return replies
 
         engine.run = timed
         return engine
 
-    fitting.start_engine = start
-    try:
+    with patch.object(study, "start_engine", start):
         yield trace
-    finally:
-        fitting.start_engine = start_engine
+
+
+_AT_HOME, _TRACES = many._at_home, []
+
+
+def trace_homes():
+    """On a worker of one thread: keep each trait's requests with their CPU time, and that of all the trait's work."""
+
+    def at_home(task, ledger, engine, *rest):
+        trace, panels, run, shape = [], {}, engine.run, engine.pieces[0].matrix.shape
+
+        def timed(requests):
+            began, first, replies = time.thread_time(), len(trace), run(requests)
+            seconds = (time.thread_time() - began - sum(one.seconds for one in trace[first:])) / len(requests)
+            trace.extend(Round(type(one).__name__, seconds, *_sizes(one, *shape, panels)) for one in requests)
+            return replies
+
+        began, engine.run = time.thread_time(), timed
+        outcome = _AT_HOME(task, ledger, engine, *rest)
+        _TRACES.append((trace, time.thread_time() - began))
+        return outcome
+
+    many._at_home = at_home
+
+
+def take_traces():
+    return [_TRACES.pop() for _ in range(len(_TRACES))]

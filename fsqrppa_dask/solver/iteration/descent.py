@@ -17,7 +17,7 @@ from ...engine.requests import IterationLostError
 from ...penalties import Penalty
 from ..certificate import evaluate, judge, tame
 from ..problem import Attempt, Learnt, Options, Point, Problem
-from ..scheduling import Steps
+from ..scheduling import Steps, burst
 from ..termination import Goal
 from ..tuning import TUNING
 from ..working_set import WorkingSet
@@ -73,8 +73,16 @@ class _Descent:
         self._learn_curvature(nudge, self._gradient(np.zeros(1)) - self._gradient(nudge))
 
     def run(self, penalty: Penalty, goal: Goal, portable: bool) -> Steps[Point]:
-        problem, learnt, work, weights = self._problem, self._learnt, self._work, self._loss.weights
+        problem = self._problem
         yield from self._iterate.start(penalty, penalty, portable)
+        yield from burst(problem.handle, self._steps(goal))
+        theta = np.zeros(len(self._start.theta))
+        theta[problem.sample.train] = self._gradient(self._judged)
+        beta, gamma = yield from self._iterate.read()
+        return (yield from evaluate(problem, self._start.candidates, beta, gamma, theta, hasty=True))
+
+    def _steps(self, goal: Goal) -> Steps[None]:
+        learnt, work, weights = self._learnt, self._work, self._loss.weights
         learnt.stretch *= TUNING.coupling_decay
         fit = before = ahead = np.zeros(len(weights))
         theta, momentum, age, travel = self._gradient(ahead), 0.0, 0, 0.0
@@ -98,10 +106,7 @@ class _Descent:
             travel, behind, old_theta = reply.travel, ahead, theta
             theta = self._gradient(ahead := fit + momentum * (fit - before))
             self._learn_curvature(ahead - behind, old_theta - theta)
-        theta = np.zeros(len(self._start.theta))
-        theta[problem.sample.train] = self._gradient(before)
-        beta, gamma = yield from self._iterate.read()
-        return (yield from evaluate(problem, self._start.candidates, beta, gamma, theta, hasty=True))
+        self._judged = before
 
     def _gradient(self, fit: Floats) -> Floats:
         return self._loss.project(self._loss.weights * (self._residual - fit) / (TUNING.smoothing * self._spread))
