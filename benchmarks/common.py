@@ -97,7 +97,7 @@ def mouse_data(bed, trait="PHENO6"):
 
 
 def simulated_traits(store, count, n_rows=None):
-    """As the trait of `simulate.biobank`, each with 1% of the variants causal, and without its own tenth of the rows."""
+    """Like that of `simulate.biobank`, each with 1% of the variants causal, and without its own tenth of the rows."""
     cohort, rng = as_cohort(store), np.random.default_rng(0)
     (n, p), share = cohort.matrix.shape, 0.01
     location, log_spread = values = np.zeros((2, count, n))

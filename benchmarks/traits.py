@@ -1,4 +1,4 @@
-"""Default distributions for a table of traits: beside another version's single fits, on two workers, and ten times over.
+"""Default distributions for a table of traits: beside another version's single fits, on workers, and ten times over.
 
 Every run is a process of its own. The traits are simulated, except those of the mice.
 """
@@ -86,8 +86,8 @@ def on_workers(args, folder):
 
 
 def ten_times(_, folder):
-    table, first = Table("Traits on 2,000 × 5,000", "Seconds", "Ratio", "Peak GB", "Ratio"), None
-    store = write_store(f"{folder}/small.zarr", biobank(2000, 5000).cohort)
+    table, first = Table("Traits on 500 × 1,000", "Seconds", "Ratio", "Peak GB", "Ratio"), None
+    store = write_store(f"{folder}/small.zarr", biobank(500, 1000).cohort)
     traits = saved_traits(folder, store, 160)
     for count in 16, 160:
         seconds, peak, _ = run(sys.executable, store, traits, count)

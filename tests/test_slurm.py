@@ -16,9 +16,10 @@ import numpy as np
 import pytest
 import yaml
 from distributed import Client, Security
-from support import acting_at, eventually, genotypes
+from support import acting_at, assert_as_alone, eventually, genotypes, many_traits, record_traffic
 
-from fsqrppa_dask import DaskFSQR, load_model, slurm_cluster, write_store
+from fsqrppa_dask import DaskFSQR, fit_traits, load_model, slurm_cluster, write_store
+from fsqrppa_dask.formats.store import open_zarr
 from fsqrppa_dask.simulate import SimulatedGenotypes
 from fsqrppa_dask.slurm import JobSize, _job_options, _private_folder, size_jobs
 
@@ -78,6 +79,17 @@ def test_two_jobs_with_one_cancelled(store, tmp_path, monkeypatch, caplog):
         assert all(not path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO) for path in [keys, *keys.iterdir()])
         assert_turned_away(client.scheduler.address)
     assert not keys.exists()
+
+
+@needs_slurm
+def test_many_traits_on_jobs_that_reach_each_other_through_tls(store, rng, monkeypatch):
+    Y = many_traits(rng, open_zarr(store).matrix.read(0, 600), 9)
+    sent, estimator = record_traffic(monkeypatch), DaskFSQR(alpha=0.05)
+    with slurm_cluster(store, traits=9, wait=120):
+        assert len(queued()) == 2
+        models = fit_traits(estimator, store, Y)
+    assert "Screen" not in {method for _, methods, _ in sent for method in methods}
+    assert_as_alone(models, estimator, store, Y)
 
 
 def assert_turned_away(address):
@@ -218,3 +230,6 @@ def test_jobs_are_sized_for_the_store():
     assert 100e9 / 8 / 0.64 < by_count.memory < 30e9
     with pytest.raises(ValueError, match="needs at least"):
         size_jobs(biobank, 16, None, 2**28)
+    for_traits = size_jobs(biobank, 16, 8, None, 64)
+    assert 0.8 * (for_traits.memory - by_count.memory) > 5000 * 500_000 / 4  # at least the columns of one model
+    assert [size_jobs(biobank, 16, None, 2**37, traits).workers for traits in (2, 64, 3000)] == [2, 8, 32]
