@@ -29,8 +29,8 @@ _SURPRISE = 12.0
 _HEAP = 5
 """A code amid real values must be so many times as common as any of them."""
 MOST_COPIES, _FEWEST_CELLS = 6, 100
-_GLANCE_CELLS = 2**16
-"""So much of X shows whether it is worth a closer look."""
+_GLANCE_CELLS, _WORTH_A_LOOK = 2**16, 0.25
+"""So much of X shows whether it is worth a closer look: if that share of its columns are like calls."""
 _REMEDY = "If missing is meant, write NA or NaN in its place, or say missing=[{0}] to convert (--missing={0})."
 
 
@@ -164,8 +164,8 @@ def sample_of(matrix: Matrix) -> tuple[Array, Array]:
     """Column numbers and their values: all of a small matrix of calls, and otherwise a few stretches."""
     parts = stretches(matrix)
     columns, values = first = next(parts)
-    width = max(_GLANCE_CELLS // matrix.shape[0], 1)
-    if not _like_calls(values[:, :width]).any():
+    width = max(_GLANCE_CELLS // matrix.shape[0], 8)
+    if _like_calls(values[:, :width]).mean() < _WORTH_A_LOOK:
         return columns[:width], values[:, :width]
     all_columns, all_values = zip(first, *parts, strict=True)
     return np.concatenate(all_columns), np.hstack(all_values)
