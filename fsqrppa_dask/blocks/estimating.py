@@ -1,5 +1,6 @@
 """Products of many vectors with 2-bit genotypes, in the bytes of `rough`. They say which columns need an exact one."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,16 +28,33 @@ class Rounded(NamedTuple):
     """What the digits of each vector add up to."""
 
     @staticmethod
-    def of(vectors: Floats, n_digits: list[int]) -> "Rounded":
-        owners, n = np.repeat(np.arange(len(vectors)), n_digits), vectors.shape[1]
-        digits, units, rest = aligned((len(owners), -(-n // 256) * 256), np.int8), np.empty(len(owners)), vectors.copy()
-        padded = np.zeros(digits.shape[1], np.int8)
-        for k, owner in enumerate(owners):
-            units[k] = np.abs(rest[owner]).max() / 127 or 1.0
-            padded[:n] = whole = np.rint(rest[owner] / units[k])
-            rest[owner] -= units[k] * whole
-            digits[k] = padded.reshape(-1, WIDTH, 4).transpose(0, 2, 1).ravel()
-        return Rounded(digits, units, owners, vectors - rest)
+    def of(vectors: Sequence[Floats], n_digits: list[int], each: Callable[..., Iterable[None]] = map) -> "Rounded":
+        """`each` may share the vectors among threads."""
+        owners, n = np.repeat(np.arange(len(vectors)), n_digits), len(vectors[0])
+        digits, units = aligned((len(owners), -(-n // 256) * 256), np.int8), np.empty(len(owners))
+        values, edges = np.empty((len(vectors), n)), np.cumsum([0, *n_digits])
+
+        def round_one(k: int) -> None:
+            _round(vectors[k], digits[edges[k] : edges[k + 1]], units[edges[k] : edges[k + 1]], values[k])
+
+        list(each(round_one, range(len(vectors))))
+        return Rounded(digits, units, owners, values)
+
+
+@kernel
+def _round(vector: Floats, digits: Array, units: Floats, values: Floats) -> None:
+    padded = np.zeros(digits.shape[1], np.int8)
+    values[:] = 0
+    for k in range(len(digits)):
+        largest = 0
+        for i in range(len(vector)):  # without their sign, floats order as integers do
+            largest = max(largest, int(np.float64(abs(vector[i] - values[i])).view(np.int64)))
+        units[k] = unit = np.int64(largest).view(np.float64) / 127 if largest else 1.0
+        for i in range(len(vector)):
+            whole = np.rint((vector[i] - values[i]) / unit)
+            padded[i] = np.int32(whole)
+            values[i] += unit * whole
+        rough.in_byte_order(padded, digits[k])
 
 
 class Gaps(NamedTuple):

@@ -6,6 +6,7 @@ and put right afterwards. Vectors are in the lane order of `packed`.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,17 @@ def _scales(factors: Floats) -> tuple[float, float]:
     return 2.0**up, 2.0 ** (-_LEAST_EXPONENT - up)
 
 
-def dot(words: Array, cols: Indices, mean: Floats, vector: Floats) -> Floats:
-    """The products of a `vector` with the columns `cols`, less their `mean`."""
-    (up, back), (codes, missing) = _scales(vector), np.empty((2, len(cols)))
-    _sums(words, cols, np.multiply(vector, up, out=aligned(vector.shape, np.float64)), codes, missing)
-    return back * (codes - 4 * missing) - mean * (vector.sum() - back * missing)
+def dotting(vector: Floats) -> Callable[[Array, Indices, Floats], Floats]:
+    """What gives the products of a `vector` with some columns of `words`, less their `mean`."""
+    (up, back), total = _scales(vector), vector.sum()
+    scaled = np.multiply(vector, up, out=aligned(vector.shape, np.float64))
+
+    def dot(words: Array, cols: Indices, mean: Floats) -> Floats:
+        codes, missing = np.empty((2, len(cols)))
+        _sums(words, cols, scaled, codes, missing)
+        return back * (codes - 4 * missing) - mean * (total - back * missing)
+
+    return dot
 
 
 def combine(words: Array, cols: Indices, mean: Floats, coef: Floats) -> Floats:

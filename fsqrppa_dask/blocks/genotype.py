@@ -1,8 +1,9 @@
 """Genotypes in two bits each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -116,10 +117,16 @@ class GenotypeBlock(ColumnBlock):
                     several = slice(start, stop - alone)
                     packed.dot_several(words, _tables(mean).astype(lanes.dtype), lanes[several], out[several], first)
                 if alone:
-                    out[stop - 1, here] = _centred_dot(words, cols - first, mean, lanes[stop - 1])
+                    out[stop - 1, here] = _centred_dot(lanes[stop - 1])(words, cols - first, mean)
 
     def dot(self, cols: Indices, mean: Floats, vector: Floats) -> Floats:
-        return _centred_dot(self._words, cols, mean, _in_lanes(vector))
+        return self.dotting(vector)(self, cols, mean)
+
+    @staticmethod
+    def dotting(vector: Floats) -> Callable[[Any, Indices, Floats], Floats]:
+        """`dot` for any such block, with the vector made ready once."""
+        dot = _centred_dot(_in_lanes(vector))
+        return lambda block, cols, mean: dot(block._words, cols, mean)
 
     def combine(self, cols: Indices, mean: Floats, coef: Floats) -> Floats:
         out = np.zeros(self.n_rows)
@@ -180,10 +187,10 @@ def _dot(words: Array, cols: Indices, tables: Floats, lanes: Array) -> Floats:
     return out
 
 
-def _centred_dot(words: Array, cols: Indices, mean: Floats, lanes: Array) -> Floats:
+def _centred_dot(lanes: Array) -> Callable[[Array, Indices, Floats], Floats]:
     if exponents.WANTED and lanes.dtype == np.float64:
-        return exponents.dot(words, cols, mean, lanes)
-    return _dot(words, cols, _tables(mean), lanes)
+        return exponents.dotting(lanes)
+    return lambda words, cols, mean: _dot(words, cols, _tables(mean), lanes)
 
 
 def _runs(used: Mask) -> Iterator[tuple[int, int]]:

@@ -67,13 +67,18 @@ def to_bytes(vector: Array, out: Array) -> float:
     unit, padded = np.float32(_largest(vector) / 127 + 1e-30), np.zeros(len(out), np.int8)
     for i in range(len(vector)):
         padded[i] = np.int32(np.rint(vector[i] / unit))
+    in_byte_order(padded, out)
+    return unit  # type: ignore[return-value]
+
+
+@kernel
+def in_byte_order(padded: Array, out: Array) -> None:
     quads = padded.view(np.uint32)
     for tile in range(0, len(quads), WIDTH):
         source, target = quads[tile:], out[4 * tile :]
         for field in range(4):
             for i in range(WIDTH):
                 target[field * WIDTH + i] = source[i] >> 8 * field
-    return unit  # type: ignore[return-value]
 
 
 @kernel

@@ -14,6 +14,7 @@ from .._types import Floats, Indices
 from ..blocks import Block, GenotypeBlock, rough, simd_bytes
 from ..blocks.estimating import Rounded
 from ..blocks.jit import kernel
+from ..engine.columns import Share
 from ..engine.requests import in_order
 from ..engine.worker import Worker
 from ..penalties import Penalty
@@ -62,16 +63,14 @@ def estimates(worker: Worker, vectors: Rounded) -> tuple[Floats, Floats]:
 
 def sifted(worker: Worker, sought: Sequence[Sought]) -> list[Floats]:
     """The products with the centred and scaled columns."""
-    thetas = np.array([one.theta for one in sought])
-    vectors = Rounded.of(thetas, [1 + (one.certain and thetas.shape[1] > _ROWS_FOR_ONE_DIGIT) for one in sought])
+    n_digits = [1 + (one.certain and len(one.theta) > _ROWS_FOR_ONE_DIGIT) for one in sought]
+    vectors = Rounded.of([one.theta for one in sought], n_digits, worker.threads.map)
     products, gaps = estimates(worker, vectors)
 
     def mend(k: int) -> Floats:
-        one, values, product = sought[k], vectors.values[k], products[k]
-        used = one.weights > 0
-        error = np.sqrt(one.weights.sum() * np.sum((one.theta - values)[used] ** 2 / one.weights[used]))
-        error *= 1 if one.certain else min(_LIKELY / np.sqrt(used.sum()), 1)
-        of_theta, of_columns = (values.sum(), np.abs(values).max(), error), (one.mean, one.scale, one.penalty().l1)
+        one, product = sought[k], products[k]
+        of_theta = _sizes(one.theta, vectors.values[k], one.weights, one.certain)
+        of_columns = one.mean, one.scale, one.penalty().l1
         doubtful = _centre(product, gaps, *of_theta, *of_columns, one.certain, one.only_worst)
         if len(doubtful):
             product[doubtful] = _exact(worker, one, doubtful) * one.scale[doubtful]
@@ -81,12 +80,25 @@ def sifted(worker: Worker, sought: Sequence[Sought]) -> list[Floats]:
 
 
 def _exact(worker: Worker, one: Sought, at: Indices) -> Floats:
-    own, mean = worker.columns, one.mean[at]
-    return in_order(
-        *own.map_shares(
-            own.features[at], lambda share: share.block.dot(share.slots, mean[share.positions], one.theta), own.cost(at)
-        )
-    )
+    own, mean, dot = worker.columns, one.mean[at], GenotypeBlock.dotting(one.theta)
+
+    def of_share(share: Share) -> Floats:
+        return dot(share.block, share.slots, mean[share.positions])
+
+    return in_order(*own.map_shares(own.features[at], of_share, own.cost(at)))
+
+
+@kernel
+def _sizes(theta: Floats, rounded: Floats, weights: Floats, certain: bool) -> tuple[float, float, float]:
+    """The sum and the greatest size of the `rounded` θ, and the error of its product with a standardized column."""
+    total = weight = squares = 0.0
+    largest = count = 0
+    for i in range(len(theta)):
+        total, weight, count = total + rounded[i], weight + weights[i], count + (weights[i] > 0)
+        squares += (theta[i] - rounded[i]) ** 2 / max(weights[i], 1e-300)
+        largest = max(largest, int(np.float64(abs(rounded[i])).view(np.int64)))
+    error = np.sqrt(weight * squares) * (1.0 if certain else min(_LIKELY / np.sqrt(count), 1.0))
+    return total, np.int64(largest).view(np.float64), error
 
 
 @kernel

@@ -169,7 +169,7 @@ def _measure(worker: Worker, recipes: Sequence[Recipe], exactly: bool) -> list[M
 
     worker.columns.scan(of_block)
     if not exactly:
-        rounded = Rounded.of(probes, [_PROBE_DIGITS] * len(probes))
+        rounded = Rounded.of(list(probes), [_PROBE_DIGITS] * len(probes), worker.threads.map)
         probes = rounded.values
         for table, product, probe in zip(tables, estimates(worker, rounded)[0], probes, strict=True):
             table[2] = product - table[0] * probe.sum()
