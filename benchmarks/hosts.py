@@ -62,13 +62,13 @@ def measure():
                     seconds, _ = timed(lambda: model.fit(stores[name], validation=0.05), 1)
                 fits.append((name, use, trace, seconds, Cluster(count, min(count, os.cpu_count()), 0, rate)))
             for name, rate, n_traits in TRAITS[count]:
-                with hosts.limited(rate), tracing.traced() as trace:
-                    began, own = time.perf_counter(), time.thread_time()
+                with hosts.limited(rate), tracing.traced() as trace, tracing.work_of_the_driver() as own:
+                    began = time.perf_counter()
                     fit_traits(distribution(name), stores[name], traits[name][:, :n_traits])
-                    seconds, own = time.perf_counter() - began, time.thread_time() - own
+                    seconds = time.perf_counter() - began
                 homes = [one for traces in hosts.client.run(tracing.take_traces).values() for one in traces]
                 cluster = Cluster(count, min(count, os.cpu_count()), 0, rate)
-                tables.append((name, TraitsRun(trace[0], homes, own), seconds, cluster))
+                tables.append((name, TraitsRun(trace[0], homes, sum(own)), seconds, cluster))
     return fits, tables
 
 

@@ -2,12 +2,13 @@
 
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 
+from fsqrppa_dask.estimators.traits import Campaign
 from fsqrppa_dask.fitting import many, study
 
 PHASES = {
@@ -82,6 +83,25 @@ def traced():
 
     with patch.object(study, "start_engine", start):
         yield trace
+
+
+@contextmanager
+def work_of_the_driver():
+    """Yields a list of the CPU seconds in which it checks, plans and keeps traits. Otherwise it only waits."""
+    seconds = []
+
+    def clocked(method):
+        def call(*args):
+            began, result = time.thread_time(), method(*args)
+            seconds.append(time.thread_time() - began)
+            return result
+
+        return call
+
+    with ExitStack() as stack:
+        for owner, name in (Campaign, "__init__"), (many.Pending, "begin"), (Campaign, "_keep"):
+            stack.enter_context(patch.object(owner, name, clocked(getattr(owner, name))))
+        yield seconds
 
 
 _AT_HOME, _TRACES = many._at_home, []
