@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapes
 from common import Table, hardware
 
 from fsqrppa_dask import CalibratedQuantiles, DaskFSQR
@@ -146,17 +147,21 @@ def main():
     parser.add_argument("--peers", default=sys.executable, help="the interpreter of the rivals' environment")
     parser.add_argument("--threads", type=int)
     parser.add_argument("--keep", type=Path, help="a folder for the results of each split, from which a run resumes")
+    parser.add_argument("--shapes", nargs="*", metavar="NAME", help="run shapes.py instead: all, or some of its rows")
     args = parser.parse_args()
     if args.keep:
         args.keep.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
     print(hardware())
+    if args.shapes is not None:
+        return shapes.run(args.splits or 3, args.shapes)
     results = {}
     for name in args.only or [*(MICE if args.data else ()), *(WHEAT if args.data else ()), *SIMULATED]:
         count = args.splits or (3 if name in SIMULATED[:3] else 10)
         results[name] = pd.DataFrame([results_of(name, seed, args) for seed in range(count)])
     if len(args.sides) == 2:
         report(results)
+    return None
 
 
 if __name__ == "__main__":

@@ -208,6 +208,17 @@ def _distribution(command: Any) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether a ridge joins the lasso (default: if affordable)",
     )
+    group.add_argument(
+        "--scale",
+        choices=("auto", "identity", "log", "rank"),
+        help="the working scale (default: auto, by left-out rows)",
+    )
+    _censored(group)
+
+
+def _censored(group: Any) -> None:
+    meaning = "a column with 1 where the true value is at least the one given, -1 where it is at most that, else 0"
+    group.add_argument("--censored", metavar="COLUMN", help=meaning)
 
 
 def _by(group: Any, meaning: str) -> None:
@@ -330,6 +341,7 @@ def _evaluate(command: Any) -> None:
     _by(command, "also report the subgroups of these columns (default: those that a distribution was fitted by)")
     command.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
     command.add_argument("--response", metavar="NAME", help="the column to score (default: the one that was fitted)")
+    _censored(command)
     _strand(command)
     _levels_of_a_distribution(command, "the 80% interval")
     _tables(command, response=False)
@@ -389,6 +401,7 @@ def _report(command: Any) -> None:
     _by(command, "check the subgroups of these columns (default: the covariates that have a few values)")
     command.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
     command.add_argument("--response", metavar="NAME", help="the column to score, or the name of a scan's trait")
+    _censored(command)
     _strand(command)
     _tables(command, response=False)
 

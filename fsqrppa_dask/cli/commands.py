@@ -135,7 +135,7 @@ def report(args: Namespace) -> None:
         return write_text(args.out, overview_page(models.folder, trials, subgroups))
     model = read_model(args.model)
     cohort = None if args.test is None else view(model, cohort_for([model], args.test, args), args)
-    return write_text(args.out, model_page(model, cohort, args.response, args.by))
+    return write_text(args.out, model_page(model, cohort, args.response, args.by, args.censored))
 
 
 def demo(args: Namespace) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from ..data.cohort import Cohort
+from ..data.names import marks_of
 from ..estimators.base import check_fit, model_of
 from ..estimators.calibrated import CalibratedQuantiles
 from ..estimators.conformal import ConformalInterval
@@ -45,7 +46,9 @@ def fit(args: Namespace) -> int:
     options = TableOptions(**pick(args, TableOptions))
     cohort = training_cohort(args, options)
     estimator = _unfitted(args, cohort, options)
-    held = {} if args.distribution else {"validation": _rows(cohort, args.validation, "validation", options)}
+    held = {"censored": args.censored}
+    if not args.distribution:
+        held = {"validation": _rows(cohort, args.validation, "validation", options)}
     given = {"sample_weight": args.sample_weight, "folds": args.folds, **held}
     if args.traits:
         return _fit_traits(args, cohort, Campaign(estimator, cohort, None, Given(**given), args.out))
@@ -84,7 +87,7 @@ def _noting_warnings() -> Iterator[set[type]]:
 
 
 def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
-    others = [name for name in (args.sample_weight, args.folds) if name]
+    others = [name for name in (args.sample_weight, args.folds, getattr(args, "censored", None)) if name]
     cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
     also = [*others, *(getattr(args, "by", None) or ())]
     cohort = with_tables(
@@ -101,6 +104,7 @@ def _named_after_file(cohort: Cohort, path: str) -> Cohort:
     """Or a column without a name would pass for the trait of any .fam file."""
     unnamed = [name for name in (cohort.response or "", *cohort.traits) if re.fullmatch(r"PHENO\d+", name)]
     new = {name: f"{name} of {os.path.basename(path)}" for name in unnamed}
+    new |= {marks_of(old): marks_of(name) for old, name in new.items()}
     return replace(
         cohort,
         phenotypes=cohort.phenotypes.rename(columns=new),
@@ -121,8 +125,8 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyEsti
     estimator = DaskFSQR(**params, n_threads=args.threads, progress=progress(args))
     if args.distribution:
         return _unfitted_distribution(args, estimator)
-    if args.by or args.ridge is not None:
-        raise ValueError("--by, --ridge and --no-ridge apply only with --distribution.")
+    if args.by or args.ridge is not None or args.scale or args.censored:
+        raise ValueError("--by, --scale, --censored, --ridge and --no-ridge apply only with --distribution.")
     if args.coverage is None and args.calibration is not None:
         raise ValueError("--calibration applies only with --coverage.")
     if args.coverage is None:
@@ -142,7 +146,9 @@ def _unfitted_distribution(args: Namespace, estimator: DaskFSQR) -> CalibratedQu
                 f"--{name} does not go with --distribution, which makes its own splits and gives every level. "
                 "Ask fsqr predict for levels and intervals."
             )
-    return CalibratedQuantiles(estimator, by=args.by, random_state=estimator.random_state, ridge=args.ridge)
+    return CalibratedQuantiles(
+        estimator, by=args.by, random_state=estimator.random_state, ridge=args.ridge, scale=args.scale or "auto"
+    )
 
 
 def _rows(cohort: Cohort, choice: float | str | None, name: str, options: TableOptions) -> Any:

@@ -72,7 +72,9 @@ class Models:
                 if fault := cohort.traits.get(column) or _why_no_values(cohort, column):
                     warn(f"Not evaluated. {fault}")
                     continue
-                values[trait], applications[trait] = Trial.prepare(model, view(model, cohort, args), column, None)
+                values[trait], applications[trait] = Trial.prepare(
+                    model, view(model, cohort, args), column, None, args.censored
+                )
         if not applications:
             self.tell()
             raise ValueError(f"The cohort has values of none of the traits ({examples(self.by_trait)}). Give --pheno.")

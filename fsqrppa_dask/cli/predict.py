@@ -76,7 +76,7 @@ def _evaluate_one(args: Namespace, wanted: Wanted) -> pd.DataFrame:
     model.levels(wanted)
     cohort = view(model, cohort_for([model], args.source, args), args)
     with chosen_cluster(args):
-        trial = Trial.of(model, cohort, args.response, None, wanted, resources(args))
+        trial = Trial.of(model, cohort, args.response, None, wanted, resources(args), args.censored)
     return evaluation_table(trial.judge(args.by or model.subgroups))
 
 
@@ -110,6 +110,8 @@ def cohort_for(models: list[Model], source: Any, args: Namespace, traits: list[s
     offered = column_names(pheno, options)
     if trait is None and traits is None and fitted.response in offered:
         trait = fitted.response
+    named = [getattr(args, "censored", None) or model.censoring_column for model in models]
+    labels = [*labels, *dict.fromkeys(filter(None, named if args.command != "predict" else []))]
     responses = traits or [trait or fitted.response or ""]
     aside = [*names, *labels, *filter(None, responses if args.command != "predict" else [])]
     shared = {name for table in (pheno, args.covar) for name in column_names(table, options)} - set(aside)

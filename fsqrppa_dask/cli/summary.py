@@ -62,6 +62,7 @@ def traits_facts(summary: pd.DataFrame) -> tuple[dict[str, str], pd.DataFrame]:
 def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
     """What `evaluate` gives, with a row for each subgroup and measure."""
     measures = [name for name in results if f"{name}_se" in results and not name.startswith("baseline_")]
+    measures += [name for name in results if name.startswith("expected_")]
     rows = [
         (
             subgroup,

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Floats, Mask
+from .censoring import check_sides, recorded_censoring, replacing
 from .cohort import Cohort, as_text, examples, merely_counts
 from .dates import dated, in_years
 from .labelled import as_pandas, id_column
@@ -59,6 +60,20 @@ def as_response(cohort: Cohort, y: Any) -> Floats:
         names = f" or one of its columns ({examples(columns, 20)})" if len(columns) else ""
         raise ValueError(f"No response is chosen for {cohort.origin}. Give y (--response, --pheno) as values{names}.")
     return as_vector(cohort, cohort.response if y is None else y, "y")
+
+
+def response_name(cohort: Cohort, y: Any) -> str | None:
+    name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
+    return None if name is None else str(name)
+
+
+def as_censoring(cohort: Cohort, name: str | None, y: Floats, censored: Any = None) -> Floats | None:
+    """For the trait of that name: what the user says, and where that is 0 what its table said. None if nothing is."""
+    sides = recorded_censoring(cohort, name, y)
+    if censored is not None:
+        given = check_sides(as_vector(cohort, censored, "censored"), y)
+        sides = np.where(given != 0, given, sides)
+    return sides if sides.any() else None
 
 
 def as_mask(cohort: Cohort, values: Any, what: str) -> Mask:
@@ -137,7 +152,7 @@ def _covariate(column: pd.Series) -> Any:
 
 def with_phenotypes(cohort: Cohort, y: Any, covariates: Any) -> Cohort:
     """The cohort with `y` as its response and `covariates` as its covariates, where they are given."""
-    columns = dict(cohort.phenotypes.items())
+    columns: dict[str, Any] = {}
     if covariates is not None:
         frame = as_covariates(cohort, covariates)
         columns |= dict(frame.items())
@@ -148,4 +163,4 @@ def with_phenotypes(cohort: Cohort, y: Any, covariates: Any) -> Cohort:
             raise ValueError(f"The response and a covariate are both called {name!r}. Rename or drop one of them.")
         columns[name] = as_vector(cohort, y, "y")
         cohort = replace(cohort, response=name)
-    return replace(cohort, phenotypes=pd.DataFrame(columns))
+    return replace(cohort, phenotypes=replacing(cohort.phenotypes, pd.DataFrame(columns)))

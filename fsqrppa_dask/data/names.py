@@ -17,7 +17,7 @@ def expand_names(names: Iterable[str], columns: Sequence[str]) -> list[str]:
 
 def pick_names(patterns: Iterable[str], columns: Sequence[str], spoken_for: Collection[str] = ()) -> list[str]:
     """Also with `*` and `?`, which pass over the columns that are `spoken_for`. What matches nothing stays as it is."""
-    known, free = set(columns), [name for name in columns if name not in spoken_for]
+    known, free = set(columns), [name for name in without_marks(columns) if name not in spoken_for]
 
     def matches(pattern: str) -> list[str]:
         return [name for name in free if fnmatch.fnmatchcase(name, pattern.replace("[", "[[]"))] or [pattern]
@@ -36,7 +36,7 @@ def _expand(name: str, columns: list[str]) -> list[str]:
     for hyphen in re.finditer("-", name):
         first, last = name[: hyphen.start()], name[hyphen.end() :]
         if first in columns and last in columns and columns.index(first) <= columns.index(last):
-            return columns[columns.index(first) : columns.index(last) + 1]
+            return without_marks(columns[columns.index(first) : columns.index(last) + 1])
     return [name]
 
 
@@ -45,3 +45,13 @@ def suggestion(name: str, columns: Iterable[str]) -> str:
     by_case = {str(column).casefold(): column for column in columns}
     nearest = difflib.get_close_matches(str(name).casefold(), by_case, 1)
     return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
+
+
+def marks_of(name: str) -> str:
+    """The name of the column that says which values of this one are censored."""
+    return f"{name} (censored)"
+
+
+def without_marks(names: Iterable[str]) -> list[str]:
+    marks = set(map(marks_of, names := list(names)))
+    return [name for name in names if name not in marks]

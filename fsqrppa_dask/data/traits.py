@@ -34,6 +34,19 @@ def as_traits(cohort: Cohort, Y: Any, spoken_for: Collection[str]) -> dict[str, 
     return {name: cohort.traits.get(name) or cohort.phenotype(name) for name in names}
 
 
+def censoring_by_trait(cohort: Cohort, censored: Any, names: Collection[str]) -> dict[str, Any] | None:
+    """None if it is the same for all."""
+    if np.ndim(censored := as_pandas(censored)) != 2:
+        return None
+    frame = indexed_by_id(cohort, pd.DataFrame(censored))
+    frame = frame.set_axis(
+        list(names if merely_counts(frame.columns) and frame.shape[1] == len(names) else map(str, frame)), axis=1
+    )
+    if others := [name for name in frame if name not in names]:
+        raise ValueError(f"The columns of censored must be named as the traits are, but it has {examples(others)}.")
+    return dict(frame.items())
+
+
 def _are_names(values: Any) -> bool:
     return all(isinstance(value, str) for value in values)
 

@@ -25,6 +25,7 @@ class Estimator(BaseEstimator, Generic[M]):
 
     _model: M
     _takes_validation_rows: ClassVar[bool] = True
+    _allows_for_censoring: ClassVar[bool] = False
 
     def _lent(self) -> dict[str, Any] | None:
         """The parameters of the `DaskFSQR` that says how to fit, and where."""
@@ -56,8 +57,10 @@ class Estimator(BaseEstimator, Generic[M]):
     def _scored(self, X: Any, covariates: Any, min_overlap: float, flip_strand: bool) -> Scored:
         return apply(self._fitted().scores, self._open(X, flip_strand), covariates, self._resources(), min_overlap)
 
-    def _evaluate(self, model: Model, X: Any, y: Any, covariates: Any, by: Any, wanted: Wanted) -> Any:
-        return Trial.of(model, self._open(X), y, covariates, wanted, self._resources()).judge(by)
+    def _evaluate(
+        self, model: Model, X: Any, y: Any, covariates: Any, by: Any, wanted: Wanted, censored: Any = None
+    ) -> Any:
+        return Trial.of(model, self._open(X), y, covariates, wanted, self._resources(), censored).judge(by)
 
 
 def open_for(scores: Scores, X: Any, flip_strand: bool = False) -> Cohort:

@@ -46,9 +46,16 @@ class CalibratedQuantiles(Estimator[Distribution]):
         Seeds the draw of the folds.
     ridge
         Whether a ridge fit joins the location. By default it does beside a plain lasso, unless X is large.
+    scale
+        Where the formula above holds: on the trait itself ("identity"), its logarithm ("log"), or normal scores of its
+        ranks ("rank"), which gives tied values a probability of their own. "auto" takes the ranks for a trait with
+        many ties, and else leaves the identity only if the left-out rows clearly ask for it. Every prediction is in
+        the trait's own units.
 
     Attributes
     ----------
+    scale_
+        The name of the scale that was used.
     components_
         A DataFrame of the penalized fits: their α, size, weight in their score, and duality gap.
     dual_gap_, converged_
@@ -65,7 +72,7 @@ class CalibratedQuantiles(Estimator[Distribution]):
     >>> model.predict_tail("new.zarr", above=190)  # doctest: +SKIP
     """
 
-    _takes_validation_rows = False
+    _takes_validation_rows, _allows_for_censoring = False, True
 
     def __init__(
         self,
@@ -74,21 +81,33 @@ class CalibratedQuantiles(Estimator[Distribution]):
         by: str | list[str] | None = None,
         random_state: int | np.random.RandomState | None = 0,
         ridge: bool | None = None,
+        scale: str = "auto",
     ) -> None:
         self.estimator = estimator
         self.by = by
         self.random_state = random_state
         self.ridge = ridge
+        self.scale = scale
 
     def fit(
-        self, X: Any, y: Any = None, *, covariates: Any = None, sample_weight: Any = None, folds: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        covariates: Any = None,
+        sample_weight: Any = None,
+        folds: Any = None,
+        censored: Any = None,
     ) -> Self:
         """Takes what `DaskFSQR.fit` takes, and makes its own splits.
 
         Samples with one label in `folds` stay together, so give families there if the model is for unrelated people.
         Weights apply to calibration too, so the quantiles hold in the population that they describe.
+
+        `censored` is a column's name or a value for each row: 1 if the true value is at least y, −1 if it is at most
+        y, and 0 if it is y. By default it is what `<` and `>` said in the table that the trait came from.
         """
-        return self._fit(X, Given(y, covariates, sample_weight, None, folds))
+        return self._fit(X, Given(y, covariates, sample_weight, None, folds, censored=censored))
 
     def predict(self, X: Any, covariates: Any = None, *, min_overlap: float = 0.5, flip_strand: bool = False) -> Floats:
         """Each person's median. The arguments are as for `DaskFSQR.predict`."""
@@ -143,12 +162,25 @@ class CalibratedQuantiles(Estimator[Distribution]):
         return np.sum([self._model.tail(scored, value, upper) for value, upper in sides if value is not None], axis=0)
 
     def evaluate(
-        self, X: Any, y: Any = None, *, covariates: Any = None, coverage: float = 0.8, tau: Any = None, by: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        covariates: Any = None,
+        coverage: float = 0.8,
+        tau: Any = None,
+        by: Any = None,
+        censored: Any = None,
     ) -> Any:
-        """As `DaskFSQR.evaluate`, for the interval of that `coverage`, or else for the levels `tau`."""
+        """As `DaskFSQR.evaluate`, for the interval of that `coverage`, or else for the levels `tau`.
+
+        With ties, an interval holds more than its nominal share. The result then also has what the model itself
+        expects: `expected_coverage`, `expected_below` and `expected_above`. `censored` is as for `fit`. Such a row
+        counts by what the other rows show of the values beyond its limit.
+        """
         if tau is not None and coverage != 0.8:
             raise ValueError("Give coverage or tau, not both.")
-        return self._evaluate(self._fitted(), X, y, covariates, by, Wanted(tau, coverage))
+        return self._evaluate(self._fitted(), X, y, covariates, by, Wanted(tau, coverage), censored)
 
     def selected_features(self) -> pd.DataFrame:
         """The features in the model, with their weights in the `location` and the `spread`.
@@ -169,7 +201,10 @@ class CalibratedQuantiles(Estimator[Distribution]):
     def export(
         self, path: PathLike, format: str = "plink", *, ids: str = "name", genome_build: str = "NR"
     ) -> list[Path]:
-        """Write the two scores as `DaskFSQR.export` does, and beside them the table of z; return the files."""
+        """Write the two scores as `DaskFSQR.export` does, and beside them the table of z; return the files.
+
+        Unless `scale_` is "identity", a further table maps the working scale to the trait's units.
+        """
         return export_model(self._fitted(), path, format, ids, genome_build)
 
     def _lent(self) -> dict[str, Any] | None:
@@ -178,11 +213,12 @@ class CalibratedQuantiles(Estimator[Distribution]):
         return None if self.estimator is None else self.estimator._lent()
 
     def _plan(self, cohort: Cohort, given: Given) -> DistributionTask:
-        return plan_distribution(self._lent(), cohort, given, self.by, self.ridge, self.random_state)
+        return plan_distribution(self._lent(), cohort, given, self.by, self.ridge, self.scale, self.random_state)
 
     def _adopt(self, model: Distribution) -> Self:
         self._model, scores, self.components_ = model, model.scores, model.component_table()
         self.dual_gap_, self.converged_ = float(self.components_["gap"].max()), model.converged
         self.n_features_in_, self.set_aside_ = scores.n_features, scores.set_aside
         self.n_samples_, self.n_calibration_, self.dropped_ = scores.n_samples, model.n_calibration, scores.dropped
+        self.scale_ = model.scale.name
         return self

@@ -17,7 +17,7 @@ from .._runtime import Remark, collecting, log, progress_bar
 from .._types import PathLike
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort
-from ..data.traits import as_traits, check_trait
+from ..data.traits import as_traits, censoring_by_trait, check_trait
 from ..fitting.checkpoint import checkpoint_files, digest, holds_checkpoint
 from ..fitting.ledger import glimpse, identity
 from ..fitting.many import Outcome, Pending, run_tasks
@@ -41,6 +41,7 @@ def fit_traits(
     sample_weight: Any = None,
     folds: Any = None,
     validation: Any = None,
+    censored: Any = None,
     out: PathLike | None = None,
 ) -> TraitModels:
     """Fit each of many traits on its own rows, as `estimator` would fit it alone. X is read once for all.
@@ -56,6 +57,8 @@ def fit_traits(
     Y
         A DataFrame with a column for each trait; names of the store's columns, or patterns such as "protein_*"; or
         None for all its columns that have no other use in the fit. NaN leaves a row out of that trait alone.
+    censored
+        For a distribution, as for its `fit`; or a DataFrame with a column for each trait that has censored values.
     out
         A folder in which each model is saved as it finishes, and from which it is read when it is asked for. The same
         call then resumes after any stop, and with more traits fits only the new ones.
@@ -71,7 +74,8 @@ def fit_traits(
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be a CalibratedQuantiles, DaskFSQR or ConformalInterval, not {estimator!r}.")
-    return Campaign(estimator, as_cohort(X), Y, Given(None, covariates, sample_weight, validation, folds), out).run()
+    given = Given(None, covariates, sample_weight, validation, folds, censored=censored)
+    return Campaign(estimator, as_cohort(X), Y, given, out).run()
 
 
 class Campaign:
@@ -84,6 +88,7 @@ class Campaign:
         covariates = as_covariates(cohort, given.covariates)
         traits = as_traits(cohort, Y, [*covariates, *_names_among(getattr(estimator, "by", None), *given[2:])])
         self._names, self._given, self._glimpse = list(traits), given, glimpse(cohort)
+        self._censored = censoring_by_trait(cohort, given.censored, self._names)
         self.waiting: list[Pending] = []
         self._records: dict[str, Record] = {}
         self._models: dict[str, Model] = {}
@@ -112,12 +117,16 @@ class Campaign:
         check_resources(self._lent)
         if given.validation is not None and not self._estimator._takes_validation_rows:
             raise ValueError("A distribution makes its own splits, so it takes no validation rows. Leave them out.")
+        if given.censored is not None and not self._estimator._allows_for_censoring:
+            raise ValueError("Only CalibratedQuantiles allows for censoring. Use that, or leave censored out.")
         seeds = [value for name, value in self._estimator.get_params().items() if name.endswith("random_state")]
         if out is not None and any(seed is None for seed in seeds):
             raise ValueError("With out, a fit must draw the same rows when it resumes. Give a number as random_state.")
 
     def _plan(self, name: str, column: pd.Series) -> Task[Model]:
-        return clone(self._estimator)._plan(self._cohort, self._given._replace(y=column.rename(name)))
+        censored = self._given.censored if self._censored is None else self._censored.get(name)
+        given = self._given._replace(y=column.rename(name), censored=censored)
+        return clone(self._estimator)._plan(self._cohort, given)
 
     def _tasks(self, traits: dict[str, pd.Series | str]) -> Iterator[tuple[str, pd.Series, Task[Model]]]:
         """If all sound traits fail to plan in the same way, the fault is in the other arguments."""
@@ -149,7 +158,7 @@ class Campaign:
         whole = {key: digest(value) for key, value in (whole | task.particulars | self._glimpse).items()}
         own = self._identities[name] = json.loads(json.dumps(whole, default=np.generic.item))
         if self._folder is not None and (saved := self._folder.record(name)) is not None:
-            if differing := [key for key, value in saved.identity.items() if own.get(key) != value]:
+            if differing := [key for key in (*saved.identity, "censored") if own.get(key) != saved.identity.get(key)]:
                 self._refuse_if_saved(name, differing[0])
             if saved.converged:
                 self._records[name] = saved

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._types import Floats, Indices
-from ..losses import SharedLoss
+from ..losses import RootSquaresLoss, SharedLoss
 from ..models.distribution import Component
 from ..penalties import Family
 from ..solver.design import Design
@@ -61,6 +61,8 @@ class Score(NamedTuple):
     """What the features add to that."""
     component: Component
     """What the model will say of it, with its certificate."""
+    added_by_fold: Floats
+    """The values of `added` for all rows, from each fold's fit."""
 
 
 class Learner(Protocol):
@@ -81,24 +83,26 @@ class Penalized:
     excluded: Indices = field(default_factory=lambda: NONE)
 
     def run(self, fit: TraitFit) -> Steps[Run]:
-        family, loss = self.family or self.settings.family(fit.study.weighting), partial(SharedLoss, self.settings.taus)
-        run = yield from run_paths(fit, self.name, loss, family, self.settings, excluded=self.excluded)
+        family = self.family or self.settings.family(fit.study.weighting)
+        loss = partial(SharedLoss if fit.expected is None else RootSquaresLoss, self.settings.taus)
+        run = yield from run_paths(fit, self.name + fit.variant, loss, family, self.settings, excluded=self.excluded)
         warn_of_shortfall(run)
         return run
 
     def learn(self, fit: TraitFit) -> Steps[Score]:
         run = yield from self.run(fit)
         designs, chosen, family = [path.problem.design for path in run.paths], run.chosen, run.paths[0].problem.family
-        baseline = yield from _cross_fitted(fit.trait, designs, [path.baseline for path in run.paths])
-        whole = yield from _cross_fitted(fit.trait, designs, [own.fits[run.states[0].selected] for own in run.states])
+        baseline, bare = yield from _cross_fitted(fit.trait, designs, [path.baseline for path in run.paths])
+        fits = [own.fits[run.states[0].selected] for own in run.states]
+        whole, by_fold = yield from _cross_fitted(fit.trait, designs, fits)
         added = whole.plus(baseline, -1).affine(float(len(whole.support) > 0))
         penalty, converged = "ridge" if family.is_ridge else family.name, bool(chosen.gap <= self.settings.tol)
         component = Component(self.name, penalty, chosen.alpha, len(chosen.support), 0.0, chosen.gap, converged)
-        return Score(self.name, baseline, added, component)
+        return Score(self.name, baseline, added, component, (by_fold - bare) * bool(len(whole.support)))
 
 
-def _cross_fitted(trait: Trait, designs: list[Design], fits: list[Fit]) -> Steps[Linear]:
-    """From a fit for each split. A row that no fold leaves out gets its value from the first fold."""
+def _cross_fitted(trait: Trait, designs: list[Design], fits: list[Fit]) -> Steps[tuple[Linear, Floats]]:
+    """From a fit for each split; and each fold's values. A row that no fold leaves out gets those of the first."""
 
     def effects(fit: Fit) -> Floats:
         assert fit.intercepts is not None
@@ -108,6 +112,10 @@ def _cross_fitted(trait: Trait, designs: list[Design], fits: list[Fit]) -> Steps
         product = yield from design.raw_product(fit.support, fit.coef)
         return effects(fit)[0] + trait.covariates @ fit.covariate_coef + product
 
-    by_fold = yield from together(list(map(values, designs[1:], fits[1:])))
+    by_fold = np.array((yield from together(list(map(values, designs[1:], fits[1:])))))
+    if hidden := trait.hidden:
+        whole = yield from values(designs[0], fits[0])
+        for k, rows, directions in hidden:  # a fold cannot learn the effect of a site that it leaves out whole
+            by_fold[k, rows] += directions @ (trait.weights[rows] * (whole - by_fold[k])[rows] @ directions)
     fold = np.argmin(trait.splits[1:], axis=0)
-    return Linear(fits[0].support, fits[0].coef, effects(fits[0]), np.array(by_fold)[fold, np.arange(len(fold))])
+    return Linear(fits[0].support, fits[0].coef, effects(fits[0]), by_fold[fold, np.arange(len(fold))]), by_fold

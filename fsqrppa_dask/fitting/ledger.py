@@ -35,6 +35,7 @@ def identity(kind: str, cohort: Cohort, trait: Trait, settings: Settings, weight
         "covariates": trait.covariates,
         "sample_weight": trait.weights,
         "validation rows or folds": trait.splits,
+        **({} if trait.censored is None else {"censored": trait.censored}),
     }
 
 
@@ -74,6 +75,11 @@ class Ledger:
             self._saved = {other: saved for other, saved in self._saved.items() if other in self._claimed}
         if self.checkpoint is not None:
             self._under_way[key] = state, max_iter
+
+    def expect_again(self) -> None:
+        """All that has been done so far is to be done a second time."""
+        if self.bar is not None:
+            self.bar.total = (self.bar.total or 0) + int(self.bar.n)
 
     def advance(self, count: float) -> None:
         if self.bar is not None:

@@ -1,19 +1,21 @@
 """Hold rows out and deal them into folds. Rows with one label are a *unit*, and a unit is never split."""
 
 import heapq
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
 from .._runtime import warn
-from .._types import Indices, Mask
+from .._types import Floats, Indices, Mask
 from .._values import is_number
 from ..data.aligning import as_labels, as_mask
 from ..data.cohort import Cohort
+from ..solver.covariates import orthonormalise
 
 USUAL_FOLDS, MOST_GIVEN_FOLDS = 5, 20
+_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.75, 10
 
 
 def units_of(cohort: Cohort, rows: Indices, labels: Any) -> Indices | None:
@@ -90,3 +92,28 @@ def deal_folds(n_rows: int, units: Indices | None, count: int | None, random_sta
 def without_each(fold: Indices) -> Mask:
     """A row of training flags for each fold."""
     return np.asarray(fold != np.arange(fold.max() + 1)[:, None])
+
+
+class Hidden(NamedTuple):
+    """Combinations of the covariates that a fold can hardly learn, since they vary mostly in the rows it leaves out."""
+
+    fold: int
+    rows: Indices
+    directions: Floats
+    """Their values in those rows, in columns that are orthonormal under the weights."""
+
+
+def hidden_by_folds(covariates: Floats, weights: Floats, training: Mask) -> list[Hidden]:
+    """One that rests on a few rows is left out of this: new people will have such rare values too."""
+    if not covariates.shape[1]:
+        return []
+    basis, found = orthonormalise(covariates, weights / weights.mean(), True).rows / np.sqrt(weights.sum()), []
+    for fold, rows in enumerate(map(np.flatnonzero, ~training)):
+        shares, vectors = np.linalg.eigh((own := basis[:, rows]) * weights[rows] @ own.T)
+        directions = own.T @ (vectors[:, shares > _HIDDEN_SHARE] / np.sqrt(shares[shares > _HIDDEN_SHARE]))
+        leverage = weights[rows] * np.square(directions).sum(axis=1)
+        if len(rows := rows[is_common := leverage < 1 / _FEWEST_HIDDEN]) and directions.shape[1]:
+            sizes, turn = np.linalg.eigh((common := directions[is_common]).T * weights[rows] @ common)
+            if (sizes > 0.5).any():
+                found.append(Hidden(fold, rows, common @ (turn[:, sizes > 0.5] / np.sqrt(sizes[sizes > 0.5]))))
+    return found

@@ -1,6 +1,7 @@
 """A trait: the rows that have it, and their values, covariates, weights and splits."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 from .._runtime import log
 from .._types import Floats, Indices, Mask
 from .._values import is_number
-from ..data.aligning import as_covariates, as_response, as_vector
+from ..data.aligning import as_censoring, as_covariates, as_response, as_vector, response_name
 from ..data.codes import review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode, learn_codings
 from .settings import Settings
-from .splits import choose_rows, deal_folds, units_of, without_each
+from .splits import Hidden, choose_rows, deal_folds, hidden_by_folds, units_of, without_each
 
 
 class Given(NamedTuple):
@@ -27,6 +28,7 @@ class Given(NamedTuple):
     folds: Any = None
     withheld: Indices | None = None
     """Rows that are neither used nor counted as dropped."""
+    censored: Any = None
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,17 @@ class Trait:
     codings: list[Coding]
     dropped: dict[str, int]
     """How many rows are not in use, by reason."""
+    censored: Floats | None = None
+    """If any row is: 1 where the true value is at least y, −1 where it is at most y, and else 0."""
 
     @property
     def left_out(self) -> Indices:
         """The places of the rows that some split leaves out."""
         return np.flatnonzero(~self.splits.all(axis=0))
+
+    @cached_property
+    def hidden(self) -> list[Hidden]:
+        return hidden_by_folds(self.covariates, self.weights, self.splits[1:])
 
 
 def sample_weights(cohort: Cohort, sample_weight: Any) -> Floats:
@@ -109,9 +117,6 @@ def make_trait(cohort: Cohort, given: Given, settings: Settings, random_state: A
         splits = np.vstack([splits, without_each(deal_folds(len(rows), units, settings.n_folds, random_state))])
     frame, weights = frame.iloc[rows], weights[rows]
     codings = learn_codings(frame, settings.fit_intercept)
-    return Trait(rows, y[rows], encode(frame, codings), weights / weights.max(), splits, name, codings, dropped)
-
-
-def response_name(cohort: Cohort, y: Any) -> str | None:
-    name = cohort.response if y is None else y if isinstance(y, str) else getattr(y, "name", None)
-    return None if name is None else str(name)
+    encoded, censored = encode(frame, codings), as_censoring(cohort, name, y, given.censored)
+    censored = censored[rows] if censored is not None and censored[rows].any() else None
+    return Trait(rows, y[rows], encoded, weights / weights.max(), splits, name, codings, dropped, censored)

@@ -39,10 +39,18 @@ class TraitFit:
     recipes: list[Recipe]
     """Of a design for each split, whose statistics come from its training rows alone."""
     ledger: Ledger
+    expected: Floats | None = None
+    """For each split, values that stand in for the trait's where rows are intervals. They are fitted by squares."""
+    variant: str = ""
+    """What a checkpoint adds to the names of its fits."""
 
     @cached_property
     def samples(self) -> list[Sample]:
-        return [Sample(self.trait.y, self.trait.covariates, own.weights, own.fit_intercept) for own in self.recipes]
+        values = [self.trait.y] * len(self.recipes) if self.expected is None else self.expected
+        return [
+            Sample(y, self.trait.covariates, own.weights, own.fit_intercept)
+            for y, own in zip(values, self.recipes, strict=True)
+        ]
 
     def design(self, split: int, excluded: Indices = NONE) -> Design:
         """A view of it, for one path."""

@@ -99,7 +99,8 @@ def open_text(
         raise ValueError(f"{path}, line {parser.lines[-1]}, is {last!r}, not a sample. Remove that row.")
     if id_column is None and features[0] == 0:
         warn_if_like_ids(path, names[0], matrix.read(0, 1)[:, 0])
-    columns = {n: parse_column(table.path, n, parser.kept[n], parser.lines, mark, options) for n in traits}
+    parsed = (parse_column(table.path, name, parser.kept[name], parser.lines, mark, options) for name in traits)
+    columns = {name: column for own in parsed for name, column in own.items()}
     phenotypes = without_minus_nine(pd.DataFrame(columns), table.path, is_raw, options)
     samples = pd.DataFrame({field: parser.kept[name] for field, name in ids.items()}, dtype=object)
     described = _describe([names[j] for j in features], is_raw) if named else pd.DataFrame()

@@ -3,5 +3,6 @@
 from .base import Box, Loss
 from .check import CheckLoss
 from .shared import SharedLoss
+from .squares import RootSquaresLoss
 
-__all__ = ["Box", "CheckLoss", "Loss", "SharedLoss"]
+__all__ = ["Box", "CheckLoss", "Loss", "RootSquaresLoss", "SharedLoss"]

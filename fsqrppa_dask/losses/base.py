@@ -7,6 +7,9 @@ import numpy as np
 
 from .._types import Floats, Indices
 
+_OUTLIER = 30.0
+"""In typical deviations of y from its median."""
+
 
 class Box(NamedTuple):
     """A dual set in which each row's θ has bounds of its own."""
@@ -65,6 +68,10 @@ class Loss(ABC):
     @abstractmethod
     def offsets(self, residual: Floats) -> Floats:
         """What each level adds to the fitted intercept."""
+
+    def tame(self, residual: Floats) -> Floats:
+        """Residuals with gross outliers pulled in, as far as that leaves the solution as it is."""
+        return residual if max(residual.max(), -residual.min()) <= _OUTLIER else np.clip(residual, -_OUTLIER, _OUTLIER)
 
     def held_out(self, residual: Floats, rows: Indices, shares: Floats) -> float:
         """The pinball loss of `rows` that were not fitted, averaged over levels, and over rows by their `shares`."""

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime import warn
-from .._types import Floats
+from .._types import Floats, Indices
 from ..fitting.learners import Learner, Linear, Penalized, Score
 from ..fitting.recording import record
 from ..fitting.task import Task
@@ -19,10 +20,14 @@ from ..fitting.trait_fit import TraitFit
 from ..losses.base import pinball
 from ..models.base import Model
 from ..models.calibration import Calibration, Term, subgroup_terms
-from ..models.distribution import COARSE, Distribution, scale
+from ..models.distribution import COARSE, Distribution, stretch
+from ..models.scale import Bounds, Scale
 from ..penalties import Family
-from ..solver.scheduling import Steps, together
-from .stacking import CENTRE, SpreadTerm, Stack, stack
+from ..solver.scheduling import Steps
+from .latent import expected_sizes, settled
+from .likelihood import CENTRE, Estimate
+from .locating import Located, locate
+from .stacking import SpreadTerm, stack
 
 SPREAD_LEVELS = (np.arange(1, 20) / 20) ** 0.4
 """Of |residual|. Its upper quantiles say most about a scale."""
@@ -37,7 +42,7 @@ class _Weighed(NamedTuple):
     spread: Linear
     """Without `coupling` times the location."""
     coupling: float
-    weights: Stack
+    weights: Estimate
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class DistributionTask(Task[Model]):
 
     with_ridge: bool
     by: list[str]
+    scale: str
+    censored_by: str | None
     lent: dict[str, Any] | None
     parameters: dict[str, Any]
 
@@ -59,7 +66,7 @@ class DistributionTask(Task[Model]):
 
     @property
     def particulars(self) -> dict[str, Any]:
-        return {"by": self.by}
+        return {"by": self.by, "scale": self.scale}
 
     @property
     def is_dense(self) -> bool:
@@ -75,11 +82,12 @@ class DistributionTask(Task[Model]):
 
     def finish(self, fit: TraitFit) -> Steps[Model]:
         trait = self.trait
-        of_location = yield from together([learner.learn(fit) for learner in self.location_learners()])
+        located = yield from locate(fit, self.location_learners(), self.scale)
+        of_location, bounds = located.scores, located.bounds
         baseline, added = of_location[0].baseline, [score.added for score in of_location]
-        first = _location(baseline, added, _stack(trait, baseline, added, []))
-        of_spread = yield from self.spread_learner().learn(fit.with_values(_sizes_of_residuals(trait, first)))
-        whole, bare = _weigh(trait, baseline, added, first, of_spread)
+        first = _location(baseline, added, noise := _stack(trait, bounds, baseline, added, []))
+        of_spread = yield from self.spread_learner().learn(_of_sizes(fit, located, first, noise))
+        whole, bare = _weigh(trait, bounds, baseline, added, first, of_spread)
         location, spread = whole.location, whole.spread
         support = np.union1d(location.support, spread.support)
         weights = np.column_stack([location.coef_on(support), spread.coef_on(support)])
@@ -92,8 +100,13 @@ class DistributionTask(Task[Model]):
             score.component._replace(score="location", weight=float(weight))
             for score, weight in zip(of_location, whole.weights.location, strict=True)
         ]
-        calibration, baseline_calibration = _calibrate(trait, whole, terms), _calibrate(trait, bare, terms)
-        loss, baseline_loss = _loss(trait, whole, calibration), _loss(trait, bare, baseline_calibration)
+        (calibration, working), (baseline_calibration, _) = (
+            _calibrate(trait, bounds, own, terms) for own in (whole, bare)
+        )
+        y = np.where(bounds.is_exact[trait.left_out], trait.y[trait.left_out], located.scale.to_units(working))
+        loss, baseline_loss = (
+            _loss(trait, y, located.scale, *own) for own in ((whole, calibration), (bare, baseline_calibration))
+        )
         model = Distribution(
             scores=scores,
             lent=self.lent,
@@ -109,37 +122,41 @@ class DistributionTask(Task[Model]):
             n_calibration=len(trait.left_out),
             parameters=self.parameters,
             left_out_gain=1 - loss / baseline_loss if 0 < baseline_loss < np.inf else np.nan,
+            scale=located.scale,
+            censored_by=self.censored_by,
+            n_censored=0 if trait.censored is None else int(np.count_nonzero(trait.censored)),
         )
         _review(model, trait)
         return model
 
 
-def _stack(trait: Trait, baseline: Linear, added: list[Linear], terms: list[SpreadTerm]) -> Stack:
+def _stack(trait: Trait, bounds: Bounds, baseline: Linear, added: list[Linear], terms: list[SpreadTerm]) -> Estimate:
     rows = trait.left_out
     scores = np.array([score.left_out[rows] for score in added]).reshape(len(added), len(rows))
     terms = [term._replace(values=term.values[rows]) for term in terms]
-    return stack((trait.y - baseline.left_out)[rows], trait.weights[rows], scores, terms)
+    return stack(bounds.standardized(baseline.left_out).take(rows), trait.weights[rows], scores, terms)
 
 
-def _location(baseline: Linear, added: list[Linear], weights: Stack) -> Linear:
+def _location(baseline: Linear, added: list[Linear], weights: Estimate) -> Linear:
     total = baseline.affine(1, weights.intercept)
     for score, weight in zip(added, weights.location.tolist(), strict=True):
         total = total.plus(score, weight)
     return total
 
 
-def _sizes_of_residuals(trait: Trait, location: Linear) -> Floats:
-    """Fitting shrinks a row's residual but keeps its rank, so rows that no fold left out are stretched back."""
-    residual, rows = trait.y - location.left_out, trait.left_out
-    size = np.abs(residual - np.median(residual[rows]))
-    if len(fitted := np.flatnonzero(trait.splits.all(axis=0))):
-        order = fitted[np.argsort(size[fitted], kind="stable")]
-        size[order] = np.quantile(size[rows], (np.arange(len(order)) + 0.5) / len(order))
-    return size
+def _of_sizes(fit: TraitFit, located: Located, location: Linear, noise: Estimate) -> TraitFit:
+    """The trait of |residual|. Fitting shrinks one but keeps its rank, so rows that no fold left out are stretched."""
+    residual, rows = located.bounds.standardized(location.left_out), fit.trait.left_out
+    is_exact = residual.is_exact.all()
+    size = np.abs(residual.low - np.median(residual.low[rows])) if is_exact else expected_sizes(residual, noise)
+    if len(fitted := np.flatnonzero(fit.trait.splits.all(axis=0))):
+        size[fitted] = np.quantile(size[rows], (rankdata(size[fitted]) - 0.5) / len(fitted))
+    expected = None if is_exact else np.tile(size, (len(fit.recipes), 1))
+    return replace(fit.with_values(size), expected=expected, variant=located.variant)
 
 
 def _weigh(
-    trait: Trait, baseline: Linear, added: list[Linear], first: Linear, of_spread: Score
+    trait: Trait, bounds: Bounds, baseline: Linear, added: list[Linear], first: Linear, of_spread: Score
 ) -> tuple[_Weighed, _Weighed]:
     """With the features, and with the covariates alone. `first` is the location as it was weighed without a spread.
 
@@ -158,13 +175,13 @@ def _weigh(
         SpreadTerm((first.left_out - first.left_out.mean()) / deviation, 0.0, 0.4, 1.5),
     ]
 
-    weights = _stack(trait, baseline, added, terms)
+    weights = _stack(trait, bounds, baseline, added, terms)
     of_covariates, of_features, of_location = weights.spread.tolist()
     location, coupling = _location(baseline, added, weights), of_location / deviation
     constant = CENTRE - coupling * float(location.left_out.mean())
     spread = by_covariates.affine(of_covariates, constant).plus(by_features, of_features)
 
-    bare = _stack(trait, baseline, [], terms[:1])
+    bare = _stack(trait, bounds, baseline, [], terms[:1])
     bare_spread = by_covariates.affine(bare.spread[0], CENTRE)
     return _Weighed(location, spread, coupling, weights), _Weighed(_location(baseline, [], bare), bare_spread, 0, bare)
 
@@ -173,18 +190,27 @@ def _effects(weighed: _Weighed) -> Floats:
     return np.column_stack([weighed.location.effects, weighed.spread.effects])
 
 
-def _calibrate(trait: Trait, weighed: _Weighed, terms: list[Term]) -> Calibration:
-    location, rows = weighed.location.left_out, trait.left_out
-    z = (trait.y - location) / scale(weighed.spread.left_out + weighed.coupling * location)
-    return Calibration.fit(z[rows], trait.weights[rows], terms, trait.covariates[rows])
+def _centre_and_unit(weighed: _Weighed, rows: Indices) -> tuple[Floats, Floats]:
+    location = weighed.location.left_out[rows]
+    return location, stretch(weighed.spread.left_out[rows] + weighed.coupling * location)
 
 
-def _loss(trait: Trait, weighed: _Weighed, calibration: Calibration) -> float:
+def _calibrate(trait: Trait, bounds: Bounds, weighed: _Weighed, terms: list[Term]) -> tuple[Calibration, Floats]:
+    """With the working values of the left-out rows that it rests on."""
+    rows, noise = trait.left_out, weighed.weights
+    (centre, unit), own, weights = _centre_and_unit(weighed, rows), bounds.take(rows), trait.weights[rows]
+    z = own.standardized(centre, unit).low
+    if not own.is_exact.all():
+        z = noise.unit * settled(own.standardized(centre, unit * noise.unit), weights, noise)
+    return Calibration.fit(z, weights, terms, trait.covariates[rows]), centre + unit * z
+
+
+def _loss(trait: Trait, y: Floats, scale: Scale, weighed: _Weighed, calibration: Calibration) -> float:
     """Of the bounds of the 80% interval, on the rows that were left out."""
-    location, rows, taus = weighed.location.left_out, trait.left_out, np.array([0.1, 0.9])
-    scales = scale(weighed.spread.left_out + weighed.coupling * location)
-    quantiles = location[rows, None] + calibration.quantiles(trait.covariates[rows], taus) * scales[rows, None]
-    return float(np.average(pinball(trait.y[rows, None] - quantiles, taus).mean(axis=1), weights=trait.weights[rows]))
+    rows, taus = trait.left_out, np.array([0.1, 0.9])
+    centre, unit = _centre_and_unit(weighed, rows)
+    quantiles = scale.to_units(centre[:, None] + calibration.quantiles(trait.covariates[rows], taus) * unit[:, None])
+    return float(np.average(pinball(y[:, None] - quantiles, taus).mean(axis=1), weights=trait.weights[rows]))
 
 
 def _review(model: Distribution, trait: Trait) -> None:

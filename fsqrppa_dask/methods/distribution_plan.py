@@ -12,13 +12,14 @@ from .._values import Default, is_number
 from ..blocks.encodings import Encoding
 from ..data.aligning import as_covariates, as_response
 from ..data.cohort import Cohort, examples
-from ..fitting.advice import warn_of_ties
 from ..fitting.checkpoint import saved_kind
 from ..fitting.learners import LOCATION_LEVELS
 from ..fitting.settings import Settings, check_settings, of_the_model
 from ..fitting.splits import MOST_GIVEN_FOLDS, USUAL_FOLDS, units_of
-from ..fitting.trait import Given, make_trait, sample_weights, usable_rows
+from ..fitting.trait import Given, Trait, make_trait, sample_weights, usable_rows
+from ..models.scale import SCALES
 from .distribution import DistributionTask, kind_of_distribution
+from .rank_scale import Ties
 
 _FEWEST_ROWS = 20
 _SMALL_COHORT, _SMALL_WORK, _MANY_FOLDS = 2000, 1e8, 10
@@ -56,11 +57,19 @@ class Effort(NamedTuple):
 
 
 def plan_distribution(
-    params: dict[str, Any] | None, cohort: Cohort, given: Given, by: Any, ridge: bool | None, random_state: Any
+    params: dict[str, Any] | None,
+    cohort: Cohort,
+    given: Given,
+    by: Any,
+    ridge: bool | None,
+    scale: str,
+    random_state: Any,
 ) -> DistributionTask:
     """`params` are those of a `DaskFSQR`, if one was lent."""
     if ridge is not None and not isinstance(ridge, bool | np.bool_):
         raise ValueError(f"ridge must be True, False or None, not {ridge!r}.")
+    if not isinstance(scale, str) or scale not in ("auto", *SCALES):
+        raise ValueError(f"scale must be 'auto', 'identity', 'log' or 'rank', not {scale!r}.")
     names, settings = _by_names(by), _settings(params, random_state)
     frame = _with_subgroups(cohort, as_covariates(cohort, given.covariates), names)
     rows, _ = usable_rows(as_response(cohort, given.y), frame, sample_weights(cohort, given.sample_weight))
@@ -74,12 +83,35 @@ def plan_distribution(
     trait = make_trait(cohort, given._replace(covariates=frame), settings, random_state)
     if is_ours_to_choose:
         trait = replace(trait, splits=trait.splits[: 1 + effort.folds_to_fit((~trait.splits[1:]).sum(axis=1))])
-    warn_of_ties(trait, effort.n_features)
+    _review_scale(trait, scale)
     is_plain_lasso = settings.penalty == "lasso" and not settings.relax
     usual = is_plain_lasso and effort.affords_ridge(len(trait.splits) - 1) and not _began_without_ridge(params)
     parameters = {"by": by, "ridge": ridge, "random_state": random_state if is_number(random_state) else None}
+    parameters["scale"] = scale
     with_ridge = usual if ridge is None else bool(ridge)
-    return DistributionTask(trait, settings, with_ridge, names, params and of_the_model(params), parameters)
+    column = given.censored if isinstance(given.censored, str) else None
+    return DistributionTask(
+        trait, settings, with_ridge, names, scale, column, params and of_the_model(params), parameters
+    )
+
+
+def _review_scale(trait: Trait, scale: str) -> None:
+    if trait.censored is not None and (known := np.count_nonzero(trait.censored == 0)) < _FEWEST_ROWS:
+        raise ValueError(
+            f"Only {known} of the {len(trait.y)} values are not censored, and a distribution needs {_FEWEST_ROWS}. "
+            "Check that censored is 0 for the values that were measured."
+        )
+    if scale == "log" and (count := np.count_nonzero(trait.y <= 0)):
+        raise ValueError(
+            f"scale='log' needs positive values, but {count} are not, down to {trait.y.min():g}. Use scale='rank'."
+        )
+    if scale in ("identity", "log") and len(atoms := Ties.of(trait.y, trait.censored).atoms) and np.ptp(trait.y):
+        tied, values = np.isin(trait.y, atoms).mean(), examples(f"{atom:g}" for atom in atoms)
+        warn(
+            f"{tied:.0%} of the rows tie at {values}. On the "
+            f"{scale} scale such values get no probability of their own, so tails near them are wrong. Use "
+            "scale='auto' (--scale auto)."
+        )
 
 
 def _began_without_ridge(params: dict[str, Any] | None) -> bool:

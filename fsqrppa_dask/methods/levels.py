@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from ..data.censoring import warn_of_limits
 from ..data.cohort import Cohort
 from ..fitting.advice import review_selection, warn_of_shortfall, warn_of_thin_tails, warn_of_ties
 from ..fitting.recording import record
@@ -65,6 +66,7 @@ def plan_levels(params: dict[str, Any], cohort: Cohort, given: Given) -> LevelsT
     """`params` are those of a `DaskFSQR`."""
     settings = check_settings(params, given.validation is not None, given.folds is not None)
     trait = make_trait(cohort, given, settings, params["random_state"])
+    warn_of_limits(trait.censored, "this fit", "That shrinks the effects, even at levels beyond the limits.")
     warn_of_thin_tails(trait, settings.taus)
     warn_of_ties(trait, cohort.matrix.shape[1])
     return LevelsTask(trait, settings, of_the_model(params))

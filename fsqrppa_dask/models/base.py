@@ -6,9 +6,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from .._types import Floats
+from ..data.censoring import warn_of_limits
 from ..data.cohort import Cohort
 from .applying import Scored
 from .paths import Paths
@@ -90,6 +92,20 @@ class Model(ABC):
         scores = self.scores
         others = scores.shape[0] - scores.n_samples - sum(scores.dropped.values())
         return {"fitted": scores.n_samples, "for validation": others}
+
+    @property
+    def censoring_column(self) -> str | None:
+        """The one that said which values were censored, if one was named."""
+        return None
+
+    def expected_tails(self, scored: Scored, quantiles: Floats) -> Floats | None:
+        """If it has atoms: the probabilities of lying below the quantiles, and those of lying above."""
+        return None
+
+    def completed(self, scored: Scored, y: Floats, censored: Floats) -> Floats:
+        """Test values to stand for those that are only limits."""
+        warn_of_limits(censored[~np.isnan(y)], "this evaluation", "It is wrong for quantiles beyond those limits.")
+        return y
 
     def selected_features(self) -> pd.DataFrame:
         return self.scores.selected_features()

@@ -21,6 +21,8 @@ LEVELS = np.concatenate([_TAIL, np.arange(1, 40) / 40, 1 - _TAIL[::-1]])
 _MOST_CODES = 8
 """A number with no more distinct values than this is a label."""
 _ROWS_A_KNOT, _MOST_KNOTS = 500, 6
+_FAR_APART, _FEWEST_IN_CLUSTER, _MOST_CLUSTERS = 2.0, 40, 6
+"""In interquartile ranges; in rows; and how many."""
 
 
 class Term(NamedTuple):
@@ -40,9 +42,22 @@ def subgroup_terms(by: Sequence[str], codings: Sequence[Coding], encoded: Floats
             if len(knots) > _MOST_CODES:
                 count = int(np.clip(len(encoded) // _ROWS_A_KNOT, 3, _MOST_KNOTS))
                 knots = np.unique(np.quantile(encoded[:, column], np.linspace(0.02, 0.98, count)))
+                knots = _with_clusters(knots, np.sort(encoded[:, column]))
             terms += [Term(column, start, stop) for start, stop in pairwise(knots.tolist())]
         first += len(coding.terms)
     return terms
+
+
+def _with_clusters(knots: Floats, values: Floats) -> Floats:
+    """A small ancestry can lie far out along a component, between two knots or beyond the last. It gets its own."""
+    far = _FAR_APART * float(np.subtract(*np.quantile(values, [0.75, 0.25])))
+    for _ in range(_MOST_CLUSTERS if far else 0):
+        lonely = values[np.abs(values[:, None] - knots).min(axis=1) > far]
+        sizes = lonely.searchsorted(lonely + far, "right") - lonely.searchsorted(lonely - far)
+        if not len(lonely) or sizes.max() < _FEWEST_IN_CLUSTER:
+            break
+        knots = np.union1d(knots, [lonely[np.abs(lonely - lonely[sizes.argmax()]) <= far].mean()])
+    return knots
 
 
 def _basis(terms: Sequence[Term], encoded: Floats) -> Floats:
@@ -92,6 +107,12 @@ class Calibration(NamedTuple):
         z = knots[:, low] + (places - low) * (knots[:, low + 1] - knots[:, low])
         unsupported = np.minimum(taus, 1 - taus) < self.least_tail(encoded)[:, None]
         return np.where(unsupported, np.where(taus < 0.5, -np.inf, np.inf), np.minimum(z, knots[:, low + 1]))
+
+    def quantile_at(self, encoded: Floats, scores: Floats) -> Floats:
+        """For each person z at a normal score of their own, as far as the table goes."""
+        knots, places = self._knots(encoded), np.interp(scores, ndtri(LEVELS), np.arange(len(LEVELS)))
+        low, people = np.minimum(places.astype(int), len(LEVELS) - 2), np.arange(len(scores))
+        return knots[people, low] + (places - low) * (knots[people, low + 1] - knots[people, low])
 
     def level_of(self, encoded: Floats, z: Floats, inclusive: bool) -> Floats:
         """The probability of lying below each person's `z`, or at it too. It stays within the rows' support."""

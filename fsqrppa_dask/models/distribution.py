@@ -1,6 +1,6 @@
 """What `CalibratedQuantiles` fits: two linear scores, and the table that turns them into quantiles.
 
-quantile at τ = location + z(τ, subgroup) × (spread + √(spread² + 1))
+quantile at τ = location + z(τ, subgroup) × (spread + √(spread² + 1)), taken from its working scale to the trait's units
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._runtime import log, warn
 from .._types import Floats, Mask
@@ -19,14 +20,16 @@ from .base import Model, Wanted
 from .calibration import LEVELS, Calibration
 from .interval import interval_levels
 from .levels import level_name
+from .scale import IDENTITY, Bounds, Scale
 from .scores import Scores
+from .settling import settle, within
 
 COARSE = 0.025
 """Rows that support no smaller tail than this cannot give a 95% interval."""
-_USUAL_COVERAGE = 0.8
+_USUAL_COVERAGE, _ROUNDS = 0.8, 30
 
 
-def scale(spread: Floats) -> Floats:
+def stretch(spread: Floats) -> Floats:
     """spread + √(spread² + 1), which is always positive."""
     return np.exp(np.arcsinh(spread))
 
@@ -63,6 +66,9 @@ class Distribution(Model):
     parameters: dict[str, Any]
     """The estimator's own, as they were given."""
     left_out_gain: float = np.nan
+    scale: Scale = IDENTITY
+    n_censored: int = 0
+    censored_by: str | None = None
     kind, gives_every_level = "distribution", True
 
     @property
@@ -77,6 +83,10 @@ class Distribution(Model):
     def subgroups(self) -> list[str]:
         return self.by
 
+    @property
+    def censoring_column(self) -> str | None:
+        return self.censored_by
+
     def levels(self, wanted: Wanted) -> Floats:
         if not wanted.rearrange:
             raise ValueError("The quantiles of a distribution never cross, so --no-rearrange has no use. Leave it out.")
@@ -85,9 +95,8 @@ class Distribution(Model):
 
     def quantiles(self, scored: Scored, taus: Floats) -> Floats:
         """At any levels, in any order."""
-        quantiles = (
-            scored.scores[:, :1] + self.calibration.quantiles(scored.encoded, taus) * self._scale(scored)[:, None]
-        )
+        z = self.calibration.quantiles(scored.encoded, taus)
+        quantiles = self.scale.to_units(scored.scores[:, :1] + z * self._stretch(scored)[:, None])
         if (infinite := np.isinf(quantiles)).any():
             levels = ", ".join(f"{tau:g}" for tau in taus[infinite.any(axis=0)])
             warn(
@@ -99,9 +108,8 @@ class Distribution(Model):
 
     def tail(self, scored: Scored, threshold: Any, upper: bool) -> Floats:
         """The probability of lying above the threshold, or else below it."""
-        z = (threshold - scored.scores[:, 0]) / self._scale(scored)
-        level, least = self.calibration.level_of(scored.encoded, z, upper), self.calibration.least_tail(scored.encoded)
-        is_bound = np.minimum(level, 1 - level) <= least * (1 + 1e-9)
+        level, least = self.level_of(scored, threshold, upper), self.calibration.least_tail(scored.encoded)
+        is_bound = (np.minimum(level, 1 - level) <= least * (1 + 1e-9)) & (level % 1 > 0)
         if count := np.count_nonzero((least > COARSE) & is_bound):
             warn(
                 f"For {count} samples the threshold lies beyond all the few calibration rows of their subgroup, so "
@@ -111,12 +119,37 @@ class Distribution(Model):
             log.warning("The threshold is out of everyone's range, so these are only bounds. Check its units.")
         return np.where(np.isnan(threshold), np.nan, 1 - level if upper else level)
 
-    def _scale(self, scored: Scored) -> Floats:
-        return scale(scored.scores[:, 1] + self.coupling * scored.scores[:, 0])
+    def level_of(self, scored: Scored, values: Any, inclusive: bool) -> Floats:
+        """The probability of lying below each person's value, or at it too. Past a bound it is 0 or 1."""
+        working = self.scale.bounds(np.broadcast_to(values, len(scored.scores)))[inclusive]
+        level = self.calibration.level_of(
+            scored.encoded, (working - scored.scores[:, 0]) / self._stretch(scored), inclusive
+        )
+        return np.where(np.isinf(working) & np.isfinite(values) & ~np.isnan(level), working > 0, level)
+
+    def expected_tails(self, scored: Scored, quantiles: Floats) -> Floats | None:
+        below, at_most = (
+            np.column_stack([self.level_of(scored, own, side) for own in quantiles.T]) for side in (False, True)
+        )
+        return np.array([below, 1 - at_most]) if self.scale.name == "rank" and (at_most - below > 1e-3).any() else None
+
+    def completed(self, scored: Scored, y: Floats, censored: Floats) -> Floats:
+        """By where the other rows lie in their own distributions, so that a wrong model does not vouch for itself."""
+        rows, levels = np.flatnonzero(~np.isnan(y)), (self.level_of(scored, y, side) for side in (False, True))
+        normal = Bounds(*(ndtri(np.clip(level, 1e-6, 1 - 1e-6)) for level in levels)).opened(censored).take(rows)
+        scores = np.zeros(len(y))
+        scores[rows] = settle(normal, np.ones(len(rows)), within, _ROUNDS)
+        z = self.calibration.quantile_at(scored.encoded, scores)
+        beyond = self.scale.to_units(scored.scores[:, 0] + z * self._stretch(scored))
+        return np.where((beyond - y) * censored > 0, beyond, y)
+
+    def _stretch(self, scored: Scored) -> Floats:
+        return stretch(scored.scores[:, 1] + self.coupling * scored.scores[:, 0])
 
     def baseline(self, encoded: Floats, taus: Floats, y: Floats | None = None) -> Floats:
         location, spread = (self.baseline_effects[0] + encoded @ self.baseline_effects[1:]).T
-        return location[:, None] + self.baseline_calibration.quantiles(encoded, taus) * scale(spread)[:, None]
+        z = self.baseline_calibration.quantiles(encoded, taus)
+        return self.scale.to_units(location[:, None] + z * stretch(spread)[:, None])
 
     def predictions(self, scored: Scored, wanted: Wanted) -> dict[str, Floats]:
         """Without any wish, the median and the 80% interval."""
@@ -135,6 +168,7 @@ class Distribution(Model):
 
     def facts(self) -> dict[str, str]:
         return super().facts() | {
+            "Scale": self.scale.name + (f", with {self.n_censored:,} censored values" if self.n_censored else ""),
             "Distribution": f"calibrated on {self.n_calibration:,} samples, left out in {self.n_folds} folds",
             "Holds within": ", ".join(self.by) or "the whole cohort",
         }
@@ -150,7 +184,17 @@ class Distribution(Model):
     def for_export(self) -> tuple[Scores, dict[str, pd.DataFrame]]:
         scores, mixing = self.scores, np.array([[1, self.coupling], [0, 1]])
         whole = replace(scores, weights=scores.weights @ mixing, effects=scores.effects @ mixing)
-        return whole, {".quantiles.tsv": self._quantile_table()}
+        tables = {".quantiles.tsv": self._quantile_table()}
+        tables |= {} if self.scale.name == "identity" else {".scale.tsv": self._scale_table()}
+        return whole, tables
+
+    def _scale_table(self) -> pd.DataFrame:
+        working = self.scale.working
+        if self.scale.name == "log":  # steps of 0.002 interpolate to six digits
+            centre = self.baseline_effects[0, 0] + np.median(self.baseline_calibration.table[:, 0])
+            working = np.round(centre) + np.arange(-10_000, 10_001) / 500
+            return pd.DataFrame({"working": working, "value": np.exp(working)})
+        return pd.DataFrame({"working": working, "value": self.scale.values})
 
     def _quantile_table(self) -> pd.DataFrame:
         """z by level: a `constant`, and what each term adds as its covariate goes from one value to the other."""
@@ -161,11 +205,14 @@ class Distribution(Model):
         return table[np.minimum(LEVELS, 1 - LEVELS) * (self.n_calibration + 1) >= 1 - 1e-9]
 
     def export_facts(self, written: Sequence[Path]) -> dict[str, str]:
-        formula = f"location + z * (spread + sqrt(spread^2 + 1)), with z from {written[-1]}"
-        return {"Quantiles": f"add the effects in {written[-2]} to each score; then {formula}"}
+        effects, z, *scale = written[-2 if self.scale.name == "identity" else -3 :]
+        formula = f"location + z * (spread + sqrt(spread^2 + 1)), with z from {z}"
+        facts = {"Quantiles": f"add the effects in {effects} to each score; then {formula}"}
+        return facts | ({"Units": f"that is on the {self.scale.name} scale; look it up in {scale[0]}"} if scale else {})
 
     @classmethod
     def from_plain(cls, scores: Scores, lent: dict[str, Any] | None, plain: dict[str, Any]) -> Self:
         rebuilt: dict[str, Any] = {"components": [Component(*component) for component in plain["components"]]}
         rebuilt |= {name: Calibration.from_plain(plain[name]) for name in ("calibration", "baseline_calibration")}
+        rebuilt["scale"] = Scale(*plain.get("scale", IDENTITY))
         return cls(scores, lent, **plain | rebuilt)

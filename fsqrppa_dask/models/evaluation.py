@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._runtime import warn
+from .._runtime import log, warn
 from .._types import Floats, Mask
-from ..data.aligning import as_covariates, as_labels
+from ..data.aligning import as_censoring, as_covariates, as_labels, response_name
 from ..data.codes import review_codes
 from ..data.cohort import Cohort, as_text, examples
 from ..engine.base import Resources
@@ -28,6 +28,11 @@ _MOST_VALUES = 10
 """A number with more distinct values is cut into thirds."""
 
 
+class Observed(NamedTuple):
+    y: Floats
+    censored: Floats | None
+
+
 class Trial(NamedTuple):
     """A model's quantiles for a test cohort. Both predictions have a column for each of the ascending `taus`."""
 
@@ -41,36 +46,70 @@ class Trial(NamedTuple):
     quantiles: Floats
     baseline: Floats
     was_seen: bool
+    expected: Floats | None
+    """If the model has atoms: the probability of lying below each quantile, and that of lying above it."""
 
     @staticmethod
-    def of(model: Model, cohort: Cohort, y: Any, covariates: Any, wanted: Wanted, resources: Resources) -> "Trial":
+    def of(
+        model: Model,
+        cohort: Cohort,
+        y: Any,
+        covariates: Any,
+        wanted: Wanted,
+        resources: Resources,
+        censored: Any = None,
+    ) -> "Trial":
         model.levels(wanted)
-        values, application = Trial.prepare(model, cohort, y, covariates)
+        values, application = Trial.prepare(model, cohort, y, covariates, censored)
         return Trial.of_scored(model, cohort, covariates, values, application.run(resources), wanted)
 
     @staticmethod
-    def prepare(model: Model, cohort: Cohort, y: Any, covariates: Any) -> tuple[Floats, Application]:
+    def prepare(model: Model, cohort: Cohort, y: Any, covariates: Any, censored: Any) -> tuple[Observed, Application]:
         if np.isnan(values := model.scores.response_in(cohort, y)).all():
             raise ValueError("The response is missing for every sample, so there is nothing to evaluate. Give y.")
         review_codes({model.scores.response or "y": values})
-        return values, Application(model.scores, cohort, covariates, evaluated=~np.isnan(values))
+        name = (
+            model.scores.response
+            if y is None and model.scores.response in cohort.phenotypes
+            else response_name(cohort, y)
+        )
+        if censored is None and name == model.scores.response and (column := model.censoring_column):
+            if column in cohort.phenotypes:
+                censored = column
+            else:
+                log.warning("X lacks %r, which marked censored values in training, so these count as exact.", column)
+        observed = Observed(values, as_censoring(cohort, name, values, censored))
+        return observed, Application(model.scores, cohort, covariates, evaluated=~np.isnan(values))
 
     @staticmethod
     def of_scored(
-        model: Model, cohort: Cohort, covariates: Any, values: Floats, scored: Scored, wanted: Wanted
+        model: Model, cohort: Cohort, covariates: Any, observed: Observed, scored: Scored, wanted: Wanted
     ) -> "Trial":
-        taus, values = model.levels(wanted), np.where(scored.complete, values, np.nan)
+        taus, values = model.levels(wanted), np.where(scored.complete, observed.y, np.nan)
         rows = np.flatnonzero(~np.isnan(values))
         if was_seen := model.has_seen(cohort, RowSketch.of(cohort, rows, values[rows], scored.scores[rows, 0])):
             warn(SEEN)
+        if observed.censored is not None and observed.censored[rows].any():
+            values = model.completed(scored, values, observed.censored)
         quantiles, baseline = model.quantiles(scored, taus), model.baseline(scored.encoded, taus, values)
-        return Trial(cohort, covariates, values, scored, taus, quantiles, baseline, was_seen)
+        return Trial(
+            cohort,
+            covariates,
+            values,
+            scored,
+            taus,
+            quantiles,
+            baseline,
+            was_seen,
+            model.expected_tails(scored, quantiles),
+        )
 
     def judge(self, by: Any) -> Any:
         """A Series, or with `by` a DataFrame."""
         known, rows = ~np.isnan(self.y), {}
         with np.errstate(invalid="ignore", divide="ignore"):  # a bound may be infinite, and a subgroup one person
             ours, theirs = measures(self.y, self.taus, self.quantiles), measures(self.y, self.taus, self.baseline)
+            ours |= _expectations(self.expected, self.taus)
             for name, members in [("all", known), *self._subgroups(by)]:
                 if (members := members & known).any():
                     rows[name] = _summarise(ours, theirs, members)
@@ -124,6 +163,15 @@ def measures(y: Floats, taus: Floats, quantiles: Floats) -> dict[str, Any]:
     return by_name
 
 
+def _expectations(tails: Floats | None, taus: Floats) -> dict[str, Floats]:
+    if tails is None:
+        return {}
+    below, above = tails[0, :, 0], tails[1, :, -1]
+    by_name = {"expected_below": below, "expected_above": above}
+    by_name |= {"expected_coverage": 1 - below - above} if len(taus) > 1 else {}
+    return by_name | {f"expected_below_{tau:.10g}": tails[0, :, k] for k, tau in enumerate(taus) if len(taus) > 2}
+
+
 def _summarise(ours: dict[str, Any], theirs: dict[str, Any], members: Mask) -> dict[str, float]:
     n = int(members.sum())
 
@@ -135,7 +183,7 @@ def _summarise(ours: dict[str, Any], theirs: dict[str, Any], members: Mask) -> d
     loss, base = ours["pinball"][members], theirs["pinball"][members]
     ratio = loss.mean() / base.mean()
     row |= {"n": n, "gain": 1 - ratio}
-    row |= {f"{name}_se": error(values[members]) for name, values in ours.items()}
+    row |= {f"{name}_se": error(values[members]) for name, values in ours.items() if name in theirs}
     row["gain_se"] = error((loss - ratio * base) / base.mean())
     for name, values in theirs.items():
         row |= {f"baseline_{name}": float(values[members].mean()), f"baseline_{name}_se": error(values[members])}

@@ -31,6 +31,11 @@ def export_model(model: Model, path: PathLike, format: str, ids: str, genome_bui
     _check(scores, format, ids, genome_build)
     if not model.converged:
         warn("This model did not converge, so these are not the weights of the optimum.")
+    if ".scale.tsv" in tables:
+        warn(
+            "The exported scores are not in the trait's own units, but on a working scale. Look each quantile up in "
+            "the .scale.tsv file, by linear interpolation. A fit with scale='identity' (--scale identity) needs none."
+        )
     variants, written = scores.selected_features(), export_paths(model, path, format)
     variants["chromosome"] = plink_chromosomes(scores.features).iloc[scores.support]
     variants["frequency"] = np.clip(variants["mean"] / scores.ploidy, 0, 1)

@@ -15,9 +15,6 @@ from .problem import Point, Problem
 from .scheduling import Steps
 from .standardizing import NONE
 
-_OUTLIER = 30.0
-"""In typical deviations of y from its median."""
-
 
 class Certificate(NamedTuple):
     objective: float
@@ -37,7 +34,7 @@ def certify(problem: Problem, point: Point, excess: Excess, penalty_value: float
         dual, factor = max((s * linear - conjugate, s) for s, conjugate in excess.bounds)
         return Certificate(primal, max(primal - dual, 0.0) / max(dual, problem.negligible), factor)
 
-    plain, tamed = with_residuals(point.residual), tame(point.residual)
+    plain, tamed = with_residuals(point.residual), problem.loss.tame(point.residual)
     return plain if tamed is point.residual else plain._replace(gap=max(plain.gap, with_residuals(tamed).gap))
 
 
@@ -48,11 +45,6 @@ def excess_of(problem: Problem, penalty: Penalty, gradient: Floats) -> Excess:
 def judge(problem: Problem, point: Point, penalty: Penalty) -> Certificate:
     """The certificate over the candidates alone."""
     return certify(problem, point, excess_of(problem, penalty, point.gradient), penalty.value(point.beta))
-
-
-def tame(residual: Floats) -> Floats:
-    """Residuals with gross outliers pulled in. Their size does not affect the solution."""
-    return residual if max(residual.max(), -residual.min()) <= _OUTLIER else np.clip(residual, -_OUTLIER, _OUTLIER)
 
 
 def evaluate(

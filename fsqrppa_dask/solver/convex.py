@@ -15,7 +15,7 @@ from ..engine.requests import IterationLostError
 from ..losses import Box
 from ..penalties import Penalty
 from . import simplex
-from .certificate import evaluate, excess_of, judge, tame
+from .certificate import evaluate, excess_of, judge
 from .iteration.halpern import Halpern
 from .iteration.plain import solve_plain
 from .problem import Attempt, Learnt, Options, Point, Problem, Vertex
@@ -124,7 +124,7 @@ class _Rounds:
             simplex.solve,
             simplex.Program(matrix, box.lower[rows], box.upper[rows], l1, outside),
             np.concatenate([point.gamma, point.beta[columns]]), residual,
-            problem.jitter[rows] * (1e-8 * np.abs(tame(residual)).sum() / len(rows) + 1e-12),
+            problem.jitter[rows] * (1e-8 * np.abs(problem.loss.tame(residual)).sum() / len(rows) + 1e-12),
             np.searchsorted(rows, point.vertex.rows), np.searchsorted(names, point.vertex.columns),
             min(self._goal.max_iter - self._work.iterations, 5000 + 100 * len(names)),
         )  # fmt: skip
@@ -147,7 +147,7 @@ class _Rounds:
         if box := problem.loss.box:
             theta = np.where(point.residual > 0, box.upper, box.lower)
             theta[rows] = point.theta[rows]
-            if (theta - point.theta) @ tame(point.residual) > 0.05 * self._target * self._objective():
+            if (theta - point.theta) @ problem.loss.tame(point.residual) > 0.05 * self._target * self._objective():
                 self._move((yield from evaluate(problem, point.candidates, point.beta, point.gamma, theta)))
 
     def _iterate(self) -> Steps[None]:
@@ -196,7 +196,9 @@ class _Rounds:
         return outside <= 0.3 * max(min(milestone, estimate), self._goal.tol)
 
     def _objective(self) -> float:
-        value = self._problem.loss.value(tame(self.point.residual)) + self._penalty.value(self.point.beta)
+        value = self._problem.loss.value(self._problem.loss.tame(self.point.residual)) + self._penalty.value(
+            self.point.beta
+        )
         return max(value, self._problem.negligible)
 
     def _objective_and_margin(self) -> tuple[float, float]:
@@ -208,7 +210,7 @@ class _Rounds:
     def _gap_outside(self) -> float:
         """Roughly the part of the relative gap that is due to rows and columns outside the working set."""
         point, problem, objective = self.point, self._problem, self._objective()
-        residual, gradient = tame(point.residual).copy(), point.gradient.copy()
+        residual, gradient = problem.loss.tame(point.residual).copy(), point.gradient.copy()
         residual[self._working.rows] = gradient[self._working.columns] = 0
         by_columns = min(1 - s + cost / objective for s, cost in excess_of(problem, self._penalty, gradient).bounds)
         return by_columns + (problem.loss.value(residual) - float(point.theta @ residual)) / objective

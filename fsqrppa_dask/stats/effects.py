@@ -15,14 +15,15 @@ from .._runtime import usable_cores, warn
 from .._types import Floats, Indices
 from .._values import check_taus, is_number
 from ..data import matching
-from ..data.aligning import as_covariates, as_mask, as_response
+from ..data.aligning import as_censoring, as_covariates, as_mask, as_response, response_name
+from ..data.censoring import warn_of_limits
 from ..data.codes import review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import encode, learn_codings
 from ..data.views import Subset
 from ..engine.threads import Threads
 from ..estimators.base import Estimator, model_of, resources_of
-from ..fitting.trait import response_name, usable_rows
+from ..fitting.trait import usable_rows
 from ..models.applying import apply
 from ..models.base import Model
 from ..models.scores import Scores
@@ -92,6 +93,10 @@ def quantile_effects(
     wanted = np.ones(len(values)) if rows is None else as_mask(cohort, rows, "rows").astype(float)
     used, _ = usable_rows(values, frame, wanted)
     review_codes({response_name(cohort, y) or "y": values[used]})
+    censored = as_censoring(
+        cohort, models[0].scores.response if models and y is None else response_name(cohort, y), values
+    )
+    warn_of_limits(censored if censored is None else censored[used], "this refit", "That shrinks the effects.")
     columns = _active_at_both_ends(cohort, models) if models else _columns(cohort, features)
     if not len(columns):
         warn(

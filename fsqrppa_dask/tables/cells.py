@@ -16,6 +16,7 @@ from .._types import Floats
 from ..data.codes import seem_real
 from ..data.cohort import examples
 from ..data.dates import dated
+from ..data.names import marks_of
 from .text import Row, TextTable, extent
 
 _ANY_CASE = ("na", "nan", "n/a", "#n/a", "#na", "<na>", "n.a.", "-nan", "null", "#null!")
@@ -149,8 +150,11 @@ def not_a_number(path: str, line: int, name: str, cell: str, mark: str, remedy: 
 
 def parse_column(
     path: str, name: str, cells: Sequence[str], lines: Sequence[int], mark: str, options: TableOptions
-) -> pd.Series:
-    """Floats if at least half of the values look like numbers, years if they are dates, and otherwise categories."""
+) -> dict[str, pd.Series]:
+    """Floats if at least half of the values look like numbers, years if they are dates, and otherwise categories.
+
+    If some numbers are only limits, a second column holds their marks.
+    """
     (codes, values), categorical = pd.factorize(np.array(cells, dtype=object)), name in options.categorical
     if options.missing:
         if not categorical:
@@ -158,10 +162,12 @@ def parse_column(
             warn_if_real(f"{path}: in {name!r}", as_written[codes], options)
         values = np.where(are_coded_missing(values, options, mark), "NA", values)
     numbers = to_numbers(values.tolist(), mark)
+    marks = {}
     if not categorical and None in numbers:
-        numbers = _at_their_limits(f"{path}: in {name!r}", values, numbers, np.bincount(codes), mark)
+        numbers, sides = _at_their_limits(f"{path}: in {name!r}", values, numbers, np.bincount(codes), mark)
+        marks = {marks_of(name): pd.Series(sides[codes], dtype=object).astype("category")}
     if not categorical and None not in numbers:
-        return pd.Series(np.array(numbers, float)[codes])
+        return {name: pd.Series(np.array(numbers, float)[codes]), **marks}
     present = np.array([value not in MISSING for value in values])
     numeric = [is_numeric(v) or bool(_NEARLY_A_NUMBER.fullmatch(v) and not _DATE.fullmatch(v)) for v in values]
     if not categorical and np.mean(np.array(numeric)[codes][present[codes]]) >= 0.5:
@@ -172,7 +178,7 @@ def parse_column(
         warn(f"{path}: in {name!r}, {examples(sorted(words))} is read as missing. If it is a category, rename it.")
     column = pd.Series(np.where(present, values, None)[codes], dtype=object).astype("category")
     try:
-        return column if categorical else dated(column, name)
+        return {name: column if categorical else dated(column, name)}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -199,23 +205,22 @@ def warn_if_real(where: str, values: Floats, options: TableOptions) -> None:
         )
 
 
-def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, mark: str) -> list[Any]:
-    """Read "<170" as 170. Dropping such people would bias every quantile, and those beyond the limit need no more."""
+def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, mark: str) -> tuple[list[Any], Any]:
+    """Read "<170" as 170, with the mark "<"."""
     odd = [k for k, number in enumerate(numbers) if number is None]
     found = [_LIMIT.fullmatch(values[k]) for k in odd]
     limits = [to_number(match[2], mark) if match and match[2] not in MISSING else None for match in found]
     known = sum(count for count, number in zip(counts, numbers, strict=True) if number is None or number == number)
+    sides = np.full(len(values), None)
     if None in limits or counts[odd].sum() == known:
-        return numbers
-    below = sum(counts[k] for k in odd if values[k][0] in "<≤") / known
-    above = sum(counts[k] for k in odd if values[k][0] in ">≥") / known
-    levels = [f"above {below:.2g}"] * bool(below) + [f"below {1 - above:.2g}"] * bool(above)
-    warn(
-        f"{where}, {counts[odd].sum()} values at a detection limit ({examples(values[odd], 3)}) are read as the limit. "
-        f"Quantiles beyond it stay right, so use levels well {' and '.join(levels)}."
-    )
+        return numbers, sides
+    sides[odd] = ["<" if values[k][0] in "<≤" else ">" for k in odd]
+    log.warning(
+        "%s, %d values at a detection limit (%s) are read as censored. Only the trait of a distribution is fitted as "
+        "such; elsewhere the limit stands for the value.", where, counts[odd].sum(), examples(values[odd], 3),
+    )  # fmt: skip
     limit_at = dict(zip(odd, limits, strict=True))
-    return [limit_at.get(k, number) for k, number in enumerate(numbers)]
+    return [limit_at.get(k, number) for k, number in enumerate(numbers)], sides
 
 
 def without_minus_nine(

@@ -10,10 +10,11 @@ import pandas as pd
 
 from .._runtime import log, warn
 from ..data.aligning import as_covariates
+from ..data.censoring import replacing
 from ..data.cohort import Cohort, as_text, examples, match_ids, no_such_column
 from ..data.ids import restore_ids
 from ..data.labelled import as_pandas
-from ..data.names import expand_names, pick_names
+from ..data.names import expand_names, marks_of, pick_names, without_marks
 from .cells import (
     MISSING,
     PEDIGREE,
@@ -85,12 +86,12 @@ def with_tables(
                 parts += _read_traits(cohort, table, replace(options, categorical=declared), chosen_traits)
         frames.append(_combined(parts))
     traits, covariates = frames
-    cohort = replace(cohort, phenotypes=pd.DataFrame({**cohort.phenotypes, **_combined(frames)}))
+    cohort = replace(cohort, phenotypes=replacing(cohort.phenotypes, _combined(frames)))
     for name in declared:
         cohort.phenotypes[name] = as_covariates(cohort, cohort.phenotype(name).astype("category"))[name]
     if patterns is None:
         response = _response(cohort, response, traits if of_traits else None, covariates.columns)
-    chosen = [name for name in (covariates if of_covariates else cohort.covariates) if name != response]
+    chosen = [name for name in (without_marks(covariates) if of_covariates else cohort.covariates) if name != response]
     if any(tuple(_names(table)[:6]) == PLINK_RAW for table in of_covariates):  # it brings the .fam's columns unasked
         unknown = ["SEX"] if "SEX" in covariates and covariates["SEX"].isna().all() else []
         chosen = [name for name in chosen if name not in ("PHENOTYPE", *unknown)]
@@ -130,7 +131,8 @@ def _read_traits(
     batches = (own[first : first + width] for first in range(0, len(own), width))
     frames = [_read(cohort, table, options, batch, False, own[0] if len(own) == 1 else None)[0] for batch in batches]
     traits |= table.faults
-    return [frame[[name for name in frame if name in own]] for frame in frames]
+    kept = {*own, *map(marks_of, own)}
+    return [frame[[name for name in frame if name in kept]] for frame in frames]
 
 
 def _without_codes(frame: pd.DataFrame, options: TableOptions, origin: object) -> pd.DataFrame:

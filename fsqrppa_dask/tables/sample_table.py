@@ -117,12 +117,16 @@ class SampleTable:
         unused = {"", id_column} | (PEDIGREE | {"IID"} if self._plink_style else set())
         names, declared = [name for name in self._cells if name not in unused], self._options.categorical
         options = replace(self._options, categorical=[*expand_names(declared, self.names), *self._labelled])
-        mark, columns, faulty = self._decimal_mark([n for n in names if n not in options.categorical]), {}, []
+        mark, columns, faulty = (
+            self._decimal_mark([n for n in names if n not in options.categorical]),
+            dict[str, pd.Series](),
+            [],
+        )
         for name in names:
             arguments = self.path, name, self._cells[name], self.lines, mark, options
             if name in self._needed:
                 try:
-                    columns[name] = parse_column(*arguments)
+                    columns |= parse_column(*arguments)
                 except ValueError as error:
                     if name not in self.faults:
                         raise
@@ -131,7 +135,7 @@ class SampleTable:
             try:
                 with warnings.catch_warnings(record=True) as remarks:
                     warnings.simplefilter("always")
-                    columns[name] = parse_column(*arguments)
+                    columns |= parse_column(*arguments)
             except ValueError as error:
                 faulty.append((name, error))
             for remark in remarks:

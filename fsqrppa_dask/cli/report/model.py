@@ -23,17 +23,20 @@ _UNCHECKED = (
 )
 _UNCONVERGED = "The fit did not converge.", "Its coefficients are not those of the optimum. Raise --max-iter."
 _MEASURES = {
-    "coverage": "Inside", "below": "Below", "above": "Above", "width": "Mean width",
+    "coverage": "Inside", "expected_coverage": "Expected inside",
+    "below": "Below", "above": "Above", "width": "Mean width",
     "baseline_width": "With covariates alone", "gain": "Gain", "gain_se": "Its standard error",
 }  # fmt: skip
 
 
-def model_page(model: Model, cohort: Cohort | None, response: str | None, by: list[str] | None) -> str:
+def model_page(
+    model: Model, cohort: Cohort | None, response: str | None, by: list[str] | None, censored: str | None = None
+) -> str:
     """With a `cohort`, also how the model does on it."""
     fitted, facts = model.scores, model.facts()
     findings, alert, checks = [_UNCHECKED], False, []
     if cohort is not None:
-        trial = Trial.of(model, cohort, response, None, Wanted(), resources_of(model))
+        trial = Trial.of(model, cohort, response, None, Wanted(), resources_of(model), censored)
         by = by or subgroups_of(model, cohort)
         results = trial.judge(by)
         findings, alert = judge(results, trial.taus, facts["Response"])
@@ -80,6 +83,11 @@ def _checks(model: Model, trial: Trial, results: pd.DataFrame, by: list[str]) ->
         return
     cohort, y = trial.cohort, pd.Series(trial.y, name=model.scores.response)
     bounds, coverage = trial.quantiles[:, [0, -1]], round(float(trial.taus[-1] - trial.taus[0]), 10)
+    if trial.expected is not None:
+        yield html.paragraph(
+            "Values that tie with a bound count as inside, so an interval holds more than its nominal share. The "
+            "figures' dotted lines are that share, and the table says what the model expects."
+        )
     if np.allclose(trial.taus[0], 1 - trial.taus[-1]):
         calibration = partial(plots.plot_calibration, y, bounds, coverage)
         columns = {**cohort.samples, **cohort.phenotypes}

@@ -18,10 +18,12 @@ Finding = tuple[str, str]
 
 def _is_off(row: pd.Series, taus: Floats, n_groups: int) -> bool:
     """By exact binomial tests of both tails and their sum against the margin, corrected for how many are made."""
-    n, shares = int(row["n"]), [(row["below"], taus[0])]
+    n, shares = int(row["n"]), [(row["below"], row.get("expected_below", taus[0]))]
     if len(taus) > 1:
-        shares += [(row["above"], 1 - taus[-1]), (row["coverage"], taus[-1] - taus[0])]
+        shares += [(row["above"], row.get("expected_above", 1 - taus[-1]))]
+        shares += [(row["coverage"], row.get("expected_coverage", taus[-1] - taus[0]))]
     observed, nominal = np.transpose(shares)
+    nominal = np.clip(nominal, 1e-4, 1 - 1e-4)  # beyond an atom at a bound, the model expects nobody
     counts, margins = np.rint(observed * n), _MARGIN * np.minimum(nominal, 1 - nominal)
     chances = np.minimum(bdtr(counts, n, nominal - margins), bdtrc(counts - 1, n, nominal + margins))
     return bool(chances.min() < _FALSE_ALARMS / len(shares) / n_groups)
@@ -30,7 +32,10 @@ def _is_off(row: pd.Series, taus: Floats, n_groups: int) -> bool:
 def _held(row: pd.Series, taus: Floats) -> str:
     if len(taus) == 1:
         return f"{row['below']:.1%} of {row['n']:,.0f} lie below the predicted quantile"
-    return f"{row['coverage']:.1%} of {row['n']:,.0f} lie inside, {row['below']:.1%} below and {row['above']:.1%} above"
+    held = f"{row['coverage']:.1%} of {row['n']:,.0f} lie inside, {row['below']:.1%} below and {row['above']:.1%} above"
+    if "expected_coverage" not in row:
+        return held
+    return f"{held} (with its tied values, the model expects {row['expected_coverage']:.1%} inside)"
 
 
 def judge(results: pd.DataFrame, taus: Floats, trait: str, n_traits: int = 1) -> tuple[list[Finding], bool]:

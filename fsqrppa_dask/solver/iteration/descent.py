@@ -15,7 +15,7 @@ import numpy as np
 from ..._types import Floats, Indices
 from ...engine.requests import IterationLostError
 from ...penalties import Penalty
-from ..certificate import evaluate, judge, tame
+from ..certificate import evaluate, judge
 from ..problem import Attempt, Learnt, Options, Point, Problem
 from ..scheduling import Steps, burst
 from ..termination import Goal
@@ -65,7 +65,7 @@ class _Descent:
         self._problem, self._start, self._learnt, self._work = problem, start, learnt, attempt.work
         self._iterate, self._loss = Iterate(problem, start, rows, columns), problem.loss.on(rows)
         self._residual, self._theta = start.residual[rows], start.theta[rows]
-        self._objective = max(self._loss.value(tame(self._residual)), problem.negligible)
+        self._objective = max(self._loss.value(self._loss.tame(self._residual)), problem.negligible)
         self._spread = self._objective / (len(rows) * self._loss.deviation)
         """About the standard deviation of the residuals."""
         self._curvature = 0.0

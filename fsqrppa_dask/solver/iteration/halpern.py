@@ -16,7 +16,6 @@ import numpy as np
 from ..._types import Array, Floats, Indices
 from ...blocks.jit import kernel
 from ...penalties import Penalty
-from ..certificate import tame
 from ..problem import Learnt, Point, Problem, Work
 from ..scheduling import Steps
 from ..tuning import TUNING
@@ -48,8 +47,12 @@ class Halpern:
     ) -> None:
         self._problem, self._start, self._rows, self._learnt, self._work = problem, start, rows, learnt, work
         self._iterate, self._loss = Iterate(problem, start, rows, columns), problem.loss.on(rows)
-        self._residual, self._theta, self._tamed = start.residual[rows], start.theta[rows], tame(start.residual[rows])
-        self._other_loss = problem.loss.value(tame(start.residual)) - self._loss.value(self._tamed)
+        self._residual, self._theta, self._tamed = (
+            start.residual[rows],
+            start.theta[rows],
+            problem.loss.tame(start.residual[rows]),
+        )
+        self._other_loss = problem.loss.value(problem.loss.tame(start.residual)) - self._loss.value(self._tamed)
         self._points = np.zeros((3, 2, len(rows)))
         self._sent = np.zeros(len(rows), np.float32)
         self._judged, self._scratch = np.zeros((2, len(rows)))

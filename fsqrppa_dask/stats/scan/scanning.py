@@ -9,6 +9,7 @@ import pandas as pd
 from ..._runtime import log, progress_bar, warn
 from ..._types import Floats, Indices
 from ..._values import check_taus
+from ...data.censoring import warn_of_limits
 from ...data.codes import review_calls
 from ...data.cohort import Cohort
 from ...engine.base import Engine, Resources
@@ -96,6 +97,7 @@ def quantile_scan(
     resources = check_resources({"client": client, "n_threads": n_threads, "progress": progress})
     settings, cohort = Settings(check_taus(tau)), as_cohort(X)
     trait = make_trait(cohort, Given(y, covariates, sample_weight), settings, random_state)
+    warn_of_limits(trait.censored, "the scan", "That shrinks the effects.")
     weights = trait.weights
     review_calls(cohort)
     covariate_basis = orthonormalise(trait.covariates, weights / weights.mean(), True)

@@ -1,0 +1,93 @@
+"""Learn a trait's location scores together with its working scale.
+
+A first round of fits gives predictors, by which the scale is learnt or chosen. A second round follows if the scale has
+changed, or if rows are intervals: each split then takes their expected values under its own first fit, so that no row
+reaches a fit that leaves it out.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime import log
+from .._types import Floats
+from ..fitting.learners import Learner, Score
+from ..fitting.trait import Trait
+from ..fitting.trait_fit import TraitFit
+from ..models.scale import IDENTITY, LOG, Bounds, Scale
+from ..solver.scheduling import Steps, together
+from .latent import Regression
+from .rank_scale import Ties, learn_rank_scale
+from .scale_choice import choose_scale
+
+_FIXED = {"identity": IDENTITY, "log": LOG}
+
+
+class Located(NamedTuple):
+    scale: Scale
+    bounds: Bounds
+    scores: list[Score]
+    variant: str
+    """What tells these fits from those on other values, in a checkpoint."""
+
+
+def locate(fit: TraitFit, learners: list[Learner], wanted: str) -> Steps[Located]:
+    """`wanted` is the name of a scale, or "auto"."""
+    trait = fit.trait
+    has_atoms = wanted not in _FIXED and len(Ties.of(trait.y, trait.censored).atoms) > 0
+    if not np.ptp(trait.y):
+        wanted, has_atoms = wanted if wanted in _FIXED else "identity", False
+    has_intervals = has_atoms or trait.censored is not None
+    scale = _FIXED.get(wanted, IDENTITY)
+    if has_intervals and wanted not in _FIXED:
+        scale = learn_rank_scale(trait.y, trait.censored, trait.weights, trait.covariates.T)
+    first = yield from _round(fit, learners, scale, [], "" if scale is IDENTITY else f" on {scale.name}")
+    if wanted not in _FIXED:
+        scale = _scale(trait, first.scores, must_rank=has_atoms or wanted == "rank")
+    if scale is first.scale and not has_intervals:
+        return first
+    log.info("Fitting again, on the %s scale.", scale.name)
+    fit.ledger.expect_again()
+    return (yield from _round(fit, learners, scale, first.scores, f"{first.variant}, then on {scale.name}"))
+
+
+def _round(fit: TraitFit, learners: list[Learner], scale: Scale, earlier: list[Score], variant: str) -> Steps[Located]:
+    bounds = scale.bounds(fit.trait.y).opened(fit.trait.censored)
+    if bounds.is_exact.all():
+        fit = replace(fit.with_values(bounds.low), variant=variant)
+    else:
+        fit = replace(fit, expected=_targets(fit.trait, bounds, earlier), variant=variant)
+    return Located(scale, bounds, (yield from together([learner.learn(fit) for learner in learners])), variant)
+
+
+def _targets(trait: Trait, bounds: Bounds, earlier: list[Score]) -> Floats:
+    """For each split. The features' part of the first is the mean of the folds'."""
+    covariates = trait.covariates.T
+    if not earlier:
+        regression = Regression.fit(bounds, trait.weights, covariates, len(covariates))
+        return np.tile(regression.targets(bounds, covariates), (len(trait.splits), 1))
+    rows, by_fold = trait.left_out, np.mean([score.added_by_fold for score in earlier], axis=0)
+    vectors = np.vstack([covariates, np.mean([score.added.left_out for score in earlier], axis=0)])
+    regression = Regression.fit(bounds.take(rows), trait.weights[rows], vectors[:, rows], len(covariates))
+    return np.array(
+        [regression.targets(bounds, np.vstack([covariates, own])) for own in (by_fold.mean(axis=0), *by_fold)]
+    )
+
+
+def _scale(trait: Trait, scores: list[Score], must_rank: bool) -> Scale:
+    rows, baseline = trait.left_out, scores[0].baseline.left_out
+    added = np.mean([score.added.left_out for score in scores], axis=0)
+    varies = [scores[0].baseline.effects[1:].any(), any(len(score.added.support) for score in scores)]
+    predictors = np.array([baseline, added]) * np.array(varies)[:, None]
+    rank = learn_rank_scale(trait.y, trait.censored, trait.weights * ~trait.splits.all(axis=0), predictors)
+    if must_rank:
+        return rank
+    scales, censored = [IDENTITY, *[LOG] * bool(trait.y.min() > 0), rank], trait.censored
+    return choose_scale(
+        scales,
+        trait.y[rows],
+        censored if censored is None else censored[rows],
+        trait.weights[rows],
+        predictors[:, rows],
+    )

@@ -1,0 +1,58 @@
+"""Choose a working scale by rows that were left out.
+
+Each scale gets a small model like the final one: a location and a spread from the same few predictors, and the shape of
+its own residuals. They are compared by the log score of lying below each of some thresholds, which has no units and
+which no outlier can sway.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._types import Floats
+from ..models.scale import Scale
+from ..models.settling import Shape
+from .latent import Regression, settled
+
+_LEVELS = (np.arange(15) + 0.5) / 15
+_LEAST_T, _LEAST_GAIN = 2.5, 0.002
+"""A later scale must be better by so many standard errors, and by that share of the score."""
+
+
+class _Forecast(NamedTuple):
+    """For each threshold and row, the probability of lying below: beforehand, and given what is known of the row."""
+
+    before: Floats
+    after: Floats
+
+
+def choose_scale(scales: list[Scale], y: Floats, censored: Floats | None, weights: Floats, predictors: Floats) -> Scale:
+    """The first, unless a later one is clearly better."""
+    if not np.ptp(predictors, axis=1).any() and censored is None:
+        return scales[0]
+    forecasts, best = [_forecast(scale, y, censored, weights, predictors) for scale in scales], 0
+    for k in range(1, len(scales)):
+        below = (forecasts[best].after + forecasts[k].after) / 2
+        old, new = (
+            -(below * np.log(own.before) + (1 - below) * np.log1p(-own.before)).mean(axis=0)
+            for own in (forecasts[best], forecasts[k])
+        )
+        gain = np.average(old - new, weights=weights)
+        error = np.linalg.norm(weights * (old - new - gain)) / weights.sum()
+        if gain > max(_LEAST_T * error, _LEAST_GAIN * np.average(old, weights=weights)):
+            best = k
+    return scales[best]
+
+
+def _forecast(scale: Scale, y: Floats, censored: Floats | None, weights: Floats, predictors: Floats) -> _Forecast:
+    bounds = scale.bounds(y).opened(censored)
+    regression = Regression.fit(bounds, weights, predictors, len(predictors), censored is None)
+    centre, unit = regression.at(predictors)
+    z, thresholds = bounds.standardized(centre, unit), np.quantile(y, _LEVELS)
+    shape = Shape.of(settled(z, weights, regression.estimate), weights)
+    before = ndtr(shape.to_normal((scale.bounds(thresholds).high[:, None] - centre) / unit))
+    after, wide = (y <= thresholds[:, None]).astype(float), np.flatnonzero(~z.is_exact)
+    low, high = (ndtr(shape.to_normal(end[wide])) for end in z)
+    after[:, wide] = np.divide(before[:, wide] - low, high - low, out=after[:, wide], where=high > low).clip(0, 1)
+    return _Forecast(before.clip(1e-3, 1 - 1e-3), after)
