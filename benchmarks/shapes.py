@@ -80,7 +80,7 @@ def of_shape(name, seed):
 
 
 def of_censoring(name, seed):
-    """Three batches censor 10%, 30% and 50% from below. A covariate adds 0.3, on the scale where the trait is normal."""
+    """Three batches censor 10%, 30% and 50% from below. A covariate adds 0.3 to the score."""
     (rng, X, score), (noise, shape) = people(seed), SHAPES[name]
     C = pd.DataFrame({"x": rng.normal(size=len(X)), "batch": rng.choice(list("abc"), len(X))})
     y = shape(score + 0.3 * C["x"].to_numpy() + noise.rvs(len(X), random_state=rng))

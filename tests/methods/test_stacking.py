@@ -11,19 +11,22 @@ from sklearn.exceptions import ConvergenceWarning
 from support import genotypes
 
 from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, load_model
-from fsqrppa_dask.methods import stacking
+from fsqrppa_dask.methods import likelihood
+from fsqrppa_dask.models.scale import Bounds
 
 
-def test_the_gradients_are_those_of_the_posterior(rng):
-    terms = [stacking.SpreadTerm(rng.normal(size=50), mean, 0.8, 1) for mean in (0, 1.5)]
-    fit = stacking._Likelihood(rng.standard_t(3, 50), rng.random(50), rng.normal(size=(2, 50)), terms)
-    point, shares = rng.normal(size=7) / 2, np.array([0.5, 0.5])
-    for function in fit._log_likelihood, lambda at: fit._log_prior(at, shares, np.array([True, False])):
-        np.testing.assert_allclose(function(point)[1], approx_fprime(point, lambda at: function(at)[0]), atol=1e-4)  # noqa: B023
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_gradient_is_that_of_the_likelihood(rng, exact):
+    y = rng.standard_t(3, 50)
+    bounds = Bounds(y, y) if exact else Bounds(y, y + (y > 0)).opened(rng.choice([-1, 0, 0, 1], 50))
+    fit = likelihood.Likelihood(bounds, rng.random(50), *rng.normal(size=(2, 2, 50)), np.zeros(50), exact)
+    point = rng.normal(size=7 if exact else 8) / 3
+    numeric = approx_fprime(point, lambda at: fit._log_likelihood(at)[0])
+    np.testing.assert_allclose(fit._log_likelihood(point)[1], numeric, atol=1e-4)
 
 
 def test_a_failure_of_the_optimizer_is_reported(rng, monkeypatch):
-    monkeypatch.setattr(stacking, "minimize", lambda cost, start, **_: SimpleNamespace(x=start, fun=np.nan))
+    monkeypatch.setattr(likelihood, "minimize", lambda cost, start, **_: SimpleNamespace(x=start, fun=np.nan))
     calls, _, y = genotypes(rng, 100, 10)
     with pytest.warns(ConvergenceWarning, match="weights of the scores did not converge"):
         assert not CalibratedQuantiles(ridge=False).fit(calls, y).converged_
