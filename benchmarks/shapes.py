@@ -67,7 +67,7 @@ def of_shape(name, seed):
     (model, seconds), (plain, plain_seconds) = timed(X, y), timed(X, y, "identity")
     ours, truth = model.predict_quantiles(X[TRAIN:], tau=TAUS), shape(score[TRAIN:, None] + noise.ppf(TAUS))
     none, new = loss(y[TRAIN:], np.quantile(y[:TRAIN], TAUS)), y[TRAIN:]
-    tenth = np.lexsort(ours.T[[0, 2, 1]]).argsort() * 10 // TEST
+    tenth = ours[:, 1].argsort(kind="stable").argsort() * 10 // TEST
     excess = pd.DataFrame((new[:, None] > ours) - share_above(noise, shape, score[TRAIN:], truth))
     return {
         "scale": model.scale_,

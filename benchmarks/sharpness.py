@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -30,10 +31,19 @@ MICE = {
     "AST": "Biochem.AST",
     "BMI": "Obesity.BMI",
 }
+SKEWED_MICE = {name: f"Biochem.{name}" for name in ("ALT", "Creatinine", "LDL", "Triglycerides", "Urea")}
 WHEAT = [f"yield_env{k}" for k in (1, 2, 4, 5)]
 SIMULATED = ["spread", "heavy-tails", "dense", "sparse"]
 COVERAGES = 0.5, 0.8, 0.95
 METHODS = ["ours", "lasso", "ridge", "CalPred", "MAPIE", "separate"]
+OTHER_VERSION = """
+import sys, numpy as np, pandas as pd, fsqrppa_dask as fsqr
+data = dict(np.load(sys.argv[1]))
+X, y, test, by = data["X"], data["y"], data["test"], "male" if "male" in data else None
+train, new = (by and pd.DataFrame({by: data[by][rows]}) for rows in (~test, test))
+model = fsqr.CalibratedQuantiles(by=by).fit(X[~test], y[~test], covariates=train)
+np.savez(sys.argv[1], bounds=model.predict_interval(X[test], new))
+"""
 
 
 def real(folder, name):
@@ -43,7 +53,8 @@ def real(folder, name):
         return X.to_numpy(np.int8), traits[name].reindex(X.index).to_numpy(), None
     mice = open_bed(folder / "mouse_hs1940.bed")
     table = pd.read_csv(folder / "mice_pheno.csv", index_col="SUBJECT.NAME").reindex(mice.samples["sample_id"])
-    y = (table if MICE[name] in table else mice.phenotypes)[MICE[name]].to_numpy(float)
+    column = (MICE | SKEWED_MICE)[name]
+    y = (table if column in table else mice.phenotypes)[column].to_numpy(float)
     known = ~np.isnan(y) & table["GENDER"].notna().to_numpy()
     return mice.matrix.read(0, mice.matrix.shape[1])[known], y[known], (table["GENDER"] == "M").to_numpy(float)[known]
 
@@ -73,7 +84,7 @@ def ours(X, y, male, test, threads):
     train, new = (None if male is None else pd.DataFrame({"male": male[rows]}) for rows in (~test, test))
     model = CalibratedQuantiles(DaskFSQR(n_threads=threads), by=None if male is None else "male")
     model.fit(X[~test], y[~test], covariates=train)
-    results = {"ours": loss(y[test], model.predict_interval(X[test], new))}
+    results = {"ours": loss(y[test], model.predict_interval(X[test], new)), "scale": model.scale_}
     for coverage in COVERAGES:
         lower, upper = model.predict_interval(X[test], new, coverage=coverage).T
         inside = (lower <= y[test]) & (y[test] <= upper)
@@ -124,6 +135,31 @@ def results_of(name, seed, args):
     return results
 
 
+def beside_other_version(args):
+    """A split in which the identity is kept has the other version's model. Only each trait's first is run to show it."""
+    table, gaps = Table("Data", "Scales", "Ours", "The other version", "Difference"), []
+    for name in args.only or [*MICE, *SKEWED_MICE, *WHEAT]:
+        (X, y, male), scales, ratios = real(args.data, name), [], []
+        for seed in range(args.splits or 5):
+            test = np.random.default_rng(seed).permutation(len(y)) < len(y) // 5
+            found = ours(X, y, male, test, args.threads)
+            other = found["ours"]
+            if found["scale"] != "identity" or not seed:
+                with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+                    np.savez(file.name, X=X, y=y, test=test, **({} if male is None else {"male": male}))
+                    subprocess.run([args.beside, "-W", "ignore", "-c", OTHER_VERSION, file.name], check=True)
+                    other = loss(y[test], np.load(file.name)["bounds"])
+            groups = np.zeros(len(y)) if male is None else male
+            plain = {group: np.quantile(y[~test & (groups == group)], [0.1, 0.9]) for group in set(groups)}
+            ratios.append(np.array([found["ours"], other]) / loss(y[test], np.array([plain[g] for g in groups[test]])))
+            scales.append(found["scale"])
+        this, other = np.mean(ratios, axis=0)
+        gaps.append(this - other)
+        counts = ", ".join(f"{scale} {count}" for scale, count in Counter(scales).most_common())
+        table.row(name, counts, f"{this:.3f}", f"{other:.3f}", f"{gaps[-1]:+.3f}")
+    table.row("Mean", "", "", "", f"{np.mean(gaps):+.4f}")
+
+
 def report(results):
     table = Table("Data", "Splits", *METHODS, "Ours − better of lasso and ridge (se)")
     for name, splits in results.items():
@@ -141,13 +177,14 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of mouse_hs1940.*, mice_pheno.csv and wheat_*.csv")
-    parser.add_argument("--only", nargs="+", choices=[*MICE, *WHEAT, *SIMULATED])
+    parser.add_argument("--only", nargs="+", choices=[*MICE, *SKEWED_MICE, *WHEAT, *SIMULATED])
     parser.add_argument("--splits", type=int, help="default: 10 for real data and the sparse design, and else 3")
     parser.add_argument("--sides", nargs="+", choices=["ours", "rivals"], default=["ours", "rivals"])
     parser.add_argument("--peers", default=sys.executable, help="the interpreter of the rivals' environment")
     parser.add_argument("--threads", type=int)
     parser.add_argument("--keep", type=Path, help="a folder for the results of each split, from which a run resumes")
     parser.add_argument("--shapes", nargs="*", metavar="NAME", help="run shapes.py instead: all, or some of its rows")
+    parser.add_argument("--beside", metavar="PYTHON", help="compare instead with the version in that environment")
     args = parser.parse_args()
     if args.keep:
         args.keep.mkdir(parents=True, exist_ok=True)
@@ -155,6 +192,8 @@ def main():
     print(hardware())
     if args.shapes is not None:
         return shapes.run(args.splits or 3, args.shapes)
+    if args.beside:
+        return beside_other_version(args)
     results = {}
     for name in args.only or [*(MICE if args.data else ()), *(WHEAT if args.data else ()), *SIMULATED]:
         count = args.splits or (3 if name in SIMULATED[:3] else 10)

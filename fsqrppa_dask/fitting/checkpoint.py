@@ -17,8 +17,8 @@ from ..disk.archive import UnreadableError, read_archive, write_archive
 from ..disk.atomic import check_writable
 
 FORMAT_VERSION = 3
-_SINCE_FORMAT_2 = {"kind of model": "DaskFSQR", "shared": False}
-"""Parts of the identity that format 1 lacks, with the values that they had then."""
+_UNLESS_SAVED = {"kind of model": "DaskFSQR", "shared": False, "censored": None}
+"""Parts of the identity that a checkpoint may lack, with the values that they then had."""
 _LEAST_INTERVAL = 0.5
 _WORK_PER_SAVE = 30
 """Saving takes at most about one part in this many of a fit's time."""
@@ -75,7 +75,7 @@ class Checkpoint:
         """It is saved so many times less often than that of a single fit."""
         self.relay: Callable[[dict[str, Any]], None] | None = None
         """On a worker, it takes what is to be saved to the `writer`."""
-        for name, then in ({**_SINCE_FORMAT_2, **self._saved["identity"]} if self._saved else {}).items():
+        for name, then in ({**_UNLESS_SAVED, **self._saved["identity"]} if self._saved else {}).items():
             if (now := self._identity.get(name)) != then:
                 self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
 

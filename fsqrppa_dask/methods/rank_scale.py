@@ -189,6 +189,10 @@ def _staircase(smooth: Scale, known: Floats, step: float) -> Scale:
     places = np.arange(min(max(first, -_MOST_STEPS), 0), max(min(last, 2 * _MOST_STEPS), seen[-1]) + 1)
     points = np.round(origin + places * step, 12 - int(np.log10(np.abs(distinct).max())))
     points[places.searchsorted(seen)] = distinct
-    inner = np.clip(np.interp(origin + (places[1:] - 0.5) * step, *smooth[:0:-1]), *smooth.working[[0, -1]])
-    edges = np.array([smooth.working[0] - 1, *inner, smooth.working[-1] + 1])
-    return Scale("rank", np.repeat(edges, 2)[1:-1], np.repeat(points, 2))
+    inner = np.interp(origin + (places[1:] - 0.5) * step, smooth.values, smooth.working)
+    least = 1e-4 * np.arange(len(inner))  # so that each point has some room
+    inner = np.maximum.accumulate(inner - least) + least
+    working, values = np.repeat([inner[0] - 1, *inner, inner[-1] + 1], 2), np.repeat(points, 2)
+    is_open = ~np.array(smooth.is_closed())
+    kept = slice(0 if is_open[0] else 1, None if is_open[1] else -1)
+    return Scale("rank", working[kept], np.array([points[0] - step, *values, points[-1] + step])[kept])

@@ -51,7 +51,7 @@ class Scale(NamedTuple):
         if self.name != "rank":
             with np.errstate(over="ignore"):
                 return np.exp(working) if self.name == "log" else working
-        is_beyond = np.isinf(working) & ~np.where(working < 0, *self._is_closed())
+        is_beyond = np.isinf(working) & ~np.where(working < 0, *self.is_closed())
         return np.where(is_beyond, working, np.interp(working, self.working, self.values))
 
     def bounds(self, y: Floats) -> Bounds:
@@ -60,14 +60,15 @@ class Scale(NamedTuple):
             with np.errstate(divide="ignore"):
                 working = np.log(np.maximum(y, 0)) if self.name == "log" else y
             return Bounds(working, working)
-        (has_floor, has_ceiling), (first, last) = self._is_closed(), self.values[[0, -1]]
+        (has_floor, has_ceiling), (first, last) = self.is_closed(), self.values[[0, -1]]
         low, high = self._reach(y, self.values.searchsorted(y)), self._reach(y, self.values.searchsorted(y, "right"))
         low = np.where(has_floor & (y <= first), -np.inf, np.where(has_ceiling & (y > last), np.inf, low))
         return Bounds(
             low, np.where(has_floor & (y < first), -np.inf, np.where(has_ceiling & (y >= last), np.inf, high))
         )
 
-    def _is_closed(self) -> tuple[bool, bool]:
+    def is_closed(self) -> tuple[bool, bool]:
+        """Whether the rank scale has a floor, and a ceiling."""
         return self.values[0] == self.values[1], self.values[-2] == self.values[-1]
 
     def _reach(self, y: Floats, passed: Indices) -> Floats:
