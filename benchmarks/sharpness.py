@@ -136,7 +136,7 @@ def results_of(name, seed, args):
 
 
 def beside_other_version(args):
-    """A split in which the identity is kept has the other version's model. Only each trait's first is run to show it."""
+    """A split in which the identity is kept has the other version's model. Each trait's first is run to show it."""
     table, gaps = Table("Data", "Scales", "Ours", "The other version", "Difference"), []
     for name in args.only or [*MICE, *SKEWED_MICE, *WHEAT]:
         (X, y, male), scales, ratios = real(args.data, name), [], []

@@ -117,7 +117,8 @@ def test_both_rounds_resume_from_a_checkpoint(people, tmp_path):
     rounds = fit_counting(whole := model(None), data)
     with pytest.raises(KeyboardInterrupt):
         fit_counting(model(tmp_path), data, 2 * rounds // 3)
-    assert fit_counting(resumed := model(tmp_path), data) < 0.7 * rounds
+    resumed = model(tmp_path)
+    assert fit_counting(resumed, data) < 0.7 * rounds
     np.testing.assert_allclose(resumed.predict_interval(data[0]), whole.predict_interval(data[0]), atol=0.02)
     with pytest.raises(ValueError, match="censored"):
         model(tmp_path).fit(*data, censored=-1 * (data[1] == 0))
