@@ -82,7 +82,8 @@ class DistributionTask(Task[Model]):
 
     def finish(self, fit: TraitFit) -> Steps[Model]:
         trait = self.trait
-        located = yield from locate(fit, self.location_learners(), self.scale)
+        terms = subgroup_terms(self.by, trait.codings, trait.covariates[trait.left_out])
+        located = yield from locate(fit, self.location_learners(), self.scale, terms)
         of_location, bounds = located.scores, located.bounds
         baseline, added = of_location[0].baseline, [score.added for score in of_location]
         first = _location(baseline, added, noise := _stack(trait, bounds, baseline, added, []))
@@ -94,7 +95,6 @@ class DistributionTask(Task[Model]):
         scores, _ = yield from record(
             fit, "CalibratedQuantiles", ["location", "spread"], support, weights, _effects(whole)
         )
-        terms = subgroup_terms(self.by, trait.codings, trait.covariates[trait.left_out])
         sparse = added[0].affine(whole.weights.location[0])
         components = [
             score.component._replace(score="location", weight=float(weight))

@@ -15,6 +15,7 @@ from .._types import Floats
 from ..fitting.learners import Learner, Score
 from ..fitting.trait import Trait
 from ..fitting.trait_fit import TraitFit
+from ..models.calibration import Term
 from ..models.scale import IDENTITY, LOG, Bounds, Scale
 from ..solver.scheduling import Steps, together
 from .latent import Regression
@@ -32,8 +33,8 @@ class Located(NamedTuple):
     """What tells these fits from those on other values, in a checkpoint."""
 
 
-def locate(fit: TraitFit, learners: list[Learner], wanted: str) -> Steps[Located]:
-    """`wanted` is the name of a scale, or "auto"."""
+def locate(fit: TraitFit, learners: list[Learner], wanted: str, terms: list[Term]) -> Steps[Located]:
+    """`wanted` is the name of a scale, or "auto". `terms` are those of the subgroups that will be calibrated."""
     trait = fit.trait
     has_atoms = wanted not in _FIXED and len(Ties.of(trait.y, trait.censored).atoms) > 0
     if not np.ptp(trait.y):
@@ -44,7 +45,7 @@ def locate(fit: TraitFit, learners: list[Learner], wanted: str) -> Steps[Located
         scale = learn_rank_scale(trait.y, trait.censored, trait.weights, trait.covariates.T)
     first = yield from _round(fit, learners, scale, [], "" if scale is IDENTITY else f" on {scale.name}")
     if wanted not in _FIXED:
-        scale = _scale(trait, first.scores, must_rank=has_atoms or wanted == "rank")
+        scale = _scale(trait, first.scores, terms, must_rank=has_atoms or wanted == "rank")
     if scale is first.scale and not has_intervals:
         return first
     log.info("Fitting again, on the %s scale.", scale.name)
@@ -75,19 +76,12 @@ def _targets(trait: Trait, bounds: Bounds, earlier: list[Score]) -> Floats:
     )
 
 
-def _scale(trait: Trait, scores: list[Score], must_rank: bool) -> Scale:
-    rows, baseline = trait.left_out, scores[0].baseline.left_out
+def _scale(trait: Trait, scores: list[Score], terms: list[Term], must_rank: bool) -> Scale:
+    baseline = scores[0].baseline.left_out
     added = np.mean([score.added.left_out for score in scores], axis=0)
     varies = [scores[0].baseline.effects[1:].any(), any(len(score.added.support) for score in scores)]
     predictors = np.array([baseline, added]) * np.array(varies)[:, None]
     rank = learn_rank_scale(trait.y, trait.censored, trait.weights * ~trait.splits.all(axis=0), predictors)
     if must_rank:
         return rank
-    scales, censored = [IDENTITY, *[LOG] * bool(trait.y.min() > 0), rank], trait.censored
-    return choose_scale(
-        scales,
-        trait.y[rows],
-        censored if censored is None else censored[rows],
-        trait.weights[rows],
-        predictors[:, rows],
-    )
+    return choose_scale([IDENTITY, *[LOG] * bool(trait.y.min() > 0), rank], trait, predictors, terms)

@@ -1,23 +1,25 @@
 """Choose a working scale by rows that were left out.
 
 Each scale gets a small model like the final one: a location and a spread from the same few predictors, and the shape of
-its own residuals. They are compared by the log score of lying below each of some thresholds, which has no units and
-which no outlier can sway.
+its own residuals in each subgroup. They are compared by the log score of lying below each of some thresholds,
+which has no units and which no outlier can sway.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
-from .._types import Floats
+from .._types import Floats, Indices
+from ..fitting.trait import Trait
+from ..models.calibration import Calibration, Term
 from ..models.scale import Scale
-from ..models.settling import Shape
 from .latent import Regression, settled
 
 _LEVELS = (np.arange(15) + 0.5) / 15
-_LEAST_T, _LEAST_GAIN = 2.5, 0.002
+_LEAST_T, _LEAST_GAIN = 2.5, 0.005
 """A later scale must be better by so many standard errors, and by that share of the score."""
+_MOST_ROWS = 5000
+"""They are enough to see that share."""
 
 
 class _Forecast(NamedTuple):
@@ -27,11 +29,14 @@ class _Forecast(NamedTuple):
     after: Floats
 
 
-def choose_scale(scales: list[Scale], y: Floats, censored: Floats | None, weights: Floats, predictors: Floats) -> Scale:
+def choose_scale(scales: list[Scale], trait: Trait, predictors: Floats, terms: list[Term]) -> Scale:
     """The first, unless a later one is clearly better."""
-    if not np.ptp(predictors, axis=1).any() and censored is None:
+    rows = trait.left_out
+    rows = rows[np.lexsort((trait.y[rows], *predictors[:, rows]))][:: -(-len(rows) // _MOST_ROWS)]
+    predictors, weights = predictors[:, rows], trait.weights[rows]
+    if not np.ptp(predictors, axis=1).any() and trait.censored is None:
         return scales[0]
-    forecasts, best = [_forecast(scale, y, censored, weights, predictors) for scale in scales], 0
+    forecasts, best = [_forecast(scale, trait, rows, predictors, terms) for scale in scales], 0
     for k in range(1, len(scales)):
         below = (forecasts[best].after + forecasts[k].after) / 2
         old, new = (
@@ -45,14 +50,15 @@ def choose_scale(scales: list[Scale], y: Floats, censored: Floats | None, weight
     return scales[best]
 
 
-def _forecast(scale: Scale, y: Floats, censored: Floats | None, weights: Floats, predictors: Floats) -> _Forecast:
-    bounds = scale.bounds(y).opened(censored)
-    regression = Regression.fit(bounds, weights, predictors, len(predictors), censored is None)
+def _forecast(scale: Scale, trait: Trait, rows: Indices, predictors: Floats, terms: list[Term]) -> _Forecast:
+    y, weights, covariates = trait.y[rows], trait.weights[rows], trait.covariates[rows]
+    bounds = scale.bounds(trait.y).opened(trait.censored).take(rows)
+    regression = Regression.fit(bounds, weights, predictors, len(predictors), trait.censored is None)
     centre, unit = regression.at(predictors)
     z, thresholds = bounds.standardized(centre, unit), np.quantile(y, _LEVELS)
-    shape = Shape.of(settled(z, weights, regression.estimate), weights)
-    before = ndtr(shape.to_normal((scale.bounds(thresholds).high[:, None] - centre) / unit))
+    calibration = Calibration.fit(settled(z, weights, regression.estimate), weights, terms, covariates)
+    before = calibration.level_of(covariates, (scale.bounds(thresholds).high[:, None] - centre) / unit, True)
     after, wide = (y <= thresholds[:, None]).astype(float), np.flatnonzero(~z.is_exact)
-    low, high = (ndtr(shape.to_normal(end[wide])) for end in z)
+    low, high = calibration.level_of(covariates[wide], np.array(z.take(wide)), True)
     after[:, wide] = np.divide(before[:, wide] - low, high - low, out=after[:, wide], where=high > low).clip(0, 1)
     return _Forecast(before.clip(1e-3, 1 - 1e-3), after)

@@ -115,9 +115,12 @@ class Calibration(NamedTuple):
         return knots[people, low] + (places - low) * (knots[people, low + 1] - knots[people, low])
 
     def level_of(self, encoded: Floats, z: Floats, inclusive: bool) -> Floats:
-        """The probability of lying below each person's `z`, or at it too. It stays within the rows' support."""
-        knots, people, probits = self._knots(encoded), np.arange(len(z)), ndtri(LEVELS)
-        count = (knots <= z[:, None] if inclusive else knots < z[:, None]).sum(axis=1)
+        """The probability of lying below each person's `z`, or at it too. It stays within the rows' support.
+
+        People run along the last axis of `z`.
+        """
+        knots, people, probits = self._knots(encoded), np.arange(len(encoded)), ndtri(LEVELS)
+        count = (knots <= z[..., None] if inclusive else knots < z[..., None]).sum(axis=-1)
         low = np.clip(count - 1, 0, len(LEVELS) - 2)
         start, rise = knots[people, low], knots[people, low + 1] - knots[people, low]
         share = np.divide(z - start, rise, out=(count > low + 1).astype(float), where=rise > 0).clip(0, 1)

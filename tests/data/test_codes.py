@@ -11,7 +11,6 @@ from support import genotypes, write_bed
 
 from fsqrppa_dask import DaskFSQR, convert, quantile_scan, write_store
 from fsqrppa_dask.cli.main import main
-from fsqrppa_dask.data import codes
 from fsqrppa_dask.data.codes import codes_among, codes_among_features
 
 N = 300
@@ -104,7 +103,7 @@ def test_a_fit_names_a_code_among_calls(form, rng):
 
 
 def test_the_last_columns_of_a_large_matrix_are_looked_at(rng, monkeypatch):
-    monkeypatch.setattr(codes, "_WINDOW_CELLS", 3 * N)
+    monkeypatch.setattr("fsqrppa_dask.data.matrix._STRETCH_CELLS", 3 * N)
     X = markers(rng, "diploid")
     X[:9, -1] = 9
     with pytest.warns(UserWarning, match="columns '39'"):

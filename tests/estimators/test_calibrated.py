@@ -61,6 +61,7 @@ def test_it_says_which_variants_move_what(model):
     assert {*features.nlargest(2, "spread").index} == {9, 20}
     assert features["moves"][9] == "both"
     assert model.converged_
+    assert model.scale_ == "identity"  # a skew that differs by sex is the calibration's to mend
     assert model.components_["gap"].max() == model.dual_gap_ <= 1e-4
 
 
@@ -205,7 +206,8 @@ def test_awkward_data(name, rng):
     y = X[:, 0] * (name != "noise") + rng.normal(size=1200)
     y = {"constant": 0 * y + 2, "rounded": np.round(y), "outlier": np.r_[1e9, y[1:]], "tiny": y * 1e-9}.get(name, y)
     found = CalibratedQuantiles(quick()).fit(X[:400], y[:400]).evaluate(X[400:], y[400:])
-    assert found["coverage"] == pytest.approx(1 if name == "constant" else 0.8, abs=0.06)
+    assert found["coverage"] == pytest.approx(found["expected_coverage"], abs=0.06)
+    assert found["expected_coverage"] == pytest.approx({"constant": 1, "rounded": 0.92}.get(name, 0.8), abs=0.04)
     assert not found["gain"] < (0.15 if name in ("rounded", "outlier", "tiny") else -0.02)
 
 

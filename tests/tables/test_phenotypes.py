@@ -141,10 +141,10 @@ def test_repeated_measures(repeats, expected, as_file):
         traits(source, "y", ["1", "2"])
 
 
-def test_missing_codes_and_detection_limits():
+def test_missing_codes_and_detection_limits(caplog):
     file = saved("IID y site\n3 -1.0 a\n1 <170 -3\n4 200 b\n2 refused a\n")
-    with pytest.warns(UserWarning, match="1 values at a detection limit .* levels well above 0.5"):
-        table = traits(file, "y", missing=[-1, "-3", "refused"]).phenotypes
+    table = traits(file, "y", missing=[-1, "-3", "refused"]).phenotypes
+    assert "1 values at a detection limit ('<170') are read as censored" in caplog.text
     np.testing.assert_array_equal(table["y"], [np.nan, 170, 200, np.nan])
     assert table["site"].isna().tolist() == [False, True, False, False]
     assert traits(TABLE, missing=[165]).phenotypes["height"].isna().tolist() == [False, False, True, False]
