@@ -85,6 +85,13 @@ def test_shared_models_and_distributions_predict_as_they_did(folder):
     np.testing.assert_allclose(distribution.predict_interval(folder / "store.zarr"), then["distribution"])
 
 
+def test_a_distribution_on_the_rank_scale_predicts_as_it_did():
+    folder = FIXTURES / "v3"
+    model = load_model(folder / "ranked.fsqr")
+    assert model.scale_ == "rank"
+    np.testing.assert_allclose(model.predict_interval(folder / "store.zarr"), expected(folder)["ranked"])
+
+
 def test_a_folder_of_the_first_format_opens_whole_and_resumes(tmp_path):
     folder, then = FIXTURES / "v3", expected(FIXTURES / "v3")
     models = load_model(folder / "traits")

@@ -58,8 +58,8 @@ def learn_rank_scale(y: Floats, censored: Floats | None, weights: Floats, predic
     sides = np.zeros(len(y)) if censored is None else censored
     below = _tail(-cuts[::-1], -knots[::-1], -y, -sides, ties, _natural_bounds(y, known, half)[0])
     above = _tail(cuts, knots, y, sides, ties, _natural_bounds(y, known, half)[1])
-    working, values = np.hstack([-below[:, ::-1], [cuts, knots], above])
-    return _staircase(Scale("rank", working, values), known, ties.step) if half else Scale("rank", working, values)
+    smooth = Scale("rank", *np.hstack([-below[:, ::-1], [cuts, knots], above]))
+    return _staircase(smooth, known, y, ties.step) if half else smooth
 
 
 def _knots(known: Floats, ties: Ties, least: float, greatest: float) -> Floats:
@@ -181,13 +181,16 @@ def _tail(cuts: Floats, knots: Floats, y: Floats, censored: Floats, ties: Ties, 
     return np.array([cuts[-1] + _TAIL, knots[-1] + slope * (np.expm1(growth * _TAIL) / growth if growth else _TAIL)])
 
 
-def _staircase(smooth: Scale, known: Floats, step: float) -> Scale:
+def _staircase(smooth: Scale, known: Floats, y: Floats, step: float) -> Scale:
     """The same, rounded to the lattice. Its points keep the very digits that they have in the data."""
     (first, last), origin = np.round((smooth.values[[0, -1]] - known[0]) / step + [0.01, -0.01]), known[0]
     distinct = np.unique(known)
     seen = np.round((distinct - origin) / step)
     places = np.arange(min(max(first, -_MOST_STEPS), 0), max(min(last, 2 * _MOST_STEPS), seen[-1]) + 1)
     points = np.round(origin + places * step, 12 - int(np.log10(np.abs(distinct).max())))
+    nearest = places.searchsorted(np.round((y - origin) / step)).clip(max=len(places) - 1)
+    on_point = np.abs(y - points[nearest]) < 1e-9 * step  # a limit of censoring need not be
+    points[nearest[on_point]] = y[on_point]
     points[places.searchsorted(seen)] = distinct
     inner = np.interp(origin + (places[1:] - 0.5) * step, smooth.values, smooth.working)
     least = 1e-4 * np.arange(len(inner))  # so that each point has some room

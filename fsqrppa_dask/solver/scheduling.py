@@ -119,10 +119,6 @@ def _advance(strand: _Strand, answer: Any, waiting: dict[_Strand, Any]) -> None:
         item = strand.resume(answer)
     except StopIteration as stop:
         strand.is_over, strand.result = True, stop.value
-        if parent is not None and all(child.is_over for child in parent.children):
-            results, parent.children = [child.result for child in parent.children], []
-            _advance(parent, results, waiting)
-        return
     except Exception as error:
         if parent is None:
             raise
@@ -130,7 +126,11 @@ def _advance(strand: _Strand, answer: Any, waiting: dict[_Strand, Any]) -> None:
             child.end()
         _advance(parent, error, waiting)
         return
-    if isinstance(item, _Fork):
+    if strand.is_over:  # outside the handler, or a later error's traceback would print the result, with people's values
+        if parent is not None and all(child.is_over for child in parent.children):
+            results, parent.children = [child.result for child in parent.children], []
+            _advance(parent, results, waiting)
+    elif isinstance(item, _Fork):
         waiting.pop(strand, None)
         children = strand.children = [_Strand(fit, strand) for fit in item.fits]
         for child in children:

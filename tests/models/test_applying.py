@@ -1,5 +1,6 @@
 """Models on other cohorts, in files, and as weights for other programs."""
 
+import gzip
 import json
 import zipfile
 
@@ -87,12 +88,10 @@ def test_a_saved_model_predicts_the_same_and_holds_no_individual(tau, data, tmp_
     assert loaded.get_params() == model.get_params()
     assert not hasattr(loaded, "dual_coef_")
     with zipfile.ZipFile(tmp_path / "m.fsqr") as archive:
-        assert '"s17"' not in archive.read("index.json").decode()
-        assert all(
-            200 not in np.load(archive.open(name), allow_pickle=False).shape
-            for name in archive.namelist()
-            if name != "index.json"
-        )
+        for name in archive.namelist():
+            content = gzip.decompress(archive.read(name)) if name.endswith(".gz") else archive.read(name)
+            assert b'"s17"' not in content
+            assert not name.endswith(".npy") or 200 not in np.load(archive.open(name), allow_pickle=False).shape
 
 
 def test_files_that_are_no_models(data, tmp_path):

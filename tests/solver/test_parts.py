@@ -133,6 +133,20 @@ def test_a_pass_reduces_to_what_dense_numpy_gives(spare_bytes, rng):
     assert engine.n_passes == 2
 
 
+def test_an_error_after_a_fork_does_not_carry_the_results_of_its_parts():
+    def part():
+        yield from ()
+        return "values of people"
+
+    def whole():
+        yield from together([part(), part()])
+        raise ValueError("later")
+
+    with pytest.raises(ValueError, match="later") as caught:
+        run(None, whole())
+    assert caught.value.__context__ is None
+
+
 @pytest.mark.filterwarnings("ignore:At tau")
 def test_the_drivers_memory_does_not_grow_with_features_times_levels_times_folds(rng, monkeypatch):
     monkeypatch.setattr("fsqrppa_dask.engine.memory.spare_for_passes", lambda *_: 2**20)
