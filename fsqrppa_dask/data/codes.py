@@ -18,7 +18,7 @@ _BIOBANK = [-1, -2, -3, -4, -5, -6, -7, -8, -10, -11, -13, -17, -21, -23, -27, -
 _INTEGER_LIMITS = [-127, -128, 255, -32767, -32768, 32767, 65535, -(2**31), 2**31 - 1]
 _EITHER_SIGN = [*_NINES, *_REPEATED, *_BELOW_NINES]
 _USUAL = np.array([*_EITHER_SIGN, *np.negative(_EITHER_SIGN), *_BIOBANK, *_INTEGER_LIMITS, 7, 8])
-_USUAL_IN_FLOAT32 = np.setdiff1d(_USUAL.astype(np.float32), np.outer([-1, 1], 10.0 ** np.arange(11)))
+_IN_ANY_FLOAT = np.union1d(_USUAL, np.setdiff1d(_USUAL.astype(np.float32), np.outer([-1, 1], 10.0 ** np.arange(11))))
 """But for those that it rounds to a power of ten."""
 _AMONG_CALLS = (3, 5)
 
@@ -75,12 +75,12 @@ def _listed(codes: Collection[float], separator: str) -> str:
 
 def _is_usual(values: Array) -> Array:
     """Also after a passage through float32."""
-    return np.isin(values, _USUAL) | np.isin(values, _USUAL_IN_FLOAT32)
+    return np.asarray(_IN_ANY_FLOAT.take(_IN_ANY_FLOAT.searchsorted(values), mode="clip") == values)
 
 
 def _codes_among_words(labels: pd.Series) -> tuple[pd.Series, list[float]]:
     """The labels as numbers, and the codes among them."""
-    numbers = pd.to_numeric(labels.astype(object), errors="coerce")
+    numbers = pd.to_numeric(pd.Series(labels.cat.categories, dtype=object), errors="coerce").iloc[labels.cat.codes]
     distinct = numbers.dropna().unique()
     are_codes = numbers.isna().any() and (_is_usual(distinct) & ((distinct < 0) | (distinct >= 99))).all()
     return numbers, distinct.tolist() if are_codes else []

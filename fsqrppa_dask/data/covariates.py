@@ -126,15 +126,16 @@ def _encode(column: pd.Series, coding: Coding) -> Floats:
                 ) from error
         return np.array(column, dtype=float)[:, None]
     observed = column.notna().to_numpy()
-    labels = pd.Index(column[observed].astype(object) if column.dtype == "category" else column[observed].map(_label))
+    places, distinct = pd.factorize(column[observed])
+    labels = pd.Index(distinct.astype(object) if column.dtype == "category" else distinct.map(_label))
     codes = pd.Index(coding.categories).get_indexer(labels)
     if (codes < 0).any():
         raise ValueError(
-            f"Covariate {coding.name!r} has levels that training did not see: {examples(labels[codes < 0].unique())}. "
+            f"Covariate {coding.name!r} has levels that training did not see: {examples(labels[codes < 0])}. "
             f"It knows {examples(filter(None, coding.categories), 20)}. Recode them, or mark them as missing."
         )
     indicators = np.zeros((len(column), len(coding.categories)))
-    indicators[observed, codes] = 1
+    indicators[observed, codes[places]] = 1
     return indicators[:, 1:]
 
 

@@ -12,12 +12,12 @@ from .ids import restore_ids
 
 def places_of_samples(cohort: Cohort, labels: pd.Index, what: str) -> Indices | None:
     """Where each sample is among `labels` (−1: absent); None if rows go by position."""
-    if "sample_id" not in cohort.samples:
+    if "sample_id" not in cohort.samples or (len(labels) == len(cohort.samples) and merely_counts(labels)):
         return None
     own = labels.get_level_values(-1)
     wanted, given = pd.Index(cohort.samples["sample_id"]), as_text(own)
     if len(wanted) == len(given):
-        if merely_counts(labels) or (wanted == given).all():
+        if (wanted == given).all():
             return None
         numbered = may_be_row_numbers(own) or cohort.samples.attrs.get(MAY_BE_ROW_NUMBERS, False)
         if cohort.origin is None and _stay_in_place(wanted, given, numbered, what):
