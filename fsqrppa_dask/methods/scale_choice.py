@@ -53,7 +53,7 @@ def choose_scale(scales: list[Scale], trait: Trait, predictors: Floats, terms: l
 def _forecast(scale: Scale, trait: Trait, rows: Indices, predictors: Floats, terms: list[Term]) -> _Forecast:
     y, weights, covariates = trait.y[rows], trait.weights[rows], trait.covariates[rows]
     bounds = scale.bounds(trait.y).opened(trait.censored).take(rows)
-    regression = Regression.fit(bounds, weights, predictors, len(predictors), trait.censored is None)
+    regression = Regression.fit(bounds, weights, predictors, len(predictors), bool(bounds.is_exact.all()))
     centre, unit = regression.at(predictors)
     z, thresholds = bounds.standardized(centre, unit), np.quantile(y, _LEVELS)
     calibration = Calibration.fit(settled(z, weights, regression.estimate), weights, terms, covariates)

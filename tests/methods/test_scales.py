@@ -229,3 +229,10 @@ def test_a_small_ancestry_far_along_a_component_is_calibrated(rng):
     model = quick(by="PC1").fit(X[:5000], y[:5000], covariates=C[:5000])
     results = model.evaluate(X[new], y[new], covariates=C[new], by=group[new])
     np.testing.assert_allclose(results[["below", "above"]], 0.1, atol=0.06)
+
+
+def test_a_floor_too_small_for_an_atom_is_still_a_bound_of_the_rank_scale(rng):
+    X = rng.normal(size=(1000, 5))
+    y = np.exp(X[:, 0] + rng.normal(size=1000))
+    y = np.maximum(y, np.sort(y)[11])
+    assert quick().fit(X, y).scale_ != "identity"
