@@ -1,21 +1,24 @@
 """The association scan: its error rates, what it finds beside plink2, its inflation on the mice, and its speed."""
 
 import argparse
+import itertools
 import subprocess
 import sys
 import tempfile
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import Table, hardware, timed
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri, ndtri_exp
 
 from fsqrppa_dask import quantile_scan
 from fsqrppa_dask.opening.inputs import as_cohort
 from fsqrppa_dask.simulate import biobank
+from fsqrppa_dask.stats.scan import saddlepoint
 
 warnings.filterwarnings("ignore", "The genomic inflation")
 QRANK = (
@@ -42,33 +45,120 @@ def plink2(prefix):
     subprocess.run(["plink2", *options.split()], check=True, capture_output=True)
 
 
+def _population(rng, n, p, kind, carriers):
+    """Calls without any effect, and whether each person is of the minority."""
+    minority = (np.arange(n) < n / 5).astype(int)
+    base = rng.uniform(0.05, 0.5, p) if carriers is None else np.full(p, carriers / (2 * n))
+    fst = 0.12 if kind == "two ancestries" and carriers is None else 1e-9
+    frequency = rng.beta(base * (1 - fst) / fst, (1 - base) * (1 - fst) / fst, (2, p)).astype(np.float32)
+    if kind == "two ancestries" and carriers:
+        frequency[:, ::2] *= [[0], [5]]
+    X = np.empty((n, p), np.float32 if kind == "dosages" else np.int8, order="F")
+    for column, own in zip(X.T, frequency.T, strict=True):
+        column[:] = (rng.random((2, n), np.float32) < own[minority]).sum(axis=0)
+        if kind == "dosages":
+            doubt = rng.random(n, np.float32) ** 4
+            column[:] = (column * (1 - doubt) + doubt * rng.exponential(2 * own[0], n).clip(max=2)).round(3)
+    return X, minority
+
+
+def _null_trait(rng, noise, minority, age):
+    """The minority's values are higher and vary more."""
+    errors = rng.lognormal(size=len(age)) if noise == "skewed" else rng.normal(size=len(age))
+    y = 0.3 * age + minority + (1 + minority / 2) * errors
+    if noise == "censored":
+        limit = np.where(age > 0, 0.0, -0.8)
+        return np.maximum(y, limit), -1 * (y < limit)
+    return np.maximum(y, 0).round() if noise == "tied" else y, None
+
+
+P_VALUES = {"One level": "^p_", "shift_p": "^shift_p", "heterogeneity_p": "^heterogeneity_p", "p": "^p$"}
+
+
+def _rates(counts):
+    return [f"{four / tests * 1e4:.2f}, {six / tests * 1e6:.1f} ({six})" for tests, four, six in counts]
+
+
+def _counts(scan):
+    found = [scan.filter(regex=pattern).to_numpy() for pattern in P_VALUES.values()]
+    return np.array([[(values < bound).sum() for bound in (2, 1e-4, 1e-6)] for values in found])
+
+
 def null(args):
-    """The same variants meet a new trait each time. The skewed noise has a spread that grows with a covariate."""
-    rng, n, p = np.random.default_rng(0), 5000, 100_000
-    table = Table("Variants", "Noise", "p-value", "Tests", "Rate of p < 1e-4, over nominal", "Of p < 1e-5")
-    for kind in "common", 100, 20:
-        X = np.zeros((n, p), np.int8, order="F")
-        for column in X.T:
-            if kind == "common":
-                column += (rng.integers(0, 256, (2, n), np.uint8) < rng.integers(13, 128)).sum(axis=0, dtype=np.int8)
-            else:
-                column[rng.choice(n, kind, replace=False)] = 1
-        for noise in "normal", "skewed":
-            counts = {}
+    """How often p is below 1e-4 and 1e-6, over how often it should be. The same variants meet a new trait each time."""
+    rng, n, p = np.random.default_rng(0), 2000, 25_000
+    table, everything = Table("Variants", "Carriers", "Trait", "Tests", *P_VALUES), 0
+    for kind, carriers in itertools.product(["calls", "dosages", "two ancestries"], [None, 20]):
+        X, minority = _population(rng, n, p, kind, carriers)
+        for noise in "normal", "skewed", "tied", "censored":
+            counts = 0
             for _ in range(args.traits):
-                covariates = np.column_stack([rng.integers(0, 2, n), rng.uniform(0, 2, n)])
-                errors = rng.normal(size=n) if noise == "normal" else (1 + covariates[:, 1]) * rng.lognormal(size=n)
-                levels = {} if kind == "common" else {"tau": 0.1}
-                scan = quantile_scan(X, covariates.sum(axis=1) + errors, covariates=covariates, **levels)
-                found = {"One level": "^p_"} | ({} if levels else {"All levels": "^p$", "Differs": "^heterogeneity_p"})
-                for name, pattern in found.items():
-                    values = scan.filter(regex=pattern).to_numpy()
-                    counts[name] = counts.get(name, 0) + np.array([(values < b).sum() for b in (2, 1e-4, 1e-5)])
-            for name, (tests, four, five) in counts.items():
-                title = kind if kind == "common" else f"{kind} carriers, τ = 0.1"
-                table.row(
-                    title, noise, name, f"{tests:,}", f"{four / tests * 1e4:.2f}", f"{five / tests * 1e5:.2f} ({five})"
-                )
+                covariates = np.column_stack([minority, rng.normal(size=n)])
+                y, censored = _null_trait(rng, noise, *covariates.T)
+                counts += _counts(quantile_scan(X, y, covariates=covariates, censored=censored))
+            table.row(kind, carriers or "common", noise, f"{counts[-1, 0]:,}", *_rates(counts))
+            everything += counts
+    table.row("All", "", "", f"{everything[-1, 0]:,}", *_rates(everything))
+
+
+def relatives(args):
+    """Families of four siblings. Half of the trait's variance comes from 200 variants on five chromosomes, and the
+    variants of other chromosomes are tested."""
+    rng, n, n_causal, p = np.random.default_rng(0), 2000, 1000, 25_000
+    parents = rng.random((n // 4, 4, n_causal + p), np.float32) < rng.uniform(0.05, 0.5, n_causal + p)
+    copies, family = np.repeat(rng.integers(0, 2, (2, n, (n_causal + p) // 10)), 10, axis=2), np.arange(n)[:, None] // 4
+    calls = sum(parents[family, 2 * k + copies[k], np.arange(n_causal + p)].astype(np.int8) for k in range(2))
+    sites = pd.DataFrame({"chromosome": np.minimum(np.arange(n_causal + p) // 200 + 1, 6).astype(str)})
+    cohort = replace(as_cohort(calls), features=sites.assign(feature_id=sites.index.astype(str)))
+    table, counts = Table("Siblings", "Tests", *P_VALUES), {False: 0, True: 0}
+    for _ in range(args.traits):
+        score = calls[:, rng.choice(n_causal, 200, replace=False)] @ rng.normal(size=200)
+        y = score / score.std() + rng.normal(size=n)
+        for loco in counts:
+            counts[loco] += _counts(quantile_scan(cohort, y, loco=loco)[n_causal:])
+    for loco, own in counts.items():
+        table.row("With loco" if loco else "Without", f"{own[-1, 0]:,}", *_rates(own))
+
+
+NOISES = {
+    "Normal": lambda rng, n: rng.normal(size=n),
+    "Student's t₃": lambda rng, n: rng.standard_t(3, n),
+    "Lognormal": lambda rng, n: rng.lognormal(size=n),
+}
+
+
+def power(args):
+    """The median z² of true variants, where z is what the p-value would be under a normal curve. Each trait has 20."""
+    rng, n, p = np.random.default_rng(0), 20_000, 20
+    table = Table("Noise", "z² of least squares", "On normal scores, over that", "The levels alone", "shift_p", "p")
+
+    def squares(scan, prefix=""):
+        return ndtri_exp(-np.log(10) * scan[f"{prefix}neg_log10_p"] - np.log(2)) ** 2
+
+    def of_levels(scan):
+        log_p = saddlepoint.cauchy(-np.log(10) * scan.filter(regex="^neg_log10_p_").to_numpy())
+        return ndtri_exp(log_p - np.log(2)) ** 2
+
+    def least_squares(X, y):
+        r = np.corrcoef(X.T, y)[-1, :-1]
+        return (n - 2) * r**2 / (1 - r**2)
+
+    for name, noise in NOISES.items():
+        found = []
+        for _ in range(args.traits):
+            X, errors = rng.binomial(2, 0.3, (n, p)).astype(np.int8), noise(rng, n)
+            scan = quantile_scan(X, y := 0.06 * X.sum(axis=1) * errors.std() + errors)
+            normal = least_squares(X, ndtri((y.argsort().argsort() + 0.5) / n))
+            found.append([least_squares(X, y), normal, of_levels(scan), squares(scan, "shift_"), squares(scan)])
+        linear, *others = np.median(found, axis=(0, 2))
+        table.row(name, linear, *(f"{own / linear:.2f}" for own in others))
+    found = []
+    for _ in range(args.traits):
+        X = rng.binomial(2, 0.3, (n, p)).astype(np.int8)
+        scan = quantile_scan(X, np.exp(0.06 * X.sum(axis=1)) * rng.normal(size=n))
+        found.append([of_levels(scan), squares(scan)])
+    levels, whole = np.median(found, axis=(0, 2))
+    Table("Only the spread moves", "z² of the levels alone", "p, over that").row("", levels, f"{whole / levels:.2f}")
 
 
 def spread(_):
@@ -133,11 +223,11 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (null, spread, mice, speed)}
+    tables = {table.__name__: table for table in (null, relatives, power, spread, mice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--mouse", metavar="BED", help="GEMMA's mouse_hs1940.bed")
-    parser.add_argument("--traits", type=int, default=100, help="for each row of the table of error rates")
+    parser.add_argument("--traits", type=int, default=40, help="for each row of the tables of error rates and power")
     arguments = parser.parse_args()
     print(hardware())
     for name in arguments.tables:

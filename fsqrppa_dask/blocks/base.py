@@ -69,6 +69,10 @@ class ColumnBlock(Block):
         """X[rows, cols]ᵀ as a dense array."""
 
     @abstractmethod
+    def missing(self, cols: Indices) -> tuple[Indices, Indices]:
+        """Where each column's part begins, with the end of the last; and in those parts, the rows that it lacks."""
+
+    @abstractmethod
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> Panel:
         """A compact single-precision copy of X[rows, cols] to iterate on; `rows` ascend."""
 

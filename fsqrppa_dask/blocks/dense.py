@@ -48,6 +48,10 @@ class DenseBlock(ColumnBlock):
         _gather(self._columns, cols, mean, rows, out)
         return out
 
+    def missing(self, cols: Indices) -> tuple[Indices, Indices]:
+        places = np.flatnonzero(np.isnan(self._columns[cols]))
+        return places.searchsorted(self.n_rows * np.arange(len(cols) + 1)), places % self.n_rows
+
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> QuantizedPanel:
         panel = QuantizedPanel(np.empty((len(cols), len(rows)), np.int16), np.empty(len(cols)))
         _quantize(self._columns, cols, mean, rows, *panel)

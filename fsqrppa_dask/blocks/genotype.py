@@ -143,6 +143,9 @@ class GenotypeBlock(ColumnBlock):
         packed.expand(self._columns, cols, _tables(mean), rows, out)
         return out
 
+    def missing(self, cols: Indices) -> tuple[Indices, Indices]:
+        return packed.missing_rows(self._words, cols, self.n_rows)
+
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> PackedPanel:
         return self.joint_panel([(self, cols)], mean, rows)
 

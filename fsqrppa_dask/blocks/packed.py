@@ -284,3 +284,25 @@ def dot_several(words: Array, tables: Array, vectors: Array, out: Array, offset:
                         if u + k <= last:
                             out[u + k, offset + a] += total(of_a)
                             out[u + k, offset + b] += total(of_b) * (b > a)
+
+
+@kernel
+def missing_rows(words: Array, cols: Indices, n_rows: int) -> tuple[Indices, Indices]:
+    """As `ColumnBlock.missing` gives them."""
+    low_bits, one, starts = np.uint64(0x5555555555555555), np.uint64(1), np.zeros(len(cols) + 1, np.intp)
+    for j in range(len(cols)):
+        count = n_rows - 32 * words.shape[1]  # the padding is missing too
+        for word in words[cols[j]]:
+            count += np.intp(count_bits(word & (word >> one) & low_bits))
+        starts[j + 1] = starts[j] + count
+    rows = np.empty(starts[-1], np.intp)
+    for j in range(len(cols)):
+        at, w, column = starts[j], 0, words[cols[j]]
+        while at < starts[j + 1]:
+            bits = column[w] & (column[w] >> one) & low_bits
+            while bits and at < starts[j + 1]:
+                rows[at] = 32 * w + np.intp(count_bits((bits - one) & ~bits)) // 2
+                bits &= bits - one
+                at += 1
+            w += 1
+    return starts, rows

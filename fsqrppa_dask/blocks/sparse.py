@@ -43,6 +43,11 @@ class SparseBlock(ColumnBlock):
     def values(self, cols: Indices, mean: Floats, rows: Indices) -> Floats:
         return np.ascontiguousarray(self._imputed(cols, mean, rows).toarray().T) - mean[:, None]
 
+    def missing(self, cols: Indices) -> tuple[Indices, Indices]:
+        part = self._matrix[:, cols]
+        places = np.flatnonzero(np.isnan(part.data))
+        return places.searchsorted(part.indptr), part.indices[places].astype(np.intp)
+
     def panel(self, cols: Indices, mean: Floats, rows: Indices) -> SparsePanel:
         part = self._imputed(cols, mean, rows)
         starts = part.indptr.astype(np.int64)

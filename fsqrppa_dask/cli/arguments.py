@@ -39,6 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         ),
         (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
         (_scan, "test each variant at several quantile levels", "cohort.zarr --loco --out height.scan.tsv.gz"),
+        (_loci, "reduce the hits of a scan to independent signals", "ldl.tsv --genotypes cohort.zarr --out loci.tsv"),
         (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
         (
             _export,
@@ -356,21 +357,43 @@ def _scan(command: Any) -> None:
         "--tau", type=list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.1 to 0.9)"
     )
     command.add_argument(
+        "--condition", type=list_of(str), action="extend", metavar="ID,ID", help="variants to take as covariates"
+    )
+    _of_a_scan(command, "identity")
+    _cluster(command, slurm=True)
+    command.add_argument(
+        "--gwas-ssf", action="store_true", help="for the GWAS Catalog: only tested variants, named by site, and sorted"
+    )
+    command.epilog += "\n\nGive shift_p, not p_value, to tools that make a z of a p-value, such as METAL and LDSC."
+
+
+def _loci(command: Any) -> None:
+    command.add_argument("scan", nargs="+", metavar="SCAN", help="the files of a scan")
+    command.add_argument(
+        "--genotypes", dest="store", nargs="+", required=True, metavar="SOURCE", help="what was scanned"
+    )
+    command.add_argument("--out", required=True, metavar="TABLE", help="a row for each signal")
+    command.add_argument("--threshold", type=float, metavar="P", help="the p that a signal needs (default: 5e-8)")
+    command.add_argument("--window", type=int, metavar="BP", help="to search beside each hit (default: 1000000)")
+    _of_a_scan(command, "the scan's")
+    command.add_argument("--threads", type=count, metavar="N", help="default: all cores")
+
+
+def _of_a_scan(command: Any, usual_scale: str) -> None:
+    command.add_argument(
         "--loco",
         nargs="*",
         action="extend",
         metavar="SOURCE",
         help="allow for relatives with polygenic scores of the other chromosomes, fitted on X or on these files",
     )
+    command.add_argument("--scale", choices=("identity", "log", "rank"), help=f"of the trait (default: {usual_scale})")
+    _censored(command)
     command.add_argument("--sample-weight", metavar="NAME", help="a column of sampling weights")
     command.add_argument("--random-state", "--seed", type=int, metavar="SEED", help="for --loco's folds (default: 0)")
     command.set_defaults(folds=None)
     _tables(command)
     _frequencies(_lists(command))
-    _cluster(command, slurm=True)
-    command.add_argument(
-        "--gwas-ssf", action="store_true", help="for the GWAS Catalog: only tested variants, named by site, and sorted"
-    )
 
 
 def _features(command: Any) -> None:
@@ -395,6 +418,8 @@ def _export(command: Any) -> None:
 
 def _report(command: Any) -> None:
     command.add_argument("model", metavar="MODEL", help=f"{_MODELS}, or the table of a scan")
+    command.add_argument("scan", nargs="*", metavar="SCAN", help="further files of that scan")
+    command.add_argument("--loci", metavar="TABLE", help="the scan's signals, from the command loci")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")
     command.add_argument("--test", metavar="STORE", help="other people with the response, on whom to check the model")
     _lists(command)

@@ -1,5 +1,6 @@
 """What each command does. A command returns its exit code, or nothing for success."""
 
+import glob
 import os
 import zipfile
 from argparse import Namespace
@@ -18,7 +19,7 @@ from ..opening.sources import BY_COLUMNS, open_by_columns
 from ..simulate import biobank
 from ..tables.cells import TableOptions
 from ..tables.output import write_text
-from ..tables.sumstats import is_sumstats, read_sumstats
+from ..tables.scan_files import is_scan, read_loci, read_scan
 from .clusters import chosen_cluster
 from .common import pick, progress, resources, write_table
 from .fit import fit
@@ -26,10 +27,12 @@ from .journal import noted
 from .many import Models, stacked, view
 from .outputs import check_outputs
 from .predict import cohort_for, cohort_for_many, evaluate, predict
-from .scan import scan
+from .scan import loci, scan
 from .summary import column_table, show, store_facts, traits_facts
 
-__all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "scan", "simulate"]
+__all__ = [
+    "convert", "demo", "evaluate", "export", "features", "fit", "info", "loci", "predict", "report", "scan", "simulate",
+]  # fmt: skip
 _OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
 _OF_THE_TEST += [field.name for field in fields(TableOptions)]
 
@@ -116,12 +119,14 @@ def report(args: Namespace) -> None:
     check_outputs([args.out], args)
     given = [name for name in _OF_THE_TEST if getattr(args, name) not in (None, [], False)]
     is_folder = is_folder_of_models(args.model)
-    if not is_folder and is_sumstats(args.model):
+    if not is_folder and (args.scan or any(map(is_scan, [args.model, *glob.glob(args.model)]))):
         if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
             raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")
-        scan = read_sumstats(args.model)
-        scan.attrs["response"] = args.response or noted(args.model, "Response")
-        return write_text(args.out, scan_page(scan))
+        table = read_scan([args.model, *args.scan])
+        table.attrs["response"] = args.response or table.attrs.get("response") or noted(args.model, "Response")
+        return write_text(args.out, scan_page(table, args.loci and read_loci(args.loci, table)))
+    if args.loci or args.scan:
+        raise ValueError(f"--loci and further files apply to a scan, and {args.model} is none.")
     if args.test is None and given:
         raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")
     if is_folder and args.test is None:

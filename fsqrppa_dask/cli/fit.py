@@ -87,6 +87,10 @@ def _noting_warnings() -> Iterator[set[type]]:
 
 
 def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
+    return filtered(unfiltered_cohort(args, options), args, options)
+
+
+def unfiltered_cohort(args: Namespace, options: TableOptions) -> Cohort:
     others = [name for name in (args.sample_weight, args.folds, getattr(args, "censored", None)) if name]
     cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
     also = [*others, *(getattr(args, "by", None) or ())]
@@ -97,7 +101,7 @@ def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
         raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
     if args.covariates is None:
         cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
-    return filtered(_named_after_file(cohort, args.pheno[0]) if args.pheno else cohort, args, options)
+    return _named_after_file(cohort, args.pheno[0]) if args.pheno else cohort
 
 
 def _named_after_file(cohort: Cohort, path: str) -> Cohort:

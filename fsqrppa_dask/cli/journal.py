@@ -12,8 +12,8 @@ from .._runtime import log
 from .._version import __version__
 
 SOURCES = ("source", "store", "test", "loco")
-_INPUTS = ("model", *SOURCES, "pheno", "covar", "keep", "remove", "extract", "exclude", "groups", "penalty_factor",
-           "validation", "calibration")  # fmt: skip
+_INPUTS = ("model", "scan", "loci", *SOURCES, "pheno", "covar", "keep", "remove", "extract", "exclude", "groups",
+           "penalty_factor", "validation", "calibration")  # fmt: skip
 _MAKE_STORES = ("convert", "simulate")
 _TITLE = "fsqrppa-dask "
 _summaries = logging.getLogger("fsqr.journal")

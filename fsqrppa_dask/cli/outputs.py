@@ -1,5 +1,6 @@
 """Before a command begins: its outputs must spare its inputs, and each other."""
 
+import glob
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from ..disk.locations import locate
 from ..fitting.checkpoint import checkpoint_files
 from ..models.folder import Folder, is_folder_of_models
 from ..opening.files import source_files
+from ..tables.scan_files import notes_of
 from .journal import SOURCES, log_of, named_inputs, new_store_of
 
 
@@ -38,7 +40,11 @@ def _files_read(args: Namespace) -> Iterator[str]:
     for name, path in named_inputs(args):
         if name == "model" and is_folder_of_models(path):
             yield from map(str, Folder(path).files())
+        elif name in SOURCES:
+            yield from source_files(path)
+        elif name == "scan" or (name == "model" and args.command == "report"):
+            yield from (own for match in [path, *glob.glob(path)] for own in (match, notes_of(match)))
         else:
-            yield from source_files(path) if name in SOURCES else [path]
+            yield path
     if args.command == "report":
         yield f"{args.model}.log"  # it names the trait of a scan

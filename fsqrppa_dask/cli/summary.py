@@ -84,17 +84,41 @@ def scan_facts(scan: pd.DataFrame) -> dict[str, str]:
     return {
         "Response": scan.attrs.get("response") or "y",
         "Samples": f"{scan.attrs.get('n_samples') or scan['n'].max():,}",
+        **_what_was_done(scan.attrs),
         "Features": ", ".join(counts),
         "Inflation": ", ".join(f"{factor:.2f} at {tau:g}" for tau, factor in inflation_factors(scan)[0].items()),
         "Below 5e-8": f"{significant:,} for any effect{differ}",
     }
 
 
+def _what_was_done(notes: dict[Any, Any]) -> dict[str, str]:
+    """As far as that is known."""
+    facts, n_censored = {}, notes.get("n_censored")
+    if "covariates" in notes:
+        facts["Covariates"] = (", ".join(notes["covariates"]) or "none") + "; with sampling weights" * bool(
+            notes.get("weighted")
+        )
+    if notes.get("condition"):
+        facts["Given"] = ", ".join(map(str, notes["condition"]))
+    if "scale" in notes:
+        facts["Scale"] = notes["scale"] + (f", with {n_censored:,} censored values" if n_censored else "")
+    if "loco" in notes:
+        facts["Relatives"] = "allowed for with --loco" if notes["loco"] else "not allowed for"
+    return facts
+
+
 def scan_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
     """The best feature of each of the strongest regions."""
-    hits = top_hits(scan, count)
-    shown = hits[[name for name in ("feature", "chromosome", "position", "allele") if name in hits]]
+    return hits_table(top_hits(scan, count))
+
+
+def hits_table(hits: pd.DataFrame) -> pd.DataFrame:
+    shown = hits[[name for name in ("feature", "chromosome", "position", "start", "end", "allele") if name in hits]]
     if "position" in shown:
         shown = shown.assign(position=[f"{at:.0f}" if at > 0 else "unknown" for at in shown["position"]])
     formats = {"beta": "{:.3g}", "se": "{:.2g}", "p": "{:.1e}", "heterogeneity_p": "{:.1e}"}
-    return shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items() if hits[name].count()})
+    shown = shown.assign(**{name: hits[name].map(form.format) for name, form in formats.items() if hits[name].count()})
+    if "flattest_scale" in hits and (hits["flattest_scale"] != "").any():
+        pairs = zip(hits["flattest_heterogeneity_p"], hits["flattest_scale"], strict=True)
+        shown["on the flattest scale"] = [f"{p:.1e} ({scale})" if scale else "" for p, scale in pairs]
+    return shown

@@ -27,6 +27,7 @@ from ..solver.scheduling import Steps
 from .latent import expected_sizes, settled
 from .likelihood import CENTRE, Estimate
 from .locating import Located, locate
+from .rank_scale import with_rounding
 from .stacking import SpreadTerm, stack
 
 SPREAD_LEVELS = (np.arange(1, 20) / 20) ** 0.4
@@ -122,7 +123,7 @@ class DistributionTask(Task[Model]):
             n_calibration=len(trait.left_out),
             parameters=self.parameters,
             left_out_gain=1 - loss / baseline_loss if 0 < baseline_loss < np.inf else np.nan,
-            scale=located.scale,
+            scale=with_rounding(located.scale, trait.y, trait.censored) if self.scale == "auto" else located.scale,
             censored_by=self.censored_by,
             n_censored=0 if trait.censored is None else int(np.count_nonzero(trait.censored)),
         )

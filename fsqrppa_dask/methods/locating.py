@@ -36,7 +36,8 @@ class Located(NamedTuple):
 def locate(fit: TraitFit, learners: list[Learner], wanted: str, terms: list[Term]) -> Steps[Located]:
     """`wanted` is the name of a scale, or "auto". `terms` are those of the subgroups that will be calibrated."""
     trait = fit.trait
-    has_atoms = wanted not in _FIXED and len(Ties.of(trait.y, trait.censored).atoms) > 0
+    ties = Ties.of(trait.y, trait.censored)
+    has_atoms = wanted not in _FIXED and len(ties.atoms) > 0 and not (ties.is_fine and wanted == "auto")
     if not np.ptp(trait.y):
         wanted, has_atoms = wanted if wanted in _FIXED else "identity", False
     has_intervals = has_atoms or trait.censored is not None

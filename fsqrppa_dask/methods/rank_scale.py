@@ -19,6 +19,8 @@ from .noise import normal_likelihood
 _FEWEST_TIED, _ATOM_SHARE = 10, 0.02
 _MOST_STEPS = 2000
 """Of a lattice, between the least and the greatest value."""
+_FINE_STEP, _FINE_SHARE = 0.125, 0.1
+"""In interquartile ranges, and of the rows at one point."""
 _SPACING, _WINDOW, _ROWS_A_KNOT = 0.125, 5, 25
 """Knots are about this far apart in normal scores. Each is the mean of so many rows, with that many between two."""
 _TAIL = np.arange(1, 33) / 4
@@ -30,6 +32,8 @@ class Ties(NamedTuple):
     """The values that clearly more than 2% of the rows have."""
     step: float
     """If there are atoms, and all values are a whole number of steps apart; and else 0."""
+    is_fine: bool = False
+    """Whether the atoms are only a slight rounding."""
 
     @staticmethod
     def of(y: Floats, censored: Floats | None) -> "Ties":
@@ -42,7 +46,11 @@ class Ties(NamedTuple):
         ):
             return Ties(atoms, 0.0)
         places = (values - values[0]) / (step := float(np.ptp(values) / count))
-        return Ties(atoms, step if np.abs(places - places.round()).max() < 0.01 else 0.0)
+        if np.abs(places - places.round()).max() >= 0.01:
+            return Ties(atoms, 0.0)
+        is_short = step <= _FINE_STEP * np.subtract(*np.quantile(y, [0.75, 0.25]))
+        is_even = counts.max() <= _FINE_SHARE * len(y) and not np.isin(values[[0, -1]], atoms).any()
+        return Ties(atoms, step, bool(is_short and is_even))
 
 
 def learn_rank_scale(y: Floats, censored: Floats | None, weights: Floats, predictors: Floats) -> Scale:
@@ -181,6 +189,19 @@ def _tail(cuts: Floats, knots: Floats, y: Floats, censored: Floats, ties: Ties, 
     return np.array([cuts[-1] + _TAIL, knots[-1] + slope * (np.expm1(growth * _TAIL) / growth if growth else _TAIL)])
 
 
+def with_rounding(scale: Scale, y: Floats, censored: Floats | None) -> Scale:
+    """The identity or the logarithm, followed by the trait's own rounding if that makes atoms."""
+    if len(scale.working) or not (step := Ties.of(y, censored).step):
+        return scale
+    known = np.sort(y if censored is None else y[censored == 0])
+    span = round((known[-1] - known[0]) / step)
+    values = known[0] + step * np.arange(-span, 2 * span + 0.5, 0.5)
+    if y.min() >= 0:
+        values = values[values > step * (0.26 if scale.name == "log" else -0.26)]
+        values = np.append(values[0], values)
+    return _staircase(Scale(scale.name, scale.bounds(values).low, values), known, y, step)
+
+
 def _staircase(smooth: Scale, known: Floats, y: Floats, step: float) -> Scale:
     """The same, rounded to the lattice. Its points keep the very digits that they have in the data."""
     (first, last), origin = np.round((smooth.values[[0, -1]] - known[0]) / step + [0.01, -0.01]), known[0]
@@ -193,9 +214,9 @@ def _staircase(smooth: Scale, known: Floats, y: Floats, step: float) -> Scale:
     points[nearest[on_point]] = y[on_point]
     points[places.searchsorted(seen)] = distinct
     inner = np.interp(origin + (places[1:] - 0.5) * step, smooth.values, smooth.working)
-    least = 1e-4 * np.arange(len(inner))  # so that each point has some room
+    least = np.linspace(0, 1e-3 * np.ptp(inner), len(inner))  # so that each point has some room
     inner = np.maximum.accumulate(inner - least) + least
     working, values = np.repeat([inner[0] - 1, *inner, inner[-1] + 1], 2), np.repeat(points, 2)
     is_open = ~np.array(smooth.is_closed())
     kept = slice(0 if is_open[0] else 1, None if is_open[1] else -1)
-    return Scale("rank", working[kept], np.array([points[0] - step, *values, points[-1] + step])[kept])
+    return Scale(smooth.name, working[kept], np.array([points[0] - step, *values, points[-1] + step])[kept])

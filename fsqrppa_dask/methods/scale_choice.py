@@ -55,7 +55,9 @@ def _forecast(scale: Scale, trait: Trait, rows: Indices, predictors: Floats, ter
     bounds = scale.bounds(trait.y).opened(trait.censored).take(rows)
     regression = Regression.fit(bounds, weights, predictors, len(predictors), bool(bounds.is_exact.all()))
     centre, unit = regression.at(predictors)
-    z, thresholds = bounds.standardized(centre, unit), np.quantile(y, _LEVELS)
+    z, values = bounds.standardized(centre, unit), np.unique(y)
+    above = values.searchsorted(np.quantile(y, _LEVELS), "right").clip(max=len(values) - 1)
+    thresholds = (values[above - 1] + values[above]) / 2
     calibration = Calibration.fit(settled(z, weights, regression.estimate), weights, terms, covariates)
     before = calibration.level_of(covariates, (scale.bounds(thresholds).high[:, None] - centre) / unit, True)
     after, wide = (y <= thresholds[:, None]).astype(float), np.flatnonzero(~z.is_exact)

@@ -131,7 +131,7 @@ class Distribution(Model):
         below, at_most = (
             np.column_stack([self.level_of(scored, own, side) for own in quantiles.T]) for side in (False, True)
         )
-        return np.array([below, 1 - at_most]) if self.scale.name == "rank" and (at_most - below > 1e-3).any() else None
+        return np.array([below, 1 - at_most]) if len(self.scale.working) and (at_most - below > 1e-3).any() else None
 
     def completed(self, scored: Scored, y: Floats, censored: Floats) -> Floats:
         """By where the other rows lie in their own distributions, so that a wrong model does not vouch for itself."""
@@ -185,12 +185,12 @@ class Distribution(Model):
         scores, mixing = self.scores, np.array([[1, self.coupling], [0, 1]])
         whole = replace(scores, weights=scores.weights @ mixing, effects=scores.effects @ mixing)
         tables = {".quantiles.tsv": self._quantile_table()}
-        tables |= {} if self.scale.name == "identity" else {".scale.tsv": self._scale_table()}
+        tables |= {} if self.scale.is_plain else {".scale.tsv": self._scale_table()}
         return whole, tables
 
     def _scale_table(self) -> pd.DataFrame:
         working = self.scale.working
-        if self.scale.name == "log":  # steps of 0.002 interpolate to six digits
+        if not len(working):  # the logarithm: steps of 0.002 interpolate to six digits
             centre = self.baseline_effects[0, 0] + np.median(self.baseline_calibration.table[:, 0])
             working = np.round(centre) + np.arange(-10_000, 10_001) / 500
             return pd.DataFrame({"working": working, "value": np.exp(working)})
@@ -205,10 +205,10 @@ class Distribution(Model):
         return table[np.minimum(LEVELS, 1 - LEVELS) * (self.n_calibration + 1) >= 1 - 1e-9]
 
     def export_facts(self, written: Sequence[Path]) -> dict[str, str]:
-        effects, z, *scale = written[-2 if self.scale.name == "identity" else -3 :]
+        effects, z, *scale = written[-2 if self.scale.is_plain else -3 :]
         formula = f"location + z * (spread + sqrt(spread^2 + 1)), with z from {z}"
         facts = {"Quantiles": f"add the effects in {effects} to each score; then {formula}"}
-        return facts | ({"Units": f"that is on the {self.scale.name} scale; look it up in {scale[0]}"} if scale else {})
+        return facts | ({"Units": f"that is a working value; look it up in {scale[0]}"} if scale else {})
 
     @classmethod
     def from_plain(cls, scores: Scores, lent: dict[str, Any] | None, plain: dict[str, Any]) -> Self:

@@ -41,14 +41,18 @@ class Bounds(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """On the rank scale the map is linear between knots. A flat stretch is an atom, and a flat end a bound."""
+    """A map with knots is linear between them. A flat stretch is an atom, and a flat end a bound."""
 
     name: str = "identity"
     working: Floats = np.empty(0)
     values: Floats = np.empty(0)
 
+    @property
+    def is_plain(self) -> bool:
+        return self.name == "identity" and not len(self.working)
+
     def to_units(self, working: Floats) -> Floats:
-        if self.name != "rank":
+        if not len(self.working):
             with np.errstate(over="ignore"):
                 return np.exp(working) if self.name == "log" else working
         is_beyond = np.isinf(working) & ~np.where(working < 0, *self.is_closed())
@@ -56,7 +60,7 @@ class Scale(NamedTuple):
 
     def bounds(self, y: Floats) -> Bounds:
         """The working values that stand for y. Past a bound they are infinite."""
-        if self.name != "rank":
+        if not len(self.working):
             with np.errstate(divide="ignore"):
                 working = np.log(np.maximum(y, 0)) if self.name == "log" else y
             return Bounds(working, working)
@@ -68,7 +72,7 @@ class Scale(NamedTuple):
         )
 
     def is_closed(self) -> tuple[bool, bool]:
-        """Whether the rank scale has a floor, and a ceiling."""
+        """Whether a map with knots has a floor, and a ceiling."""
         return self.values[0] == self.values[1], self.values[-2] == self.values[-1]
 
     def _reach(self, y: Floats, passed: Indices) -> Floats:

@@ -1,12 +1,13 @@
 """Choose samples and variants by list, allele frequency and missingness."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._runtime import log
-from .._types import Mask
+from .._types import Indices, Mask
 from ..data.cohort import Cohort
 from ..data.frequencies import count, frequencies, homozygote_codes, missing_rates
 from ..data.views import subset
@@ -39,8 +40,14 @@ class Filters:
         return rows
 
 
-def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progress: bool | None) -> Cohort:
-    """Lists first; frequencies are then those of the samples that remain."""
+def apply_filters(
+    cohort: Cohort,
+    filters: Filters,
+    options: TableOptions,
+    progress: bool | None,
+    counted: Callable[[Cohort], Indices] | None = None,
+) -> Cohort:
+    """Lists first; frequencies are then those of the samples that remain, or of those among them that are `counted`."""
     rows, columns = (np.ones(size, bool) for size in cohort.matrix.shape)
     for name, kept, field in (
         ("keep", rows, "sample_id"),
@@ -55,7 +62,10 @@ def apply_filters(cohort: Cohort, filters: Filters, options: TableOptions, progr
     if filters.maf is None and filters.max_missing is None:
         return cohort
     n, p = cohort.matrix.shape
-    counts, columns = count(cohort, np.arange(n), np.arange(p), progress), np.ones(p, bool)
+    counts, columns = (
+        count(cohort, counted(cohort) if counted else np.arange(n), np.arange(p), progress),
+        np.ones(p, bool),
+    )
     if filters.max_missing is not None:
         _narrow(columns, missing_rates(cohort, counts) <= filters.max_missing + 1e-12, "max_missing", "variants")
     if filters.maf is not None:

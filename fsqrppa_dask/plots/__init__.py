@@ -6,9 +6,9 @@ Each function draws on the axes `ax`, or makes a figure of a journal's column or
 
 from .models import plot_convergence, plot_effects, plot_genome, plot_path
 from .predictions import plot_calibration, plot_coverage, plot_distribution, plot_intervals
-from .scans import plot_hits, plot_manhattan, plot_qq
+from .scans import plot_hits, plot_manhattan, plot_qq, plot_region
 
 __all__ = [
     "plot_calibration", "plot_convergence", "plot_coverage", "plot_distribution", "plot_effects", "plot_genome",
-    "plot_hits", "plot_intervals", "plot_manhattan", "plot_path", "plot_qq",
+    "plot_hits", "plot_intervals", "plot_manhattan", "plot_path", "plot_qq", "plot_region",
 ]  # fmt: skip

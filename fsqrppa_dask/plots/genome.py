@@ -15,10 +15,10 @@ _CHARACTER = 0.0105
 """The share of a page-wide axis that one character of a label takes."""
 
 
-def lay_out(ax: Any, features: pd.DataFrame, count: int) -> tuple[Floats, Indices, str]:
+def lay_out(ax: Any, features: pd.DataFrame, count: int, with_unplaced: bool = True) -> tuple[Floats, Indices, str]:
     """Mark the x axis. Returns each feature's place, the number of its chromosome, and the axis' name.
 
-    Variants without a position stand apart at the end, in their order, and have the number −1.
+    Variants without a position have the number −1. If they are wanted, they stand apart at the end, in their order.
     """
     placed = np.zeros(count, bool)
     if "position" in features:
@@ -39,7 +39,7 @@ def lay_out(ax: Any, features: pd.DataFrame, count: int) -> tuple[Floats, Indice
     starts = np.cumsum(np.r_[0, lengths + min(_GAP, 0.2 / len(order))])
     places = starts[numbers] + (positions - ends[numbers, 0]) / total
     ticks, end = _spaced(starts[:-1] + lengths / 2, order), starts[-1]
-    if not placed.all():
+    if with_unplaced and not placed.all():
         places[~placed] = end + 0.02 + np.linspace(0, _UNPLACED_SHARE, np.count_nonzero(~placed))
         ticks[end + 0.02 + _UNPLACED_SHARE / 2], end = "no\nposition", end + 0.02 + _UNPLACED_SHARE
     ax.set_xticks(list(ticks), list(ticks.values()))

@@ -216,7 +216,7 @@ def _at_their_limits(where: str, values: Any, numbers: list[Any], counts: Any, m
         return numbers, sides
     sides[odd] = ["<" if values[k][0] in "<≤" else ">" for k in odd]
     log.warning(
-        "%s, %d values at a detection limit (%s) are read as censored. Only the trait of a distribution is fitted as "
+        "%s, %d values at a detection limit (%s) are read as censored. A distribution and a scan take their trait as "
         "such; elsewhere the limit stands for the value.", where, counts[odd].sum(), examples(values[odd], 3),
     )  # fmt: skip
     limit_at = dict(zip(odd, limits, strict=True))

@@ -46,6 +46,11 @@ def table_text(frame: pd.DataFrame, separator: str = "\t", digits: int | None = 
     return text
 
 
+def as_it_was(names: pd.Series) -> pd.Series:
+    """Without the apostrophes of `table_text`."""
+    return names.mask(names.str.startswith("'") & names.str[1:].map(_FORMULA.match).notna(), names.str[1:])
+
+
 def _rounded_rows(frame: pd.DataFrame, separator: str, digits: int) -> str:
     special, columns = re.compile(f'[{separator}"\r\n]'), []
     for are_floats, names in groupby(frame, lambda name: frame[name].dtype.kind == "f"):

@@ -1,22 +1,20 @@
 """A scan as a file, with the column names of the GWAS Catalog's summary statistics format (GWAS-SSF)."""
 
-import re
-from contextlib import closing, suppress
-
 import numpy as np
 import pandas as pd
 
 from .._runtime import log, warn
-from .._types import Indices, PathLike
+from .._types import Indices
 from ..data.chromosomes import PSEUDOAUTOSOMAL, comparable_chromosomes, may_be_human, plink_chromosomes
 from ..data.cohort import examples
-from .text import read_lines
 
-_STANDARD = {
+STANDARD = {
     "chromosome": "chromosome", "position": "base_pair_location", "allele": "effect_allele",
     "other_allele": "other_allele", "beta": "beta", "se": "standard_error", "frequency": "effect_allele_frequency",
     "p": "p_value", "feature": "variant_id", "rsid": "rsid", "n": "n", "neg_log10_p": "neg_log_10_p_value",
 }  # fmt: skip
+WORDS = ("reason", "flattest_scale")
+"""The columns that are empty for most rows."""
 _NUMBERS = {"X": "23", "Y": "24", "MT": "25"}
 
 
@@ -38,8 +36,9 @@ def as_sumstats(scan: pd.DataFrame, strict: bool = False) -> pd.DataFrame:
             table = _for_the_catalog(table)
         elif may_be_human(scan):
             _warn_of_departures(table)
-    order = [name for name in _STANDARD if name in table] + [name for name in table if name not in _STANDARD]
-    return table[order].assign(reason=table["reason"].replace("", None).str.replace(" ", "_")).rename(columns=_STANDARD)
+    order = [name for name in STANDARD if name in table] + [name for name in table if name not in STANDARD]
+    words = {name: table[name].replace("", None).str.replace(" ", "_") for name in WORDS}
+    return table[order].assign(**words).rename(columns=STANDARD)
 
 
 def _with_x_in_one_piece(scan: pd.DataFrame, names: pd.Series) -> Indices:
@@ -75,22 +74,3 @@ def _warn_of_departures(table: pd.DataFrame) -> None:
     faults += [f"{misnamed.sum()} IDs such as {examples(table['feature'][misnamed], 1)}"] * bool(misnamed.any())
     if faults:
         warn(f"The GWAS Catalog would refuse this file for {' and '.join(faults)}. To submit it, scan with --gwas-ssf.")
-
-
-def is_sumstats(path: PathLike) -> bool:
-    with suppress(ValueError, OSError), closing(read_lines(path)) as lines:  # type: ignore[type-var]
-        return "heterogeneity_p" in re.split(r"[\t,]", next(lines, ""))
-    return False
-
-
-def read_sumstats(path: PathLike) -> pd.DataFrame:
-    """The scan again, without its `attrs`."""
-    texts = dict.fromkeys(["chromosome", "variant_id", "effect_allele", "other_allele", "rsid", "reason"], str)
-    separator = "," if str(path).lower().endswith((".csv", ".csv.gz")) else "\t"
-    table = pd.read_csv(path, sep=separator, dtype=texts, na_values=["NA"], keep_default_na=False)
-    table = table.rename(columns={theirs: ours for ours, theirs in _STANDARD.items()})
-    if "frequency" in table:
-        table = table.assign(
-            mean=table.get("mean", 2 * table["frequency"]), position=table["position"].fillna(0).astype(np.int64)
-        )
-    return table.assign(reason=table["reason"].fillna("").astype(str).str.replace("_", " "))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import fit_counting, pinball, plink2, write_bed
 
-from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, fit_traits, load_model, quantile_scan
+from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, fit_traits, load_model
 from fsqrppa_dask.methods.rank_scale import learn_rank_scale
 
 N, TAUS = 1500, np.array([0.1, 0.5, 0.9])
@@ -189,7 +189,7 @@ def test_the_marks_of_a_table_reach_the_fit_through_a_store(rng, people, fsqr, t
     assert next(float(row[3]) for row in rows if row[2] == "below") == pytest.approx(0.1, abs=0.03)
     table.assign(y=seen + 1).to_csv("other.csv", index=False)
     assert "censored" not in fsqr(f"{fit} --pheno other.csv --response y --out c").out
-    for call in DaskFSQR(alpha=0.01).fit, ConformalInterval(DaskFSQR(alpha=0.01)).fit, quantile_scan:
+    for call in DaskFSQR(alpha=0.01).fit, ConformalInterval(DaskFSQR(alpha=0.01)).fit:
         with pytest.warns(UserWarning, match="only limits.*takes them as exact"):
             call("g.zarr")
 
@@ -236,3 +236,17 @@ def test_a_floor_too_small_for_an_atom_is_still_a_bound_of_the_rank_scale(rng):
     y = np.exp(X[:, 0] + rng.normal(size=1000))
     y = np.maximum(y, np.sort(y)[11])
     assert quick().fit(X, y).scale_ != "identity"
+
+
+@pytest.mark.parametrize(("name", "unit"), [("identity", 1), ("identity", 1e-6), ("log", 0.1)])
+def test_a_slight_rounding_keeps_its_scale_and_comes_back(name, unit, rng):
+    X = rng.normal(size=(6000, 5))
+    u = X[:, 0] + rng.normal(size=6000)
+    y = np.round(170 + 6 * u if name == "identity" else 16 * np.exp(0.4 * u)) * unit
+    model = quick().fit(X[:2000], y[:2000])
+    steps = model.predict_quantiles(X[2000:], tau=[0.1, 0.5, 0.9]) / unit
+    assert model.scale_ == name
+    np.testing.assert_allclose(steps, steps.round(), atol=1e-6)
+    middle = np.median(y)
+    outside = model.predict_tail(X, above=middle) + model.predict_tail(X, below=middle)
+    assert 1 - outside.mean() == pytest.approx(np.mean(y == middle), abs=0.01)

@@ -1,114 +1,138 @@
-"""The quantile regressions on the covariates alone, against which every feature is tested."""
+"""The model without features, against which every feature is tested."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ...engine.threads import Threads
-from ...solver import simplex
-from ..effects import hall_sheather, kernel_density, robust_spread
-from .saddlepoint import Atoms, binned, scaled
+from ...models.scale import Bounds
+from .ranks import Ranks, rank_scores
+from .saddlepoint import Atoms, binned
+from .strata import find_strata
+from .working import Working
 
-_AT_THE_FIT = 1e-10
-_SCORE_BINS = 24
+_SCORE_BINS, _ON_A_LATTICE = 24, 0.9
+_PRIOR_ROWS = 30
+"""A stratum's density at a level is drawn by so many rows towards what its other levels suggest."""
+_DEGREES = range(2, 6)
 
 
 class NullModel(NamedTuple):
-    """A row's rank score ψ at level τ is τ above the fit and τ − 1 below it. θ is ψ times the row's weight."""
+    """θ is a row's rank score times its weight. A *score* is a sum of the levels' θ, and there is one for each level,
+    then one for a shift, and then the contrasts, which an equal effect at all levels leaves unmoved."""
 
-    taus: Floats
+    working: Working
+    """Less the offset."""
+    ranks: Ranks
     weights: Floats
     basis: Floats
-    """Of the intercept and the covariates, a row each, orthonormal under the weights."""
-    psi: Floats
-    """A row per level."""
+    """Of the intercept and the covariates, a row each, orthonormal."""
+    weighted_basis: Floats | None
+    """The same under the weights, if they differ."""
+    theta: Floats
+    covariance: Floats
+    mixes: Floats
+    """For each score, the share of each level."""
+    strata: Indices
     variances: Floats
-    """Of each level's ψ: τ(1 − τ), or less where rows tie."""
-    sum_variance: float
-    """Of the sum of the levels' ψ."""
-    densities: Floats
-    """Of y at each fitted quantile."""
-    contrasts: Floats
-    """Sums of the levels' ψ, of variance 1, that an equal effect at all levels leaves unmoved."""
+    """Of each score in each stratum, or one row for all."""
     atoms: Atoms
-    """Of the levels' ψ, and then of the contrasts."""
-    margins: Floats
-    ramp: float
-    """ψ is τ − ½ + margin / ramp, clipped. With ties the ramp is the unit to which y was rounded."""
-    has_ties: bool
+    """Of each score, likewise."""
+    slopes: Floats
+    """How fast a shift moves each level's mean θ, in each stratum."""
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.theta)
+
+    @property
+    def shift(self) -> Floats:
+        return self.mixes[self.n_levels]
 
 
-def fit_null(y: Floats, basis: Floats, weights: Floats, taus: Floats, threads: Threads) -> NullModel:
+def fit_null(
+    working: Working, offset: Floats, basis: Floats, weights: Floats, taus: Floats, threads: Threads
+) -> NullModel:
     """The rows of `basis` have mean square 1 under the `weights`, whose mean is 1."""
-    n, centred = len(y), y - np.median(y)
-    unit = float(np.median(np.abs(centred[centred != 0])))
-    fits = threads.map(lambda tau: _fit_level(centred / unit, basis, weights, tau), taus.tolist())
-    residuals, psi, variances = (np.array(part) for part in zip(*fits, strict=True))
-    tied = np.abs(residuals) < _AT_THE_FIT
-    values, counts = np.unique(centred / unit, return_counts=True)
-    rounded = tied.sum(axis=1).max() > len(basis) + n / 1000
-    ramp = float(np.median(np.repeat(np.diff(values), counts[1:]))) if rounded else _AT_THE_FIT
-    at_fit = ramp * (psi - taus[:, None] + 0.5)
-    usual = (at_fit * tied).sum(axis=1) / np.maximum(tied.sum(axis=1), 1)
-    margins = np.where(tied, at_fit, residuals + usual[:, None])
-    densities = (
-        np.array([_density(own, tau, weights, rounded) for own, tau in zip(residuals, taus, strict=True)]) / unit
-    )
-    covariance = psi @ psi.T / (n - len(basis))
-    contrasts = _contrasts(taus, densities, covariance)
-    steps = np.append(_lattice_steps(psi), np.zeros(len(contrasts)))
-    atoms = scaled(binned(np.vstack([psi, contrasts @ psi]), _SCORE_BINS, steps), to_sum=False)
+    (m, n), bounds, is_weighted = basis.shape, working.bounds.standardized(offset), bool(np.ptp(weights))
+    ranks, psi, in_theory = rank_scores(bounds, basis, weights, taus, threads)
+    theta, plain = psi * weights, np.linalg.qr(basis.T)[0].T.copy() if is_weighted else basis / np.sqrt(n)
+    covariance, shift = theta @ theta.T / (n - m), _efficient_mix(ranks, weights)
+    near = weights * np.array([_near(ranks, bounds, k) for k in range(len(taus))])
+    is_pooled = in_theory is not None and not is_weighted
+    sizes = np.abs([shift @ theta, theta[np.argmin(taus)], theta[np.argmax(taus)]])
+    strata = find_strata(np.array([near.sum(axis=0), *sizes[: 0 if is_pooled else None]]), plain)
+    slopes = _slopes(near, strata) / (2 * ranks.windows)
+    overall = np.bincount(strata) @ slopes / n
+    across = [] if working.is_binary else contrasts(taus, overall, covariance)
+    mixes = np.vstack([np.eye(len(taus)), shift if shift @ overall > 0 else np.ones(len(taus)), *across])
+    scores, groups = mixes @ theta, np.zeros(n, np.intp) if is_pooled else strata
+    variances = np.array([np.square(scores[:, groups == s]).mean(axis=1) for s in range(groups.max() + 1)])
+    variances *= n / (n - m)
+    if is_pooled:
+        variances[0, : len(taus)] = in_theory
+    variances[:, variances.max(axis=0) < 1e-3 / n] = np.nan
+    variances = np.maximum(variances, 1e-6 * variances.max(axis=0))
     return NullModel(
-        taus, weights, basis / np.sqrt(n), psi, variances, float(covariance.sum()), densities, contrasts, atoms,
-        margins * unit, ramp * unit, bool(rounded),
+        working._replace(bounds=bounds), ranks, weights, plain, basis / np.sqrt(n) if is_weighted else None, theta,
+        covariance, mixes, strata, variances, _atoms(scores, groups, variances, is_weighted), slopes,
     )  # fmt: skip
 
 
-def _fit_level(y: Floats, basis: Floats, weights: Floats, tau: float) -> tuple[Floats, Floats, float]:
-    """The residuals, ψ and its variance. Rows that tie at the fit share their scores, whatever their order."""
-    (m, n), none = basis.shape, np.empty(0, np.intp)
-    start = y - basis @ (weights * np.clip(y, -30, 30)) / n @ basis
-    program = simplex.Program(basis, (tau - 1) * weights, tau * weights, np.zeros(m), np.zeros(m))
-    jitter = np.random.default_rng(0).uniform(-1e-11, 1e-11, (n,))
-    solution = simplex.solve(program, np.zeros(m), start, jitter, none, none, 1000 * (m + 10))
-    if solution.status != simplex.OPTIMAL:
-        raise RuntimeError(f"The covariates could not be fitted at tau={tau:g}. Use fewer, less collinear ones.")
-    residual, theta, variance = start - solution.beta @ basis, solution.theta, tau * (1 - tau)
-    if len(tied := np.flatnonzero(np.abs(residual) < _AT_THE_FIT)) > m:
-        root, before = np.sqrt(weights[tied]), theta[tied] / weights[tied]
-        theta[tied] = root * np.linalg.lstsq(basis[:, tied] * root, basis[:, tied] @ theta[tied])[0]
-        variance -= (before @ before - np.square(theta[tied] / weights[tied]).sum()) / n
-    return residual, theta / weights, variance if variance > 1e-3 / n else np.nan
+def _near(ranks: Ranks, bounds: Bounds, k: int) -> Floats:
+    """How much of each row lies within the window around its quantile of level k."""
+    level, unused = np.eye(len(ranks.taus))[k], np.zeros(len(bounds.low))
+    up, down = (ranks.evaluate(bounds.standardized(side * ranks.windows[k]), unused, level)[1] for side in (-1, 1))
+    return up - down
 
 
-def _density(residual: Floats, tau: float, weights: Floats, rounded: bool) -> float:
-    """From the distance between neighbouring quantiles, which follows a skewed trait. Ties need a kernel."""
-    off, step = np.abs(residual) >= _AT_THE_FIT, hall_sheather(tau, len(residual))
-    if not rounded and off.any():
-        low, high = np.quantile(residual[off], [tau - step, tau + step], weights=weights[off], method="inverted_cdf")
-        if high > low:
-            return float(2 * step / (high - low))
-    spread = robust_spread(residual)
-    spread = spread if spread > _AT_THE_FIT else residual.std()
-    return float(np.mean(weights * kernel_density(residual, tau, spread))) if spread > _AT_THE_FIT else np.nan
+def _slopes(near: Floats, strata: Indices) -> Floats:
+    seen = np.array([np.bincount(strata, own) for own in near]).T + 1e-9
+    expected = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / seen.sum()
+    return expected * (seen + _PRIOR_ROWS) / (expected + _PRIOR_ROWS) / np.bincount(strata)[:, None]
 
 
-def _lattice_steps(psi: Floats) -> Floats:
-    """The distance between the two commonest values of each row."""
-    values, counts, _ = binned(psi, _SCORE_BINS, np.zeros(len(psi)))
-    return np.ptp(np.take_along_axis(values, np.argsort(counts, axis=1)[:, -2:], axis=1), axis=1)
+def _efficient_mix(ranks: Ranks, weights: Floats) -> Floats:
+    """V⁻¹f, for the covariance V of the levels and the density f at each.
+
+    V⁻¹ would magnify the noise in f, so log f is smoothed to a polynomial in the normal quantile, of the degree that
+    Akaike's criterion picks. A normal and a lognormal noise have degree 2.
+    """
+    taus, logs = ranks.taus, np.log(ranks.steps / ranks.windows)
+    overlap = max(2 * ranks.steps.sum() / max(np.ptp(taus), 1e-9), 1)
+    root = np.sqrt(2 * ranks.steps * weights.sum() ** 2 / (weights @ weights) / overlap)
+    fits = []
+    for degree in _DEGREES:
+        powers = np.vander(ndtri(taus), degree + 1)
+        fitted = powers @ np.linalg.lstsq(powers * root[:, None], logs * root)[0]
+        fits.append((np.square(root * (logs - fitted)).sum() + 4 * degree, fitted))
+    density = np.exp(min(fits, key=lambda fit: fit[0])[1])
+    mix = np.linalg.solve(np.minimum.outer(taus, taus) - np.outer(taus, taus), density / density.max())
+    return np.asarray(mix / np.abs(mix).mean())
 
 
-def _contrasts(taus: Floats, densities: Floats, covariance: Floats) -> Floats:
-    """A slope and a curvature in the normal quantile. An equal effect moves each level's ψ by its density."""
-    contrasts: list[Floats] = []
+def contrasts(taus: Floats, slopes: Floats, covariance: Floats) -> list[Floats]:
+    """A trend and a curvature in the normal quantile, of variance 1."""
+    found: list[Floats] = []
     for power in range(1, min(len(taus), 3)):
         contrast = ndtri(taus) ** power
-        contrast -= contrast @ densities / densities.sum()
-        for other in contrasts:
+        contrast -= contrast @ slopes / slopes.sum()
+        for other in found:
             contrast -= (contrast @ covariance @ other) * other
-        if (variance := contrast @ covariance @ contrast) > 1e-8:
-            contrasts.append(contrast / np.sqrt(variance))
-    return np.array(contrasts).reshape(-1, len(taus))
+        if (variance := contrast @ covariance @ contrast) > 1e-6 * np.trace(covariance):
+            found.append(contrast / np.sqrt(variance))
+    return found
+
+
+def _atoms(scores: Floats, groups: Indices, variances: Floats, is_weighted: bool) -> Atoms:
+    """Centred. What they lack of those variances is blur. A score with two usual values lies on a lattice."""
+    values, counts, blur, _ = binned(scores, _SCORE_BINS, groups)
+    shares, blur = counts / counts.sum(axis=2, keepdims=True), blur / counts.sum(axis=2)
+    commonest = np.argsort(np.where(counts > 0, counts, -1), axis=2)[..., -2:]
+    pairs = np.take_along_axis(shares, commonest, axis=2)
+    is_lattice = (pairs.sum(axis=2) > _ON_A_LATTICE) & (pairs.min(axis=2) > 0) & (not is_weighted)
+    steps = (np.ptp(np.take_along_axis(values, commonest, axis=2), axis=2) * is_lattice).min(axis=1)
+    values -= (values * shares).sum(axis=2, keepdims=True)
+    return Atoms(values, shares, np.fmax(variances.T - (shares * values**2).sum(axis=2), blur), steps)

@@ -25,14 +25,18 @@ from ...solver.scheduling import Steps, together
 
 _LARGE_WORK = 2e9
 """Beyond so many entries of X, one fold chooses α."""
-_AT_ONCE, _MOST_CHROMOSOMES = 6, 100
+_AT_ONCE, _MOST_CHROMOSOMES, _SMALL_SHARE, _POOL_SHARE = 6, 60, 0.01, 0.05
+"""With more chromosomes than that, those with less than the first share of the variants form pools of the second."""
+_UNPLACED = "0"
 _PROBES, _VARIANTS_A_PROBE, _PROJECTION_STEPS, _MOST_ABSORBED = 24, 200, 12, 0.9
 _SETTINGS = Settings(LOCATION_LEVELS, shared=True, n_alphas=25, selection="cv", tol=1e-3)
 
 
 class Offsets(NamedTuple):
+    pools: dict[str, str]
+    """For each chromosome, those that are left out with it."""
     scores: dict[str, Floats]
-    """By the chromosome that they leave out."""
+    """By the pool that they leave out."""
     absorbed: float
     """The share of a typical variant's effect that they take out of y, because they were fitted to it."""
 
@@ -51,8 +55,11 @@ def model_cohort(scanned: Cohort, source: Any, trait: Trait) -> tuple[Cohort, Tr
     if "sample_id" not in other.samples or "sample_id" not in scanned.samples:
         raise ValueError("A source given as loco is joined to X by sample ID, so both need IDs.")
     _compare_chromosomes(scanned, other)
-    wanted = pd.Index(scanned.samples["sample_id"].iloc[trait.rows])
-    places = match_ids(wanted, pd.Index(other.samples["sample_id"]), "loco")
+    ours, theirs = scanned.samples.iloc[trait.rows], other.samples
+    wanted, given = pd.Index(ours["sample_id"]), pd.Index(theirs["sample_id"])
+    if (wanted.has_duplicates or given.has_duplicates) and "family_id" in ours and "family_id" in theirs:
+        wanted, given = (pd.Index(own["family_id"] + " " + own["sample_id"]) for own in (ours, theirs))
+    places = trait.rows if scanned.samples.equals(theirs) else match_ids(wanted, given, "loco")
     if (places < 0).any():
         raise ValueError(
             f"loco lacks {(places < 0).sum()} of the samples ({examples(wanted[places < 0])}). Remove those."
@@ -73,23 +80,33 @@ def _compare_chromosomes(scanned: Cohort, other: Cohort) -> None:
 
 def fit_offsets(cohort: Cohort, trait: Trait, names: list[str], resources: Resources, random_state: Any) -> Offsets:
     """α is cross-validated on all chromosomes. The model is then fitted again without each of `names`."""
-    chromosomes, n = chromosomes_of(cohort).to_numpy(), len(trait.rows)
-    if (count := len(set(chromosomes))) < 2 or len(names) > _MOST_CHROMOSOMES:
+    pools, n = _pools(own := chromosomes_of(cohort)), len(trait.rows)
+    if (count := len(pools.keys() - {_UNPLACED})) < 2:
+        advice = "To scan one chromosome, give variants of the whole genome as loco (--loco SOURCE)."
         raise ValueError(
-            f"loco needs from 2 to {_MOST_CHROMOSOMES} chromosomes, and there are {max(count, len(names))}. "
-            "To scan one chromosome, give variants of the whole genome as loco (--loco SOURCE)."
+            f"loco needs at least 2 chromosomes, and there are {count}. "
+            + (advice if count else "Fill in the variants' chromosomes, or use principal components as covariates.")
         )
+    chromosomes, pools = own.map(pools).to_numpy(), {name: pools.get(name, _UNPLACED) for name in names}
     folds = without_each(deal_folds(n, None, USUAL_FOLDS, random_state))
     splits = np.vstack([trait.splits, folds[: 1 if n * len(chromosomes) > _LARGE_WORK else None]])
-    return run_task(OffsetsTask(replace(trait, splits=splits), _SETTINGS, chromosomes, names), cohort, resources)
+    return run_task(OffsetsTask(replace(trait, splits=splits), _SETTINGS, chromosomes, pools), cohort, resources)
+
+
+def _pools(chromosomes: pd.Series) -> dict[str, str]:
+    """A pool is named after its first member."""
+    shares = chromosomes.value_counts(normalize=True, sort=False)
+    small = shares[(shares < _SMALL_SHARE) & (shares.index != _UNPLACED) & (len(shares) > _MOST_CHROMOSOMES)]
+    firsts = small.index.to_series().groupby(small.cumsum() // _POOL_SHARE).transform("first")
+    return {name: name for name in shares.index} | firsts.to_dict()
 
 
 @dataclass(frozen=True)
 class OffsetsTask(Task[Offsets]):
     chromosomes: Array
-    """Of each feature."""
-    names: list[str]
-    """Those that get an offset."""
+    """The pool of each feature. Those without a place could be linked to any, and are in no score."""
+    pools: dict[str, str]
+    """Of the chromosomes that get an offset."""
 
     @property
     def kind(self) -> str:
@@ -100,23 +117,25 @@ class OffsetsTask(Task[Offsets]):
         return ["genome"]
 
     def finish(self, fit: TraitFit) -> Steps[Offsets]:
-        whole = (yield from Penalized("genome", self.settings).run(fit)).chosen
+        names, is_unplaced = list(dict.fromkeys(self.pools.values())), self.chromosomes == _UNPLACED
+        whole = (yield from Penalized("genome", self.settings, excluded=np.flatnonzero(is_unplaced)).run(fit)).chosen
         log.info("The polygenic model has %d variants; fitting it without each chromosome.", len(whole.support))
         fixed, fit = replace(self.settings, alphas=np.array([whole.alpha]), selection="hbic"), fit.without_folds()
         design, rng, offsets, shares = fit.design(0), np.random.default_rng(0), {}, []
-        for first in range(0, len(self.names), _AT_ONCE):
-            batch = {name: np.flatnonzero(self.chromosomes == name) for name in self.names[first : first + _AT_ONCE]}
+        for first in range(0, len(names), _AT_ONCE):
+            some = names[first : first + _AT_ONCE]
+            batch = {name: np.flatnonzero((self.chromosomes == name) | is_unplaced) for name in some}
             learners = [Penalized(f"without {name}", fixed, excluded=own) for name, own in batch.items()]
             runs, probes = (yield from together([learner.run(fit) for learner in learners])), []
             for (name, own), run in zip(batch.items(), runs, strict=True):
                 support = run.chosen.support
                 offsets[name] = np.zeros(len(self.trait.y)) + (yield from design.raw_product(support, run.chosen.coef))
                 if len(usable := own[(yield from design.learn(own)).scale > 0]):
-                    count = -(-_PROBES // len(self.names))
+                    count = -(-_PROBES // len(names))
                     probes += [_absorbed(fit.samples[0], design, support, usable, rng) for _ in range(count)]
             shares += yield from together(probes)
         absorbed = float(np.mean(shares or [len(whole.support) / len(self.trait.y)]))
-        return Offsets(offsets, min(absorbed, _MOST_ABSORBED))
+        return Offsets(self.pools, offsets, min(absorbed, _MOST_ABSORBED))
 
 
 def _absorbed(

@@ -1,10 +1,13 @@
 """What can be read from the table of a scan."""
 
+import re
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from ..._types import Floats, Indices
+from .linkage import sites
 
 GENOME_WIDE = 5e-8
 _HIGH_INFLATION, _MANY = 1.1, 100
@@ -21,34 +24,46 @@ def levels_of(scan: pd.DataFrame) -> list[float]:
 
 
 def inflation_factors(scan: pd.DataFrame) -> tuple[dict[float, float], list[float]]:
-    """For each level the median of z² over that of the null; and the levels where that is clearly high."""
-    frequency = scan["frequency"] if "frequency" in scan else scan["mean"] / 2
-    minor, factors, high = np.rint(2 * scan["n"] * np.minimum(frequency, 1 - frequency)), {}, []
-    are_alleles = "allele" in scan or (
-        scan["mean"].dropna().between(0, 2).all() and minor.max() > 0.1 * scan["n"].max()
-    )
+    """For each level the median of z² over that of the null; and the levels where that is clearly high.
+
+    The mean must be high too, since the median of a z with few values can be anything.
+    """
+    minor, factors, high = _minor_counts(scan), {}, []
     for tau in levels_of(scan):
-        z = scan[f"z_{tau:.10g}"]
-        z = (z[minor * min(tau, 1 - tau) >= _COMMON] if are_alleles else z).dropna()
-        factors[tau] = float(np.median(z**2) / chdtri(1, 0.5)) if len(z) else np.nan
-        high += [tau] * bool(len(z) >= _MANY and factors[tau] > _HIGH_INFLATION + 10 / np.sqrt(len(z)))
+        squares = scan[f"z_{tau:.10g}"][minor * min(tau, 1 - tau) >= _COMMON].dropna() ** 2
+        factors[tau] = float(squares.median() / chdtri(1, 0.5))
+        least, mean = _HIGH_INFLATION + 10 / np.sqrt(max(len(squares), 1)), squares.clip(upper=9).mean()
+        high += [tau] * bool(len(squares) >= _MANY and factors[tau] > least and mean > (1 + least) / 2)
     return factors, high
 
 
-def top_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The features with the least p, without those near a better one."""
-    left, (chromosomes, positions) = scan["neg_log10_p"].to_numpy(float, copy=True), _sites(scan)
+def untried_remedies(done: dict[Any, Any]) -> list[str]:
+    """For inflation, by a scan's `attrs`."""
+    has_components = any(re.fullmatch(r"(g?PC|EV)[ _]?\d+", name, re.IGNORECASE) for name in done.get("covariates", ()))
+    may_leave_out = not done.get("loco") and done.get("has_chromosomes", True)
+    return ["principal components as covariates"] * (not has_components) + ["loco=True (--loco)"] * may_leave_out
+
+
+def _minor_counts(scan: pd.DataFrame) -> pd.Series:
+    """Infinite for features that are no alleles."""
+    if "mac" in scan:
+        return scan["mac"]
+    minor = scan["n"] * np.minimum(scan["mean"], 2 - scan["mean"])
+    are_alleles = "allele" in scan or ((minor.dropna() >= 0).all() and minor.max() > 0.1 * scan["n"].max())
+    return minor.round() if are_alleles else minor + np.inf
+
+
+def top_hits(scan: pd.DataFrame, count: int, column: str = "neg_log10_p") -> pd.DataFrame:
+    """The features with the least p, without those near a better one, or joined to it by a chain of hits."""
+    left, (chromosomes, positions) = scan[column].to_numpy(float, copy=True), sites(scan, len(scan))
+    reach, is_hit = _REGION * ("position" in scan and (scan["position"] > 0).any()), left > -np.log10(GENOME_WIDE)
     chosen: list[int] = []
     while len(chosen) < count and not np.isnan(left).all():
         chosen.append(best := int(np.nanargmax(left)))
+        is_here = chromosomes == chromosomes[best]
+        hits = np.unique(np.append(positions[is_here & is_hit], positions[best]))
+        chains = np.cumsum(np.diff(hits, prepend=hits[0]) > reach)
+        first, last = hits[chains == chains[hits.searchsorted(positions[best])]][[0, -1]]
         copies = np.isclose(left, left[best], rtol=1e-9, atol=0)
-        left[copies | ((chromosomes == chromosomes[best]) & (np.abs(positions - positions[best]) < _REGION))] = np.nan
+        left[copies | (is_here & (first - reach < positions) & (positions < last + reach))] = np.nan
     return scan.iloc[chosen]
-
-
-def _sites(scan: pd.DataFrame) -> tuple[Indices, Floats]:
-    """A variant without a position is taken to be at its neighbour's in the table, if its chromosome has any."""
-    if "position" not in scan:
-        return np.zeros(len(scan), np.intp), np.full(len(scan), np.nan)
-    chromosomes, known = pd.factorize(scan["chromosome"])[0], scan["position"].astype(float).where(lambda at: at > 0)
-    return chromosomes, known.groupby(chromosomes).ffill().groupby(chromosomes).bfill().to_numpy()

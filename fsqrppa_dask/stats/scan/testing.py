@@ -1,9 +1,6 @@
-"""The tests of one block of features, on the worker that has read it.
+"""The tests of one block of features, on the worker that has read it."""
 
-With g* a feature less its projection on the covariates, the statistic of a level is gᵀθ / √(var(ψ) Σ (w g*)²).
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -11,22 +8,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri_exp
 
-from ..._types import Floats, Indices
+from ..._types import Floats, Indices, Mask
 from ...blocks import Block, ColumnBlock, GenotypeBlock
-from ...blocks.jit import kernel
 from ...engine.requests import ColumnRequest, in_order
 from ...engine.worker import Handle, Worker
 from . import saddlepoint
 from .null import NullModel
 from .saddlepoint import Atoms
+from .shifting import Shifter
+from .sums import Summer, Sums
 
-_COLLINEAR = 1e-9
+_COLLINEAR, _FEATURE_BINS = 1e-9, 32
 _HARDLY_EXPLAINED = 0.98
 """Calls that keep this share of their variance beside the covariates are taken to have three values still."""
-_CLEAR_SHIFT = 2.5
-"""Beyond this z, an effect is removed from y before the levels are compared. A large one moves the two tails'
-scores unequally, even if it is the same at all levels."""
-_FEATURE_BINS, _DENSE_ENTRIES, _MOST_SEARCHES = 32, 2**20, 30
+_CLEAR = 2.5
+"""Beyond this z, a shift or a contrast gets a closer look."""
+_SURE = np.log(1e-9)
+_FEWEST_CARRIERS = 10
+"""With fewer, a clear shift cannot be told from an effect that differs between the levels."""
+_HIT, _DIFFERS = np.log(1e-5), np.log(0.01)
+"""A feature with a log p below the first, and one of heterogeneity below the second, is tried on other scales."""
+_OF_SHIFT, _OF_LEVELS, _OF_CONTRASTS = 0.5, 0.3, 0.2
+"""Their shares in the test for any effect."""
+_TRUSTED_Z = 6.0
+"""Up to here, beta / se must not claim more than the test does. Beyond, a rank test is the more cautious."""
 
 
 class Reason(IntEnum):
@@ -34,16 +39,25 @@ class Reason(IntEnum):
 
 
 class Tests(NamedTuple):
-    """A row per feature. Those with a column per level have one more at the end, for all levels together."""
+    """A row per feature. Those with a column per level have one more at the end, for a shift of all levels."""
 
     reason: Floats
     n: Floats
     mean: Floats
+    weighted_mean: Floats
+    log_p_any: Floats
+    log_p_differs: Floats
+    flattest_scale: Floats
+    """The number of a rescaling, or −1 for the scan's own scale."""
+    log_p_flattest: Floats
     z: Floats
     log_p: Floats
     beta: Floats
     se: Floats
-    log_p_differs: Floats
+
+    @staticmethod
+    def empty(n_features: int, n_levels: int) -> "Tests":
+        return Tests(*np.empty((8, n_features)), *np.empty((4, n_levels + 1, n_features)).transpose(0, 2, 1))
 
 
 @dataclass(eq=False)
@@ -70,130 +84,126 @@ class Test(ColumnRequest[Tests | None]):
         return Tests(*(in_order(parts, positions) for parts in zip(*whole, strict=True)))
 
 
-class _Sums(NamedTuple):
-    """Of each feature, centred and with zero for a missing value."""
+class _Closer(NamedTuple):
+    """What is left of each feature's scores once its `shift` is removed, and the fields of its `Noise`."""
 
-    n: Floats
-    mean: Floats
-    squares: Floats
-    loadings: Floats
-    """On the basis of the covariates."""
-    scores: Floats
-    """gᵀθ."""
-    information: Floats
-    """Σ w g*²."""
-    noise: Floats
-    """Σ (w g*)²."""
+    shift: Floats
+    rest: Floats
+    density: Floats
+    variance: Floats
+    is_too_rare: Floats
 
 
 class _Tester:
     def __init__(self, null: NullModel) -> None:
-        self._null, weights = null, null.weights
-        self._weighted = bool(np.ptp(weights) > 0)
-        twice = null.basis * weights**2 if self._weighted else np.empty((0, len(weights)))
-        self._vectors = np.vstack(
-            [null.psi * weights, null.basis * weights, twice, np.ones((int(self._weighted), len(weights)))]
-        )
-        self._gram = twice @ null.basis.T
+        self._null, self._summer, self._shifter = null, Summer(null), Shifter(null)
 
     def test(self, whole: Block, slots: Indices) -> Tests:
         block = whole if isinstance(whole, ColumnBlock) and len(slots) == whole.n_cols else whole.take(slots)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            sums = self._sums(block)
+            sums = self._summer.sums(block)
             faults = [~np.isfinite(sums.squares + sums.mean), sums.n == 0, sums.squares == 0]
-            faults.append(~(sums.information > _COLLINEAR * sums.squares))
+            faults.append(~(sums.information.sum(axis=1) > _COLLINEAR * sums.squares))
             kinds = [Reason.INFINITE, Reason.ALL_MISSING, Reason.CONSTANT, Reason.COLLINEAR_WITH_COVARIATES]
             reason = np.select(faults, kinds)
-            sums = sums._replace(
-                noise=np.where(reason > 0, np.nan, sums.noise),
-                scores=np.where(reason[:, None] > 0, np.nan, sums.scores),
-            )
-            return Tests(reason, sums.n, np.where(sums.n > 0, sums.mean, np.nan), *self._statistics(block, sums))
+            sums.information[reason > 0] = sums.scores[reason > 0] = np.nan
+            means = np.where(sums.n > 0, [sums.mean, sums.weighted_mean], np.nan)
+            return Tests(reason, sums.n, *means, *self._statistics(block, sums))
 
-    def _sums(self, block: ColumnBlock) -> _Sums:
-        weights, levels, size = self._null.weights, len(self._null.taus), len(self._null.basis)
-        mean, variance = block.moments(weights)
-        products = block.correlate(self._vectors, np.tile(mean, (len(self._vectors), 1))).T
-        scores, loadings, twice_weighted, plain = np.split(
-            products, np.cumsum([levels, size, size * self._weighted]), 1
-        )
-        n = _count_present(block, mean, variance, plain.sum(axis=1))
-        squares = variance * len(weights)
-        information = squares - np.square(loadings).sum(axis=1)
-        noise = self._weighted_noise(block, mean, loadings, twice_weighted) if self._weighted else information
-        return _Sums(n, mean, squares, loadings, scores, information, noise)
+    def _statistics(self, block: ColumnBlock, sums: Sums) -> tuple[Floats, ...]:
+        null, k = self._null, self._null.n_levels
+        features = self._atoms(block, sums)
+        deviations, slopes = self._deviations(sums), sums.information @ null.slopes * sums.leverage[:, None]
+        z = sums.scores @ null.mixes.T / deviations
+        closer = self._look_closer(block, sums, z, deviations, slopes)
+        z[:, k] /= np.sqrt(np.maximum(closer.variance, 1))
+        log_p, shifted = saddlepoint.log_p(z, features, null.atoms), np.flatnonzero(closer.shift)
+        of_contrasts = log_p[:, k + 1 :].copy()
+        left = (closer.rest @ null.mixes.T / deviations)[shifted, k + 1 :]
+        of_rest = saddlepoint.log_p(left, features.take(shifted), null.atoms.take(slice(k + 1, None)))
+        may_be_chance = log_p[shifted, k : k + 1] > _SURE  # then its removal can make a contrast that was not there
+        of_contrasts[shifted] = np.where(may_be_chance, np.maximum(of_contrasts[shifted], of_rest), of_rest)
+        differs = saddlepoint.cauchy(of_contrasts) if of_contrasts.size else np.full(len(z), np.nan)
+        differs[closer.is_too_rare > 0] = np.nan
+        overall = self._any_effect(log_p)
+        effects = self._effects(closer, deviations[:, : k + 1], slopes, z[:, : k + 1], log_p[:, : k + 1])
+        flattest = self._flattest_scales(block, sums, differs, (overall < _HIT) & (differs < _DIFFERS))
+        return overall, differs, *flattest, z[:, : k + 1], log_p[:, : k + 1], *effects
 
-    def _weighted_noise(self, block: ColumnBlock, mean: Floats, loadings: Floats, twice_weighted: Floats) -> Floats:
-        """Σ w² g*² = Σ w² g² − 2 Σ w² g ĝ + Σ w² ĝ², where ĝ is the projection of the centred g on the covariates.
+    def _deviations(self, sums: Sums) -> Floats:
+        variances = np.broadcast_to(self._null.variances, (len(self._null.slopes), len(self._null.mixes)))
+        return np.sqrt(sums.information @ variances * sums.excess[:, None])
 
-        `twice_weighted` has Σ w² g q for each q of the basis, the first of which is constant.
-        """
-        squared = self._null.weights**2
-        own_mean, own_variance = block.moments(squared)
-        centred_sum = twice_weighted[:, 0] * np.sqrt(len(squared))
-        of_feature = own_variance * squared.sum() + (own_mean - mean) * centred_sum
-        crossed, of_projection = (twice_weighted * loadings).sum(axis=1), (loadings @ self._gram * loadings).sum(axis=1)
-        return of_feature - 2 * crossed + of_projection
+    def _atoms(self, block: ColumnBlock, sums: Sums) -> Atoms:
+        """Of g*, for the features with a z too far out for a normal curve. Their information is made exact too."""
+        null, n_groups = self._null, len(self._null.variances)
+        far = (np.abs(sums.scores @ null.mixes.T) > saddlepoint.NORMAL_UP_TO * self._deviations(sums)).any(axis=1)
+        shape = block.n_cols, n_groups, _FEATURE_BINS
+        atoms = Atoms(np.zeros(shape), np.zeros(shape), np.zeros(shape[:2]), np.zeros(block.n_cols))
+        counted = far & (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares)
+        counted &= isinstance(block, GenotypeBlock) and n_groups == 1
+        atoms.values[counted, 0, :3], atoms.counts[counted, 0, :3], atoms.step[counted] = _counted(sums, counted)
+        for cols, centred, adjusted in self._summer.dense(block, sums, np.flatnonzero(far & ~counted)):
+            groups = null.strata * (n_groups > 1)
+            found = saddlepoint.binned(adjusted, _FEATURE_BINS, groups)._replace(step=_steps(centred))
+            for field, part in zip(atoms, found, strict=True):
+                field[cols] = part
+            if len(null.slopes) > 1:
+                sums.information[cols] = self._summer.exact_information(adjusted)
+        return atoms
 
-    def _statistics(self, block: ColumnBlock, sums: _Sums) -> tuple[Floats, ...]:
-        null, norm, information = self._null, np.sqrt(sums.noise)[:, None], sums.information[:, None]
-        deviations = np.sqrt(np.append(null.variances, null.sum_variance))
-        slopes = np.append(null.densities, null.densities.sum()) * information
-        z = _with_sum(sums.scores) / (norm * deviations)
-        shift, rest = np.zeros(len(z)), sums.scores.copy()
-        for cols, _, adjusted in self._dense(block, sums, np.flatnonzero(np.abs(z[:, -1]) > _CLEAR_SHIFT)):
-            for j, g in zip(cols.tolist(), adjusted, strict=True):
-                guess, enough = rest[j].sum() / slopes[j, -1], 0.05 * norm[j, 0] * deviations[-1]
-                shift[j] = _remove_shift(null.margins, null.ramp, g, g * null.weights, guess, enough, rest[j])
-        contrasts, unshifted = rest @ null.contrasts.T / norm, sums.scores @ null.contrasts.T / norm
-        if null.has_ties:  # a shift breaks them, which can make a contrast where there was none
-            contrasts = np.where(np.abs(unshifted) < np.abs(contrasts), unshifted, contrasts)
-        log_p = self._log_p(block, sums, np.hstack([z[:, :-1], contrasts]))
-        of_levels, of_contrasts = np.split(log_p, [len(null.taus)], axis=1)
-        overall = saddlepoint.cauchy(of_levels[:, ~np.isnan(null.variances)])
-        differs = saddlepoint.cauchy(of_contrasts) if len(null.contrasts) else np.full(len(z), np.nan)
-        beta, log_p = shift[:, None] + _with_sum(rest) / slopes, np.column_stack([of_levels, overall])
-        se = norm * deviations / slopes
-        if null.has_ties:  # they have no density, and beta / se must not claim more than the test does
-            shown = np.minimum(np.abs(z), np.maximum(-ndtri_exp(log_p - np.log(2)), saddlepoint.NORMAL_UP_TO))
-            se = np.where(np.abs(beta) > shown * se, np.abs(beta) / shown, se)
-        return z, log_p, beta, se, differs
+    def _look_closer(self, block: ColumnBlock, sums: Sums, z: Floats, deviations: Floats, slopes: Floats) -> _Closer:
+        null, k, count = self._null, self._null.n_levels, len(z)
+        closer = _Closer(np.zeros(count), sums.scores.copy(), np.ones(count), np.ones(count), np.zeros(count))
+        chosen = np.flatnonzero((np.abs(z[:, k:]) > _CLEAR).any(axis=1))
+        for cols, _, adjusted in self._summer.dense(block, sums, chosen):
+            for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
+                if abs(z[j, k]) > _CLEAR and sums.scores[j].sum() * z[j, k] > 0:
+                    closer.shift[j], closer.rest[j] = self._shifter.remove(g, sums.scores[j], slopes[j].sum())
+                    closer.is_too_rare[j] = (g @ g) ** 2 < _FEWEST_CARRIERS * np.square(g * g).sum()
+                if (np.abs(null.mixes[k + 1 :] @ closer.rest[j]) > _CLEAR * deviations[j, k + 1 :]).any():
+                    closer.density[j], closer.variance[j] = self._shifter.noise(g, closer.shift[j])
+        return closer
 
-    def _log_p(self, block: ColumnBlock, sums: _Sums, z: Floats) -> Floats:
-        log_p, far = saddlepoint.normal_log_p(z), (np.abs(z) > saddlepoint.NORMAL_UP_TO).any(axis=1)
-        counted = far & (sums.information > _HARDLY_EXPLAINED * sums.squares)
-        counted &= isinstance(block, GenotypeBlock) and not self._weighted
-        found = [(np.flatnonzero(counted), _counted(sums.n[counted], sums.mean[counted], sums.squares[counted]))]
-        for cols, centred, adjusted in self._dense(block, sums, np.flatnonzero(far & ~counted)):
-            found.append((cols, saddlepoint.binned(adjusted * self._null.weights, _FEATURE_BINS, _steps(centred))))
-        for cols, atoms in found:
-            log_p[cols] = saddlepoint.log_p(z[cols], saddlepoint.scaled(atoms, to_sum=True), self._null.atoms)
-        return log_p
+    def _any_effect(self, log_p: Floats) -> Floats:
+        k, n_contrasts = self._null.n_levels, log_p.shape[1] - self._null.n_levels - 1
+        if k == 1:
+            return log_p[:, 0]
+        shares = np.repeat([_OF_LEVELS / k, _OF_SHIFT, _OF_CONTRASTS / max(n_contrasts, 1)], [k, 1, n_contrasts])
+        varies = ~np.isnan(self._null.variances[0])
+        return saddlepoint.cauchy(log_p[:, varies], shares[varies])
 
-    def _dense(self, block: ColumnBlock, sums: _Sums, chosen: Indices) -> Iterator[tuple[Indices, Floats, Floats]]:
-        """A few features at a time: their places, their centred values, and g*."""
-        rows, count = np.arange(block.n_rows), max(_DENSE_ENTRIES // block.n_rows, 1)
-        for first in range(0, len(chosen), count):
-            centred = block.values(cols := chosen[first : first + count], sums.mean[cols], rows)
-            yield cols, centred, centred - sums.loadings[cols] @ self._null.basis
+    def _effects(
+        self, closer: _Closer, deviations: Floats, slopes: Floats, z: Floats, log_p: Floats
+    ) -> tuple[Floats, Floats]:
+        """One step of Newton's method from the shift, with its standard error."""
+        null = self._null
+        mixes = null.mixes[: null.n_levels + 1].T
+        slopes = slopes @ mixes * closer.density[:, None]
+        beta, se = closer.shift[:, None] + closer.rest @ mixes / slopes, deviations / slopes
+        se[:, -1] *= np.sqrt(closer.variance)
+        shown = np.maximum(np.minimum(np.abs(z), -ndtri_exp(log_p - np.log(2))), saddlepoint.NORMAL_UP_TO)
+        shown *= np.maximum(shown / _TRUSTED_Z, 1) ** 2
+        se = np.maximum(se, np.abs(beta) / shown)
+        unit = np.where([*null.ranks.is_seen, True], null.ranks.deviation if null.working.is_binary else 1, np.nan)
+        return beta / unit, se / unit
 
-
-def _count_present(block: ColumnBlock, mean: Floats, variance: Floats, centred_sum: Floats) -> Floats:
-    """Centring by less than the mean adds the difference to a column's sum, once for each value that is present."""
-    difference = np.abs(mean) + np.sqrt(variance) + 1
-    shifted_sum = block.correlate(np.ones((1, block.n_rows)), (mean - difference)[None])[0]
-    return np.rint((shifted_sum - centred_sum) / difference)
+    def _flattest_scales(self, block: ColumnBlock, sums: Sums, differs: Floats, is_hit: Mask) -> Floats:
+        found = np.where(is_hit, [np.full(len(differs), -1), differs], np.nan)
+        chosen = np.flatnonzero(is_hit & bool(self._null.working.rescalings))
+        for cols, _, adjusted in self._summer.dense(block, sums, chosen):
+            for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
+                if (best := self._shifter.flattest_scale(g, sums.scores[j]))[1] > differs[j]:
+                    found[:, j] = best
+        return found
 
 
-def _with_sum(scores: Floats) -> Floats:
-    return np.column_stack([scores, scores.sum(axis=1)])
-
-
-def _counted(n: Floats, mean: Floats, squares: Floats) -> Atoms:
+def _counted(sums: Sums, chosen: Mask) -> tuple[Floats, Floats, Floats]:
     """Three sums tell how many calls have 0, 1 and 2 copies."""
+    n, mean, squares = sums.n[chosen], sums.mean[chosen], sums.squares[chosen]
     two = np.rint((squares + n * mean * (mean - 1)) / 2)
     one = np.rint(n * mean - 2 * two)
-    return Atoms(np.arange(3) - mean[:, None], np.column_stack([n - one - two, one, two]), np.where(one > 0, 1.0, 2.0))
+    return np.arange(3) - mean[:, None], np.column_stack([n - one - two, one, two]), np.where(one > 0, 1.0, 2.0)
 
 
 def _steps(centred: Floats) -> Floats:
@@ -203,35 +213,3 @@ def _steps(centred: Floats) -> Floats:
     theirs, count = (distance * carriers).sum(axis=1), carriers.sum(axis=1)
     others = (distance.sum(axis=1) - theirs) / np.maximum(distance.shape[1] - count, 1)
     return np.where(others < 0.1 * theirs / count, theirs / count, 0)
-
-
-@kernel
-def _remove_shift(
-    margins: Floats, ramp: float, g: Floats, weighted: Floats, guess: float, enough: float, scores: Floats
-) -> float:
-    """Find the β at which the levels' scores of y − β g sum to zero, and write those `scores`."""
-    near, at_near, far, at_far, beta = 0.0, scores.sum(), 0.0, 0.0, guess
-    for _ in range(_MOST_SEARCHES):
-        left = _shifted_scores(margins, ramp, g, weighted, beta, scores)
-        if abs(left) <= enough:
-            return beta
-        if left * at_near > 0:
-            near, at_near = beta, left
-        else:
-            far, at_far = beta, left
-        beta = near + min(max(at_near / (at_near - at_far), 0.1), 0.9) * (far - near) if at_far != 0 else 1.5 * beta
-    _shifted_scores(margins, ramp, g, weighted, beta, scores)
-    return beta
-
-
-@kernel
-def _shifted_scores(margins: Floats, ramp: float, g: Floats, weighted: Floats, beta: float, out: Floats) -> float:
-    """Returns their sum. `weighted` sums to zero, so ψ needs no constant."""
-    for k in range(len(out)):
-        own, total = margins[k], 0.0
-        for i in range(len(g)):
-            rise = (own[i] - beta * g[i]) / ramp
-            rise = rise if rise > -0.5 else -0.5
-            total += weighted[i] * (rise if rise < 0.5 else 0.5)
-        out[k] = total
-    return out.sum()

@@ -1,0 +1,118 @@
+"""A closer look at one feature whose effect is clear, with that effect taken out of the trait.
+
+A large shift moves the scores of the two tails unequally, and by less than its size, even if it is the same at all
+levels. So effects and contrasts are taken from what it leaves.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats
+from ...models.scale import Bounds
+from . import saddlepoint
+from .null import NullModel, contrasts
+
+_MOST_SEARCHES, _CLOSE_ENOUGH = 30, 0.05
+"""The second is in standard deviations of the score."""
+_WINDOW = 0.25
+"""In standard deviations of the noise."""
+
+Move = Callable[[Bounds, Floats | float], Bounds]
+
+
+class Noise(NamedTuple):
+    """Of the rows in which a feature varies, beside that of all rows."""
+
+    density: float
+    variance: float
+    """Of the score for a shift."""
+
+
+def _plainly(bounds: Bounds, shift: Floats | float) -> Bounds:
+    low = bounds.low + shift
+    return Bounds(low, low if bounds.high is bounds.low else bounds.high + shift)
+
+
+class Shifter:
+    def __init__(self, null: NullModel) -> None:
+        self._null, self._bounds = null, null.working.bounds
+        if self._bounds.is_exact.all():
+            self._bounds = Bounds(self._bounds.low, self._bounds.low)
+
+    def under_weights(self, adjusted: Floats) -> Floats:
+        """Made orthogonal to the covariates under the weights, as a shift must be if their fit is to stay."""
+        basis = self._null.weighted_basis
+        return adjusted if basis is None else adjusted - (adjusted * self._null.weights) @ basis.T @ basis
+
+    def remove(self, g: Floats, scores: Floats, slope: float, move: Move = _plainly) -> tuple[float, Floats]:
+        """The β at which the levels' scores of y − β g sum to zero, and those scores. `slope` is that of their sum."""
+        null, weighted = self._null, g * self._null.weights
+        enough = _CLOSE_ENOUGH * np.sqrt(null.covariance.sum() * (g @ g))
+        near, at_near, far, at_far = 0.0, float(scores.sum()), 0.0, 0.0
+        beta = following = at_near / slope
+        for _ in range(_MOST_SEARCHES):
+            beta = following
+            scores = null.ranks.evaluate(move(self._bounds, -beta * g), weighted, null.shift)[0]
+            if abs(left := float(scores.sum())) <= enough:
+                break
+            if left * at_near > 0:
+                near, at_near = beta, left
+            else:
+                far, at_far = beta, left
+            share = min(max(at_near / (at_near - at_far), 0.1), 0.9)
+            following = (
+                near + share * (far - near) if at_far else beta + min(max(left / slope / beta, 0.1) * 2, 1) * beta
+            )
+        return beta, scores
+
+    def noise(self, g: Floats, beta: float) -> Noise:
+        """Each ratio is drawn towards 1, by as much as chance can explain."""
+        sizes, shares = self._sizes(-beta * g), g**2 / (g @ g)
+        strata = self._null.strata
+        usual = np.array([(np.bincount(strata, own) / np.bincount(strata))[strata] for own in sizes])
+        expected = usual @ shares
+        excess, chance = sizes @ shares / expected - 1, (sizes - usual).var(axis=1) * (shares @ shares) / expected**2
+        return Noise(*(1 + excess * np.maximum(1 - chance / (excess**2 + 1e-300), 0)).clip(0.1, 10))
+
+    def flattest_scale(self, g: Floats, scores: Floats) -> tuple[int, float]:
+        """The rescaling on which the effect differs least between the levels, and the log p of that difference."""
+        null, found = self._null, []
+        for rescaling, (slopes, across) in zip(null.working.rescalings, self._on_other_scales, strict=True):
+            rest = self.remove(g, scores, slopes.sum() * (g @ g), rescaling.moved)[1]
+            z = np.array(across) @ rest / np.sqrt(g @ g) * self._pooled_over_own(g, across)
+            found.append(float(saddlepoint.cauchy(saddlepoint.normal_log_p(z)[None])[0]))
+        return int(np.argmax(found)), max(found)
+
+    def _pooled_over_own(self, g: Floats, across: list[Floats]) -> Floats | float:
+        null = self._null
+        if len(null.variances) == 1:
+            return 1.0
+        squares, shares = np.square(np.array(across) @ null.theta), np.bincount(null.strata, g**2) / (g @ g)
+        by_stratum = np.array([np.bincount(null.strata, own) for own in squares]) / np.bincount(null.strata)
+        return 1 / np.sqrt(by_stratum @ shares)
+
+    @cached_property
+    def _on_other_scales(self) -> list[tuple[Floats, list[Floats]]]:
+        null, found = self._null, []
+        for rescaling in null.working.rescalings:
+            there = np.interp(self._bounds.middle, rescaling.working, rescaling.values)
+            step = 0.2 * there.std() * min(null.ranks.deviation / (self._bounds.middle.std() or 1), 1)
+            up, down = (
+                null.ranks.evaluate(rescaling.moved(self._bounds, side * step), null.weights, null.shift)[0]
+                for side in (1, -1)
+            )
+            slopes = (up - down) / (2 * step * len(there)) + 1e-300
+            found.append((slopes, contrasts(null.ranks.taus, slopes, null.covariance)))
+        return found
+
+    def _sizes(self, shift: Floats) -> Floats:
+        """For each row, how fast the levels' θ move with it, and the square of its score for a shift."""
+        null, step, ones = self._null, _WINDOW * self._null.ranks.deviation, np.ones(self._null.n_levels)
+        up, down, score = (
+            null.weights * null.ranks.evaluate(_plainly(self._bounds, shift + extra), null.weights, mix)[1]
+            for extra, mix in ((step, ones), (-step, ones), (0, null.shift))
+        )
+        return np.array([up - down, score**2])
