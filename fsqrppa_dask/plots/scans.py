@@ -81,10 +81,8 @@ def plot_manhattan(scan: pd.DataFrame, test: str | float = "any", ax: Any = None
     places, numbers, x_name = lay_out(ax, scan, len(scan), with_unplaced=False)
     if count := np.count_nonzero((numbers < 0) & ~np.isnan(heights)):
         above = np.count_nonzero((numbers < 0) & (heights > -np.log10(GENOME_WIDE)))
-        note = f"Not shown: {count:,} without a position" + f", {above:,} of them above the line" * bool(above)
-        ax.annotate(
-            note, (1, 0), (0, -20), "axes fraction", "offset points", ha="right", va="top", size=SMALL, color=GREY
-        )
+        note = f"{count:,} without a position are not shown" + f" ({above:,} above the line)" * bool(above)
+        ax.annotate(note, (1, 0), (0, -28), "axes fraction", "offset points", ha="right", va="top", size=SMALL - 1)
     heights = np.where(numbers < 0, np.nan, heights)
     shown = _visible(places, heights)
     look = {"markersize": 2.2, "markeredgewidth": 0, "rasterized": len(shown) > MOST_VECTOR_POINTS}

@@ -91,12 +91,13 @@ def test_a_persons_density_is_near_the_true_one(rng, ax):
         plots.plot_distribution(model, X, person="nobody", ax=ax)
 
 
-def test_variants_without_a_position_stand_apart(scan, ax):
-    odd, even, unplaced = plots.plot_manhattan(scan, ax=ax).lines[:3]
-    assert odd.get_xdata().max() < even.get_xdata().min() < even.get_xdata().max() < unplaced.get_xdata().min()
-    assert [len(line.get_xdata()) for line in (odd, even, unplaced)] == [60, 60, 80]
+def test_variants_without_a_position_make_no_peak(scan, ax):
+    odd, even, _ = plots.plot_manhattan(scan, ax=ax).lines
+    assert odd.get_xdata().max() < even.get_xdata().min()
+    assert [len(line.get_xdata()) for line in (odd, even)] == [60, 60]
     assert odd.get_ydata().max() == scan["neg_log10_p"][3]
-    assert {tick.get_text() for tick in ax.get_xticklabels()} == {"1", "2", "no\nposition"}
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["2", "1"]
+    assert ax.texts[0].get_text().startswith("80 without a position")
 
 
 def test_a_large_scan_is_thinned_but_keeps_its_peaks(rng, ax):

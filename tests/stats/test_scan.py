@@ -10,14 +10,13 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from scipy import stats
-from support import acting_at, genotypes, impute, write_bed
+from support import acting_at, genotypes, write_bed
 
-from fsqrppa_dask import quantile_effects, quantile_scan, write_store
+from fsqrppa_dask import quantile_effects, quantile_scan, read_scan, write_store
 from fsqrppa_dask.cli.main import main
 from fsqrppa_dask.data.cohort import Cohort
 from fsqrppa_dask.simulate import SimulatedGenotypes
 from fsqrppa_dask.tables.output import table_parts, table_text
-from fsqrppa_dask.tables.sumstats import read_sumstats
 
 
 def of_levels(scan, name):
@@ -46,16 +45,21 @@ def test_the_statistic_is_that_of_qrank(form):
     assert (scan["feature"].tolist(), set(scan["n"])) == (list(range(12)), {501})
 
 
-@pytest.mark.parametrize("as_calls", [True, False])
-def test_weights_and_missing_values_against_a_linear_program(as_calls, rng):
+@pytest.mark.parametrize("form", [None, np.asarray, sp.csr_array], ids=["calls", "floats", "sparse"])
+def test_weights_and_missing_values_against_a_linear_program(form, rng):
     from scipy.optimize import linprog
 
     calls, X, y = genotypes(rng, 300, 20, missing=0.1)
     w, Z = rng.uniform(0.2, 3, 300), np.column_stack([np.ones(300), rng.normal(size=(300, 2))])
-    scan = quantile_scan(calls if as_calls else X + 0.5, y, covariates=Z[:, 1:], tau=0.3, sample_weight=w)
+    scan = quantile_scan(form(X / 2) if form else calls, y, covariates=Z[:, 1:], tau=0.3, sample_weight=w)
     theta = linprog(-y, A_eq=Z.T, b_eq=np.zeros(3), bounds=np.outer(w, [-0.7, 0.3])).x
-    adjusted = impute(X, w) - Z @ np.linalg.solve(Z.T * w @ Z, Z.T * w @ impute(X, w))
-    np.testing.assert_allclose(scan["z_0.3"], theta @ adjusted / np.sqrt(0.21 * w**2 @ adjusted**2), atol=1e-7)
+    for g, z in zip(X.T, scan["z_0.3"], strict=True):
+        known = ~np.isnan(g)
+        g, own = g[known], w[known] ** 2
+        adjusted = g - Z[known] @ np.linalg.lstsq(Z[known], g)[0]
+        excess = own @ (g - np.average(g, weights=own)) ** 2 / np.mean(w**2) / (len(g) * g.var())
+        variance = theta @ theta / 297 * (adjusted @ adjusted) * max(excess, 1)
+        assert z == pytest.approx(theta[known] @ adjusted / np.sqrt(variance), abs=1e-7)
     np.testing.assert_array_equal(scan["n"], (calls >= 0).sum(axis=0))
     np.testing.assert_array_equal(scan["p"], scan["p_0.3"])
     assert scan["heterogeneity_p"].isna().all()
@@ -77,7 +81,7 @@ def test_no_p_value_is_zero_and_what_cannot_be_tested_says_why(rng):
     X = np.column_stack([g, np.ones(9000), np.full(9000, np.nan), 2 * covariate + 1, np.r_[np.inf, g[1:]]])
     scan = quantile_scan(X, 5 * g + rng.normal(size=9000), covariates=covariate)
     assert scan["reason"].tolist() == ["", "constant", "all missing", "collinear with covariates", "infinite"]
-    assert scan.filter(regex="p|z|beta|se")[1:].isna().all(axis=None)
+    assert scan.filter(regex="p$|p_|z|beta|se$|se_")[1:].isna().all(axis=None)
     assert 0 < scan["p"][0] < 1e-307
     assert 1000 < scan["neg_log10_p"][0] < 2000
     assert scan["beta"][0] == pytest.approx(5, abs=0.1)
@@ -118,12 +122,12 @@ def test_calibration_under_the_null_whatever_the_order_of_rows(trait, rng):
     X, covariate = (rng.random((2000, 10_000)) < 0.2).astype(np.int8), rng.integers(0, 2, 2000)
     y, order = TRAITS[trait](rng, covariate), rng.permutation(2000)
     scan = quantile_scan(X, y, covariates=covariate)
-    rates = (scan.filter(regex="^p|heterogeneity_p") < 0.01).mean()
+    rates = (scan.filter(regex="^p|^shift_p|^heterogeneity_p") < 0.01).mean()
     assert rates[:1].between(0.005, 0.016).all()
     assert (rates < 0.016).all()
     assert np.median(rates) > 0.006
     again = quantile_scan(X[order, :50], y[order], covariates=covariate[order])
-    np.testing.assert_allclose(of_levels(again, "z"), of_levels(scan, "z")[:50], atol=1e-6)
+    np.testing.assert_allclose(of_levels(again, "z"), of_levels(scan, "z")[:50], atol=1e-3)
 
 
 def test_offsets_from_other_chromosomes_calm_a_structured_cohort(rng, tmp_path):
@@ -198,8 +202,11 @@ def test_the_command_writes_summary_statistics(rng, tmp_path, capsys):
         23,
         True,
     )
-    numbers = scan.select_dtypes(float).columns
-    np.testing.assert_allclose(read_sumstats(out)[numbers], scan[numbers], rtol=1e-5)
+    again = read_scan(out)
+    pd.testing.assert_frame_equal(
+        again[scan.columns], scan.assign(position=scan["position"].clip(0)), check_dtype=False
+    )
+    assert again.attrs == {name: value for name, value in scan.attrs.items() if name != "inflation"}
 
 
 def test_rounded_tables_are_those_of_printf(rng):

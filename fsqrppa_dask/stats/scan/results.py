@@ -54,16 +54,20 @@ def _minor_counts(scan: pd.DataFrame) -> pd.Series:
 
 
 def top_hits(scan: pd.DataFrame, count: int, column: str = "neg_log10_p") -> pd.DataFrame:
-    """The features with the least p, without those near a better one, or joined to it by a chain of hits."""
+    """The features with the least p, without those near a better one, or joined to it by a chain of hits.
+
+    Where such a chain is long, so is linkage, and "near" reaches as far again.
+    """
     left, (chromosomes, positions) = scan[column].to_numpy(float, copy=True), sites(scan, len(scan))
-    reach, is_hit = _REGION * ("position" in scan and (scan["position"] > 0).any()), left > -np.log10(GENOME_WIDE)
+    is_placed, is_hit = np.broadcast_to(scan.get("position", 0), len(scan)) > 0, left > -np.log10(GENOME_WIDE)
     chosen: list[int] = []
     while len(chosen) < count and not np.isnan(left).all():
         chosen.append(best := int(np.nanargmax(left)))
         is_here = chromosomes == chromosomes[best]
+        reach = _REGION * is_placed[is_here].any()
         hits = np.unique(np.append(positions[is_here & is_hit], positions[best]))
         chains = np.cumsum(np.diff(hits, prepend=hits[0]) > reach)
         first, last = hits[chains == chains[hits.searchsorted(positions[best])]][[0, -1]]
-        copies = np.isclose(left, left[best], rtol=1e-9, atol=0)
-        left[copies | (is_here & (first - reach < positions) & (positions < last + reach))] = np.nan
+        copies, margin = np.isclose(left, left[best], rtol=1e-9, atol=0), max(reach, last - first)
+        left[copies | (is_here & (first - margin < positions) & (positions < last + margin))] = np.nan
     return scan.iloc[chosen]

@@ -184,6 +184,7 @@ class _Tester:
         se[:, -1] *= np.sqrt(closer.variance)
         shown = np.maximum(np.minimum(np.abs(z), -ndtri_exp(log_p - np.log(2))), saddlepoint.NORMAL_UP_TO)
         shown *= np.maximum(shown / _TRUSTED_Z, 1) ** 2
+        shown[log_p[:, -1] < _SURE, :-1] = np.inf  # a level's z has a bound, which a large shift reaches
         se = np.maximum(se, np.abs(beta) / shown)
         unit = np.where([*null.ranks.is_seen, True], null.ranks.deviation if null.working.is_binary else 1, np.nan)
         return beta / unit, se / unit
