@@ -49,12 +49,12 @@ with local_cluster(workers, 1) if workers else dask.config.set({"fsqr.memory-lim
         with tempfile.TemporaryDirectory() as out:
             assert set(f.fit_traits(f.CalibratedQuantiles(), store, Y, out=out).summary()["status"]) == {"fitted"}
     seconds, own, others = time.perf_counter() - began, cpu([me]) - own, cpu(children) - others
-print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9, own / (own + others)]))
+print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9, own / (own + others), own + others]))
 """
 
 
 def run(python, store, table, count, workers=0, memory=None):
-    """Seconds, the driver's peak GB, and its share of all CPU time."""
+    """Seconds, the driver's peak GB, its share of all CPU seconds, and those."""
     command = [python, "-P", "-c", RUN, json.dumps([str(store), str(table), count, workers, memory])]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
@@ -72,17 +72,20 @@ def beside_single_fits(args, folder):
     table.row("One trait, the other version", *other, "")
     table.row("One trait", *this, f"{this[0] / other[0]:.2f}")
     if "sixteen" in args.tables:
-        seconds, peak, _ = run(sys.executable, args.biobank, traits, 16, memory="8GB")
+        seconds, peak, *_ = run(sys.executable, args.biobank, traits, 16, memory="8GB")
         table.row("16 traits", seconds, peak, f"{seconds / other[0]:.2f}")
 
 
 def on_workers(args, folder):
-    table, first = Table("Workers", "Traits", "Seconds", "Gain", "Driver's share of CPU", "Driver's peak GB"), None
+    table, first = (
+        Table("Workers", "Traits", "Seconds", "Gain", "CPU seconds", "Driver's share", "Driver's peak GB"),
+        None,
+    )
     traits = saved_traits(folder, args.biobank, 16, BIOBANK_ROWS)
     for workers, count in (1, 16), (2, 16), (2, 4):
-        seconds, peak, share = run(sys.executable, args.biobank, traits, count, workers)
+        seconds, peak, share, cpu = run(sys.executable, args.biobank, traits, count, workers)
         first = first or seconds
-        table.row(workers, count, seconds, f"{first / seconds:.2f}×" * (count == 16), f"{share:.1%}", peak)
+        table.row(workers, count, seconds, f"{first / seconds:.2f}×" * (count == 16), cpu, f"{share:.1%}", peak)
 
 
 def ten_times(_, folder):
@@ -90,7 +93,7 @@ def ten_times(_, folder):
     store = write_store(f"{folder}/small.zarr", biobank(500, 1000).cohort)
     traits = saved_traits(folder, store, 160)
     for count in 16, 160:
-        seconds, peak, _ = run(sys.executable, store, traits, count)
+        seconds, peak, *_ = run(sys.executable, store, traits, count)
         first = first or (seconds, peak)
         table.row(count, seconds, f"{seconds / first[0]:.1f}×", peak, f"{peak / first[1]:.2f}×")
 
