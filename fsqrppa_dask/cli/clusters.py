@@ -15,6 +15,14 @@ from .._runtime import memory_in_use, usable_cores
 
 _LEAST_WORKER_MEMORY = 5e8
 
+_LESS_WATCHING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "10s",
+}
+"""Dask's monitors share the cores with the work, and there is no dashboard to show them."""
+
 
 @contextmanager
 def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") -> Iterator[Any]:
@@ -26,7 +34,7 @@ def local_cluster(n_workers: int, n_threads: int, memory_limit: str = "auto") ->
     if memory_limit == "auto" and (shared := _cgroups.memory_limit()) < psutil.virtual_memory().total:
         memory_limit = f"{(shared - memory_in_use()) // n_workers:.0f}B"
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))  # it takes the GIL
+        stack.enter_context(dask.config.set(_LESS_WATCHING))
         with _interrupts_held():
             cluster = LocalCluster(
                 n_workers=n_workers, threads_per_worker=n_threads, memory_limit=memory_limit, host="127.0.0.1",

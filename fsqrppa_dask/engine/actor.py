@@ -17,7 +17,7 @@ from .. import _cgroups
 from .._types import Indices
 from ..blocks.encodings import Encoding
 from ..data.matrix import InMemory, Piece
-from . import sockets
+from . import heap, sockets
 from .base import Work
 from .dask_adapter import Rpc, actor_here, listening_place, worker_is_open
 from .home import Home, Network, News, Peers
@@ -67,6 +67,7 @@ class Actor:
 
     def __del__(self) -> None:
         """Dask drops the actor when its driver has gone."""
+        was_working = self._worker is not None
         self.closed.set()
         if self._home is not None:
             self._home.close()
@@ -76,6 +77,8 @@ class Actor:
         self.delivered.clear()
         self._drop_links()
         self._thread.shutdown(wait=False, cancel_futures=True)
+        if was_working:
+            heap.release_freed_arrays()
 
     def answer(self, message: bytes | bytearray) -> bytes:
         try:
@@ -101,6 +104,7 @@ class Actor:
     def begin(self, briefing: Briefing, n_threads: int, limit: float | None) -> tuple[float, float | None]:
         """Returns the memory that the process uses before it holds any of X, and the limit that really applies."""
         limit = own if (own := _cgroups.memory_limit()) < (limit or 2**60) else limit
+        heap.keep_freed_arrays(limit)
         self._worker = Worker(briefing, n_threads, limit)
         return self._worker.idle_bytes, limit
 

@@ -16,7 +16,8 @@ from .remote import RemoteWorker
 
 _MOST_LOSSES = 3
 """Of one errand's homes. Then it may be what kills them."""
-_LONGEST_PAUSE = 0.1
+_LONGEST_PAUSE, _PAUSE_SHARE = 0.25, 0.05
+"""In seconds, and of the time since a trait last ended."""
 
 
 class Roster(NamedTuple):
@@ -69,7 +70,7 @@ class Dispatcher:
                         log.info("%s hands a trait back, for all workers to fit together. %s", name, content)
                     else:
                         yield errands[number], content
-            time.sleep(min((time.monotonic() - last_news) / 5, _LONGEST_PAUSE))
+            time.sleep(min(_PAUSE_SHARE * (time.monotonic() - last_news) + 0.005, _LONGEST_PAUSE))
 
     def _greet(self) -> Roster:
         """Make every worker a home, and tell them of each other."""

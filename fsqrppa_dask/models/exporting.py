@@ -33,7 +33,7 @@ def export_model(model: Model, path: PathLike, format: str, ids: str, genome_bui
         warn("This model did not converge, so these are not the weights of the optimum.")
     if ".scale.tsv" in tables:
         warn(
-            "The exported scores are on a working scale, which is not the trait's own or lacks its rounding. Look each quantile up in "
+            "The exported scores are on a working scale, or lack the trait's rounding. Look each quantile up in "
             "the .scale.tsv file, by linear interpolation. A fit with scale='identity' (--scale identity) needs none."
         )
     variants, written = scores.selected_features(), export_paths(model, path, format)

@@ -178,8 +178,8 @@ def test_packed_kernels_on_other_processors(features):
     """They share this processor's cache, as the machines of a mixed cluster do."""
     from fsqrppa_dask.blocks.simd import FEATURES
 
-    if features and "+avx2" not in FEATURES:
-        pytest.skip("this processor has no AVX2")
+    if features and "+avx512f" not in FEATURES:
+        pytest.skip("this processor has no AVX2, or runs those kernels in every other test")
     env = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     command = [
         sys.executable,
