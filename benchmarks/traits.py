@@ -49,7 +49,8 @@ with local_cluster(workers, 1) if workers else dask.config.set({"fsqr.memory-lim
         with tempfile.TemporaryDirectory() as out:
             assert set(f.fit_traits(f.CalibratedQuantiles(), store, Y, out=out).summary()["status"]) == {"fitted"}
     seconds, own, others = time.perf_counter() - began, cpu([me]) - own, cpu(children) - others
-print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9, own / (own + others), own + others]))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+print(json.dumps([seconds, peak, own / (own + others), own + others]))
 """
 
 

@@ -203,7 +203,7 @@ class CalibratedQuantiles(Estimator[Distribution]):
     ) -> list[Path]:
         """Write the two scores as `DaskFSQR.export` does, and beside them the table of z; return the files.
 
-        Unless `scale_` is "identity" and nothing is rounded, a further table maps the working scale to the trait's units.
+        With another `scale_` than "identity", or rounding, a further table maps working values to the trait's.
         """
         return export_model(self._fitted(), path, format, ids, genome_build)
 

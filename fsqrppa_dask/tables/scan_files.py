@@ -21,7 +21,10 @@ from .sumstats import STANDARD, WORDS
 from .text import read_lines
 
 _KIND, _VERSION = "fsqrppa-dask scan", 1
-_TEXTS = ["chromosome", "variant_id", "original_id", "effect_allele", "other_allele", "rsid", *WORDS]
+_NUMBER = re.compile(
+    r"base_pair_location|standard_error|effect_allele_frequency|(neg_log_10_)?p_value|n|mac|mean"
+    r"|(shift_|heterogeneity_|flattest_heterogeneity_)?(z|p|beta|se|neg_log10_p)(_[\d.e-]+)?"
+)
 _NEEDED = ("feature", "p", "neg_log10_p", "beta", "se", "n", "heterogeneity_p", "reason")
 _OF_ONE_PART = ("inflation", "loco", "n_rows", "has_ids")
 _LINES_AT_ONCE = 100_000
@@ -103,14 +106,16 @@ def _table(path: str) -> pd.DataFrame:
     table = pd.concat(parts, ignore_index=True).rename(columns={theirs: ours for ours, theirs in STANDARD.items()})
     if absent := [name for name in _NEEDED if name not in table]:
         raise ValueError(f"{path} lacks the column {STANDARD.get(absent[0], absent[0])}. Give it as it was written.")
-    return table
+    if table["n"].isna().any():
+        raise ValueError(f"{path} has been changed: a row has no n. Give it as it was written.")
+    return table.loc[:, ~table.columns.str.startswith("Unnamed: ")]
 
 
 def _batches(path: str, header: str, lines: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
     """Each with the number of its first line. A repeated header becomes an empty line."""
     mark, batch, first = "\t" if "\t" in header else ",", list[str](), 2
     for number, line in enumerate(lines, 2):
-        line = line.rstrip("\r\n")
+        line = line.rstrip("\r\n") if line.strip(' \t,"\r\n') else ""
         if line != header and ("heterogeneity_p" in line or (line and line.count(mark) < header.count(mark))):
             fault = "is the header of another kind of scan" if "heterogeneity_p" in line else "is cut short"
             raise ValueError(f"{path}: line {number} {fault}. Give each file as it was written.")
@@ -123,7 +128,7 @@ def _batches(path: str, header: str, lines: Iterator[str]) -> Iterator[tuple[int
 
 def _parsed(path: str, header: str, first: int, lines: list[str]) -> pd.DataFrame:
     names = re.split(r"[\t,]", header.replace('"', ""))
-    kinds = {name: str if name in _TEXTS else float for name in names}
+    kinds = {name: float if _NUMBER.fullmatch(name) else str for name in names}
     missing = {name: [] if name in ("variant_id", "original_id") else ["NA", ""] for name in names}
     try:
         text = io.StringIO("\n".join([header, *lines]))
@@ -147,7 +152,9 @@ def _in_our_terms(table: pd.DataFrame, notes: dict[str, Any]) -> pd.DataFrame:
         implied = 2 * table["frequency"]
         columns["mean"] = table["mean"].fillna(implied) if "mean" in table else implied
         columns["position"] = table["position"].fillna(0).astype(np.int64)
-        columns["chromosome"] = _chromosomes(table.assign(position=columns["position"]))
+        columns["chromosome"] = _chromosomes(
+            table.assign(position=columns["position"], chromosome=table["chromosome"].str.removesuffix(".0"))
+        )
     return table.assign(**columns).drop(columns="rsid", errors="ignore")
 
 
