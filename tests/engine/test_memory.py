@@ -1,5 +1,9 @@
 """Planning memory, and streaming what does not fit."""
 
+import os
+import platform
+import subprocess
+import sys
 import threading
 import time
 import warnings
@@ -107,3 +111,23 @@ def test_a_memory_limit_bounds_the_threads_that_read(limit, n_threads):
 
     with dask.config.set({"fsqr.memory-limit": limit, "fsqr.threads": 4}):
         assert len(set(map_pieces(reader, InMemory(np.eye(8)).pieces(8, 1), "reading", False))) == n_threads
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_worker_uses_freed_arrays_again_until_its_fit_ends():
+    program = """
+import resource
+from fsqrppa_dask.engine import heap
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        bytearray(2**20)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+heap.keep_freed_arrays(1e10)
+kept = faults()
+heap.release_freed_arrays()
+assert 10 * kept < faults()
+"""
+    subprocess.run([sys.executable, "-c", program], env=os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}, check=True)
