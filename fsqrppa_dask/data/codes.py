@@ -75,7 +75,9 @@ def _listed(codes: Collection[float], separator: str) -> str:
 
 def _is_usual(values: Array) -> Array:
     """Also after a passage through float32."""
-    return np.asarray(_IN_ANY_FLOAT.take(_IN_ANY_FLOAT.searchsorted(values), mode="clip") == values)
+    found = (values == np.rint(values)) | (np.abs(values) > 9)  # most measurements end here, and quickly
+    found[found] = _IN_ANY_FLOAT.take(_IN_ANY_FLOAT.searchsorted(values[found]), mode="clip") == values[found]
+    return np.asarray(found)
 
 
 def _codes_among_words(labels: pd.Series) -> tuple[pd.Series, list[float]]:

@@ -21,8 +21,8 @@ from .sums import Summer, Sums
 _COLLINEAR, _FEATURE_BINS = 1e-9, 32
 _HARDLY_EXPLAINED = 0.98
 """Calls that keep this share of their variance beside the covariates are taken to have three values still."""
-_CLEAR = 2.5
-"""Beyond this z, a shift or a contrast gets a closer look."""
+_CLEAR_SHIFT, _CLEAR_CONTRAST = 2.5, 3.0
+"""Beyond these z, a shift or a contrast gets a closer look."""
 _SURE = np.log(1e-9)
 _FEWEST_CARRIERS = 10
 """With fewer, a clear shift cannot be told from an effect that differs between the levels."""
@@ -155,13 +155,15 @@ class _Tester:
     def _look_closer(self, block: ColumnBlock, sums: Sums, z: Floats, deviations: Floats, slopes: Floats) -> _Closer:
         null, k, count = self._null, self._null.n_levels, len(z)
         closer = _Closer(np.zeros(count), sums.scores.copy(), np.ones(count), np.ones(count), np.zeros(count))
-        chosen = np.flatnonzero((np.abs(z[:, k:]) > _CLEAR).any(axis=1))
+        chosen = np.flatnonzero(
+            (np.abs(z[:, k]) > _CLEAR_SHIFT) | (np.abs(z[:, k + 1 :]) > _CLEAR_CONTRAST).any(axis=1)
+        )
         for cols, _, adjusted in self._summer.dense(block, sums, chosen):
             for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
-                if abs(z[j, k]) > _CLEAR and sums.scores[j].sum() * z[j, k] > 0:
+                if abs(z[j, k]) > _CLEAR_SHIFT and sums.scores[j].sum() * z[j, k] > 0:
                     closer.shift[j], closer.rest[j] = self._shifter.remove(g, sums.scores[j], slopes[j].sum())
                     closer.is_too_rare[j] = (g @ g) ** 2 < _FEWEST_CARRIERS * np.square(g * g).sum()
-                if (np.abs(null.mixes[k + 1 :] @ closer.rest[j]) > _CLEAR * deviations[j, k + 1 :]).any():
+                if (np.abs(null.mixes[k + 1 :] @ closer.rest[j]) > _CLEAR_CONTRAST * deviations[j, k + 1 :]).any():
                     closer.density[j], closer.variance[j] = self._shifter.noise(g, closer.shift[j])
         return closer
 
