@@ -34,10 +34,14 @@ class Bounds(NamedTuple):
         return Bounds((self.low - centre) / unit, (self.high - centre) / unit)
 
     def opened(self, censored: Floats | None) -> "Bounds":
-        """`censored` is 1 where the value is only a lower limit, and −1 where it is an upper one."""
+        """`censored` is 1 where the value is only a lower limit, and −1 where it is an upper one.
+
+        A limit beyond a bound of the scale says nothing.
+        """
         if censored is None:
             return self
-        return Bounds(np.where(censored < 0, -np.inf, self.low), np.where(censored > 0, np.inf, self.high))
+        low = np.where((censored < 0) | ((censored > 0) & np.isinf(self.low)), -np.inf, self.low)
+        return Bounds(low, np.where((censored > 0) | ((censored < 0) & np.isinf(self.high)), np.inf, self.high))
 
 
 class Scale(NamedTuple):

@@ -155,7 +155,7 @@ def _in_our_terms(table: pd.DataFrame, notes: dict[str, Any]) -> pd.DataFrame:
         columns["chromosome"] = _chromosomes(
             table.assign(position=columns["position"], chromosome=table["chromosome"].str.removesuffix(".0"))
         )
-    return table.assign(**columns).drop(columns="rsid", errors="ignore")
+    return table.copy().assign(**columns).drop(columns="rsid", errors="ignore")
 
 
 def _chromosomes(table: pd.DataFrame) -> pd.Series:

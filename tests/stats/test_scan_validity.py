@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from support import write_bed
 
@@ -151,3 +153,17 @@ def test_the_frequency_filter_counts_those_who_are_tested(rng, fsqr, tmp_path):
     assert "shift_p" in fsqr("scan g.bed --maf 0.05 --out s.tsv").out
     counts = calls[:150].sum(axis=0)
     np.testing.assert_array_equal(read_scan("s.tsv")["mac"], counts[counts >= 15])
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.sampled_from(["identity", "rank"]), st.sampled_from([1, 2, 19]))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_any_awkward_trait_gets_tests_and_effects(seed, scale, n_levels):
+    rng = np.random.default_rng(seed)
+    X = common(rng, n := rng.choice([80, 400]), 3)
+    u = X[:, 0] * rng.choice([0, 8]) + rng.normal(size=n)
+    y = rng.choice([u.round(), np.maximum(u - np.quantile(u, 0.9), 0), u > np.median(u), np.r_[1e9, u[1:].round()]])
+    censored = rng.choice([-1, 0, 0, 0, 1], n) * (rng.random() < 0.5)
+    scan = quantile_scan(X, y, tau=np.linspace(0.9, 0.1, n_levels), scale=scale, censored=censored)
+    assert np.isfinite(scan[["p", "shift_p", "beta", "se"]]).all(axis=None)
+    assert scan["p"][1:].min() > 1e-6

@@ -171,7 +171,7 @@ class _Search:
         if self._disagreements and (worst := max(self._disagreements))[0] > 1:
             warn(
                 f"These data do not give the scan's p-values: {worst[1]}. Give the trait, the samples, the covariates "
-                "and the options that the scan had."
+                "and the options that the scan had. If version 0.2 made the scan, scan again."
             )
 
     def _name(self, column: int) -> Any:

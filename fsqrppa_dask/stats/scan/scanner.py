@@ -93,14 +93,12 @@ class Scanner:
         if self.offsets is not None:
             _restore_effects(tests, self.offsets.absorbed)
         scales = [*(rescaling.name for rescaling in self._working.rescalings), "", self.scale]
-        table = _table(cohort, self.taus, tests, scales)
-        place = table.columns.get_loc("mean") + 1
-        if "allele" in table or cohort.matrix.encoding.holds_calls:
-            minor = np.nan_to_num(tests.n * np.minimum(tests.mean, cohort.ploidy - tests.mean))
-            table.insert(place, "mac", minor.round(3))
-        if "allele" in table:
-            table.insert(place, "frequency", allele_frequencies(cohort, trait, tests.weighted_mean, sexed))
-        return table
+        counts = {}
+        if "allele" in cohort.features:
+            counts["frequency"] = allele_frequencies(cohort, trait, tests.weighted_mean, sexed)
+        if counts or cohort.matrix.encoding.holds_calls:
+            counts["mac"] = np.nan_to_num(tests.n * np.minimum(tests.mean, cohort.ploidy - tests.mean)).round(3)
+        return _table(cohort, self.taus, tests, counts, scales)
 
     def _parts(self, cohort: Cohort, trait: Trait, sexed: Indices) -> list[_Part]:
         basis = orthonormalise(trait.covariates, self._weights, True).rows
@@ -172,7 +170,7 @@ def _restore_effects(tests: Tests, absorbed: float) -> None:
         se[:] = np.sqrt(se**2 + (factor**2 - 1) * tests.se[:, -1] ** 2)
 
 
-def _table(cohort: Cohort, taus: Floats, tests: Tests, scales: list[str]) -> pd.DataFrame:
+def _table(cohort: Cohort, taus: Floats, tests: Tests, counts: dict[str, Floats], scales: list[str]) -> pd.DataFrame:
     """`scales` are those of the rescalings, then none, and then the scan's own."""
 
     def p_values(log_p: Floats, prefix: str, suffix: str) -> dict[str, Floats]:
@@ -187,6 +185,7 @@ def _table(cohort: Cohort, taus: Floats, tests: Tests, scales: list[str]) -> pd.
     columns |= {
         "n": np.nan_to_num(tests.n).astype(np.int64),
         "mean": tests.weighted_mean,
+        **counts,
         "beta": tests.beta[:, -1],
         "se": tests.se[:, -1],
     }

@@ -81,6 +81,9 @@ class Shifter:
         """The rescaling on which the effect differs least between the levels, and the log p of that difference."""
         null, found = self._null, []
         for rescaling, (slopes, across) in zip(null.working.rescalings, self._on_other_scales, strict=True):
+            if not across:
+                found.append(-np.inf)
+                continue
             rest = self.remove(g, scores, slopes.sum() * (g @ g), rescaling.moved)[1]
             z = np.array(across) @ rest / np.sqrt(g @ g) * self._pooled_over_own(g, across)
             found.append(float(saddlepoint.cauchy(saddlepoint.normal_log_p(z)[None])[0]))
