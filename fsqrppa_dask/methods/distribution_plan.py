@@ -17,7 +17,7 @@ from ..fitting.learners import LOCATION_LEVELS
 from ..fitting.settings import Settings, check_settings, of_the_model
 from ..fitting.splits import MOST_GIVEN_FOLDS, USUAL_FOLDS, units_of
 from ..fitting.trait import Given, Trait, make_trait, sample_weights, usable_rows
-from ..models.scale import SCALES
+from ..models.scale import SCALES, check_domain
 from .distribution import DistributionTask, kind_of_distribution
 from .rank_scale import Ties
 
@@ -101,10 +101,7 @@ def _review_scale(trait: Trait, scale: str) -> None:
             f"Only {known} of the {len(trait.y)} values are not censored, and a distribution needs {_FEWEST_ROWS}. "
             "Check that censored is 0 for the values that were measured."
         )
-    if scale == "log" and (count := np.count_nonzero(trait.y <= 0)):
-        raise ValueError(
-            f"scale='log' needs positive values, but {count} are not, down to {trait.y.min():g}. Use scale='rank'."
-        )
+    check_domain(scale, trait.y)
     if scale in ("identity", "log") and len(atoms := Ties.of(trait.y, trait.censored).atoms) and np.ptp(trait.y):
         tied, values = np.isin(trait.y, atoms).mean(), examples(f"{atom:g}" for atom in atoms)
         warn(

@@ -88,3 +88,10 @@ class Scale(NamedTuple):
 
 
 IDENTITY, LOG = Scale(), Scale("log")
+
+
+def check_domain(name: str, y: Floats) -> None:
+    if name == "log" and (count := np.count_nonzero(y <= 0)):
+        raise ValueError(
+            f"scale='log' needs positive values, but {count} are not, down to {y.min():g}. Use scale='rank'."
+        )

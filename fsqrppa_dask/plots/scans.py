@@ -11,7 +11,7 @@ from ..data.cohort import examples
 from ..data.views import subset
 from ..opening.inputs import as_cohort
 from ..stats.scan.linkage import columns_in, correlations, sites
-from ..stats.scan.results import GENOME_WIDE, inflation_factors, levels_of, top_hits
+from ..stats.scan.results import GENOME_WIDE, inflation_factors, levels_of, span_of, top_hits
 from .genome import lay_out
 from .style import (
     BLUE,
@@ -183,8 +183,7 @@ def plot_qq(scan: pd.DataFrame, ax: Any = None) -> Any:
     ax.fill_between(expected, *band, color="#E3E3E3", linewidth=0, zorder=0)
     ax.plot(expected, expected, color="black", linewidth=0.6, label="No effect")
     ax.set(xlim=(0, None), ylim=(0, None))
-    if factors := [factor for factor in inflation_factors(scan)[0].values() if not np.isnan(factor)]:
-        span = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (min(factors), max(factors))))
+    if span := span_of(inflation_factors(scan)[0]):
         ax.text(0.03, 0.97, f"λ = {span}", transform=ax.transAxes, va="top", size=SMALL)
     legend(ax)
     return label(ax, f"Expected {_LOG_P}", f"{trait_name(scan.attrs.get('response'), 'Response')}\nObserved {_LOG_P}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ... import plots
-from ...stats.scan.results import GENOME_WIDE, inflation_factors, top_hits, untried_remedies
+from ...stats.scan.results import GENOME_WIDE, inflation_factors, span_of, top_hits, untried_remedies
 from ..summary import hits_table, scan_facts
 from . import html
 
@@ -22,7 +22,7 @@ def scan_page(scan: pd.DataFrame, loci: pd.DataFrame | None) -> str:
     leads = None if loci is None or loci.empty else loci.sort_values("neg_log10_p", ascending=False)
     best = top_hits(scan, _MOST_ROWS) if leads is None else leads[:_MOST_ROWS]
     findings = [
-        _trust([factor for factor in factors.values() if not np.isnan(factor)], bool(high), scan.attrs),
+        _trust(span_of(factors), bool(high), scan.attrs),
         (f"{len(significant):,} of {tested:,} features have an effect at some level", _where(significant, loci)),
     ]
     draw = partial(plots.plot_manhattan, scan, leads=None if leads is None else leads["feature"])
@@ -83,10 +83,9 @@ def _of_scales(hits: pd.DataFrame) -> str:
     )
 
 
-def _trust(factors: list[float], high: bool, done: dict[Any, Any]) -> tuple[str, str]:
-    if not factors:
+def _trust(span: str, high: bool, done: dict[Any, Any]) -> tuple[str, str]:
+    if not span:
         return "Inflation cannot be judged,", "because no feature is common enough."
-    span = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (min(factors), max(factors))))
     detail = f"The genomic inflation factor is {span}; without any effect it is 1."
     if not high:
         return "The p-values show no clear inflation.", detail

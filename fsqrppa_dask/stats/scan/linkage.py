@@ -47,11 +47,17 @@ def _site_names(frame: pd.DataFrame) -> pd.Index:
     return pd.Index(comparable_chromosomes(frame).str.cat(others, sep=" "))
 
 
+def centred_column(cohort: Cohort, column: int, rows: Indices, weights: Floats) -> tuple[Floats, Indices]:
+    """Its values in `rows`, with zero for a missing one, and the places of those."""
+    first = np.zeros(1, np.intp)
+    block = cohort.matrix.block(column, column + 1, rows).take(first)
+    return block.values(first, block.moments(weights)[0], np.arange(len(rows)))[0], block.missing(first)[1]
+
+
 def correlations(cohort: Cohort, rows: Indices, lead: int) -> Floats:
     """Of every column with the `lead`, among `rows`. A missing value counts as the mean."""
-    matrix, ones, first = cohort.matrix, np.ones(len(rows)), np.zeros(1, np.intp)
-    block = matrix.block(lead, lead + 1, rows).take(first)
-    vector, found = block.values(first, block.moments(ones)[0], np.arange(len(rows))), []
+    matrix, ones = cohort.matrix, np.ones(len(rows))
+    vector, found = centred_column(cohort, lead, rows, ones)[0][None], []
     for piece in matrix.pieces(None, 1):
         mean, variance = (own := matrix.block(piece.start, piece.stop, rows)).moments(ones)
         norms = np.sqrt(variance * len(rows)) * np.linalg.norm(vector)

@@ -37,6 +37,12 @@ def inflation_factors(scan: pd.DataFrame) -> tuple[dict[float, float], list[floa
     return factors, high
 
 
+def span_of(factors: dict[float, float]) -> str:
+    """The least and the greatest inflation factor, as text. It is empty if no level has one."""
+    known = [factor for factor in factors.values() if not np.isnan(factor)]
+    return " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (min(known), max(known)))) if known else ""
+
+
 def untried_remedies(done: dict[Any, Any]) -> list[str]:
     """For inflation, by a scan's `attrs`."""
     has_components = any(re.fullmatch(r"(g?PC|EV)[ _]?\d+", name, re.IGNORECASE) for name in done.get("covariates", ()))

@@ -20,6 +20,7 @@ from ...fitting.trait import Given, Trait, make_trait
 from ...fitting.trait_fit import review_covariates
 from ...solver.covariates import orthonormalise
 from ...solver.scheduling import ask, run
+from .linkage import centred_column
 from .null import NullModel, fit_null
 from .offsets import Offsets, chromosomes_of, fit_offsets, model_cohort
 from .sex_chromosomes import allele_frequencies, basis_with_sex, on_sex_chromosomes
@@ -69,11 +70,10 @@ class Scanner:
         values, rows = np.empty((len(self.trait.rows), len(columns))), self.trait.rows
         design = np.column_stack([np.ones(len(rows)), self.trait.covariates])
         for own, j in zip(values.T, columns.tolist(), strict=True):
-            block, first = cohort.matrix.block(j, j + 1, rows).take(np.zeros(1, np.intp)), np.zeros(1, np.intp)
-            own[:] = block.values(first, block.moments(self._weights)[0], np.arange(len(rows)))[0]
+            own[:], missing = centred_column(cohort, j, rows, self._weights)
             if not np.isfinite(own).all():
                 raise ValueError(f"Feature {j} of X holds an infinity, so nothing can be conditioned on it.")
-            if len(missing := block.missing(first)[1]):
+            if len(missing):
                 own[missing] = (
                     design[missing] @ np.linalg.lstsq(np.delete(design, missing, 0), np.delete(own, missing))[0]
                 )

@@ -24,6 +24,7 @@ _HARDLY_EXPLAINED = 0.98
 _CLEAR_SHIFT, _CLEAR_CONTRAST = 2.5, 3.0
 """Beyond these z, a shift or a contrast gets a closer look."""
 _SURE = np.log(1e-9)
+"""A shift with a log p below this is not chance."""
 _FEWEST_CARRIERS = 10
 """With fewer, a clear shift cannot be told from an effect that differs between the levels."""
 _HIT, _DIFFERS = np.log(1e-5), np.log(0.01)

@@ -9,7 +9,7 @@ from ..._types import Floats
 from ...fitting.trait import Trait
 from ...methods.latent import Regression
 from ...methods.rank_scale import Ties, learn_rank_scale
-from ...models.scale import FAR, SCALES, Bounds, Scale
+from ...models.scale import FAR, SCALES, Bounds, Scale, check_domain
 
 _FEWEST_TIED, _TIED_SHARE, _NARROW = 5, 1e-3, 2e-3
 """Ties matter where so many rows, and that share of them, have one value. An interval is wider than that share of the
@@ -46,10 +46,7 @@ class Working(NamedTuple):
 def working_values(trait: Trait, name: str) -> Working:
     if not isinstance(name, str) or name not in SCALES:
         raise ValueError(f"scale must be 'identity', 'log' or 'rank', not {name!r}.")
-    if name == "log" and (count := np.count_nonzero(trait.y <= 0)):
-        raise ValueError(
-            f"scale='log' needs positive values, but {count} are not, down to {trait.y.min():g}. Use scale='rank'."
-        )
+    check_domain(name, trait.y)
     y, censored = trait.y, trait.censored
     scale = learn_rank_scale(y, censored, trait.weights, trait.covariates.T) if name == "rank" else Scale(name)
     bounds = scale.bounds(y)
