@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from tracing import PHASES, Round
+from tracing import PASSES, PHASES, Round
 
 MOST_DIRECT = 4
 """The setting `most-direct-workers` that suits a biobank's long vectors."""
@@ -67,50 +67,59 @@ class TraitsRun(NamedTuple):
 
 class TraitsModel:
     """Passes are shared among all cores, and a trait's other kernels among those of its home. One core there does the
-    rest, and one on every worker prepares each vector of a pass. Nothing overlaps with the network or the driver."""
+    rest. Every worker prepares every vector of a pass, one on each core. Nothing overlaps with the network or the
+    driver."""
 
     PARTS = ("Reading", "Passes", "Their vectors", "Rounds at home", "Network", "Driver")
-    _PASSES, _KERNELS = ("Screen", "Measure"), ("Multiply", "StartSteps", "Step", "Lend")
+    _KERNELS = ("Multiply", "StartSteps", "Step", "Lend")
 
-    def __init__(self, runs):
-        """From runs on one worker of one thread."""
+    def __init__(self, runs, crowded):
+        """From runs on one worker of one thread, and from the (run, seconds, cluster) of one on two workers."""
         traits = [trait for run in runs for trait in run.traits]
         self.prices = {
             phase: _relative_fit([(self._amounts(trace, phase), self._seconds(trace, [phase])) for trace, _ in traits])
-            for phase in (*self._PASSES, *self._KERNELS)
+            for phase in (*PASSES, "Prepare", *self._KERNELS)
         }
         self.serial = _relative_fit(
             [(driver_terms(trace), total - self._seconds(trace, self.prices)) for trace, total in traits]
         )
         (self.reading,) = _relative_fit([([run.load.rows * run.load.columns], run.load.seconds) for run in runs])
         self.driver = _relative_fit([(self._of_driver(run), run.driver) for run in runs])
+        self.crowding, (run, seconds, cluster) = 1.0, crowded
+        """How much slower work is among several workers, which share the memory's bandwidth and wait for each other."""
+        *work, network, driver = self.parts(run, cluster)
+        self.crowding = max((seconds - network - driver) / sum(work), 1)
 
     def parts(self, run, cluster):
         workers, count = cluster.workers, len(run.traits)
         rounds = [one for trace, _ in run.traits for one in trace]
-        passes, vectors = sum(self.prices[phase] * self._amounts(rounds, phase) for phase in self._PASSES)
+        passes = sum(self.prices[phase] @ self._amounts(rounds, phase) for phase in PASSES)
         kernels, rows = sum(self.prices[phase] * self._amounts(rounds, phase) for phase in self._KERNELS)
         each, turns = cluster.cores / workers, math.ceil(count / workers) / count  # of the traits, in the busiest home
+        in_a_row = [one.rows * math.ceil(one.products / max(each, 1)) for one in rounds if one.phase == "Prepare"]
         at_home = turns * (kernels / each + (rows + self.serial @ driver_terms(rounds)) / min(each, 1))
-        sent = sum(one.bytes_a_row * one.rows for one in rounds if one.phase in self._PASSES)
+        sent = sum(one.bytes_a_row * one.rows for one in rounds if one.phase in PASSES)
         borrowed = sum(one.rows * one.columns / 4 for one in rounds if one.phase == "Lend")
-        n_trips = sum(one.phase not in ("Multiply", "StartSteps", "Step", "Coefficients") for one in rounds)
+        n_trips = sum(one.phase not in ("Prepare", "Multiply", "StartSteps", "Step", "Coefficients") for one in rounds)
         network = (workers - 1) * turns * (sent + borrowed / workers) / cluster.rate
-        return (
+        work = (
             self.reading * run.load.rows * run.load.columns / cluster.cores,
             passes / cluster.cores,
-            vectors / min(each, 1),
+            self.prices["Prepare"][1] * sum(in_a_row) / min(each, 1),
             at_home,
+        )
+        return (
+            *np.multiply(work, self.crowding if workers > 1 else 1),
             network + 2 * cluster.delay * n_trips * turns,
             self.driver @ self._of_driver(run),
         )
 
     @staticmethod
     def _amounts(trace, phase):
+        """Entries, and the lengths of vectors: of the products in a pass, and else of the rows."""
         own = [one for one in trace if one.phase == phase]
-        return np.array(
-            [sum(r.rows * r.columns * r.products for r in own), sum(r.rows * r.products for r in own)], float
-        )
+        by_length = [(r.columns if phase in PASSES else r.rows) * r.products for r in own]
+        return np.array([sum(r.rows * r.columns * r.products for r in own), sum(by_length)], float)
 
     @staticmethod
     def _seconds(trace, phases):
@@ -118,7 +127,7 @@ class TraitsModel:
 
     @staticmethod
     def _of_driver(run):
-        return [run.load.rows * len(run.traits), run.load.columns]
+        return [run.load.rows * len(run.traits), len(run.traits), run.load.columns]
 
 
 def _relative_fit(pairs):
@@ -126,7 +135,7 @@ def _relative_fit(pairs):
 
 
 def _fit(design, target):
-    scale = np.abs(design).max(axis=0)
+    scale = np.maximum(np.abs(design).max(axis=0), 1e-300)
     return nnls(design / scale, target)[0] / scale
 
 

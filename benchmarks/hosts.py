@@ -26,18 +26,20 @@ FITS = {
     4: [("narrow", BARE, "fit"), ("replica", BARE, "check"), ("small", 2 * GIGABIT, "check")],
 }
 TRAITS = {
-    1: [("replica", BARE, 2), ("tall", BARE, 2), ("narrow", BARE, 2)],
+    1: [("replica", BARE, 2), ("tall", BARE, 2), ("narrow", BARE, 2), ("small", BARE, 4)],
     2: [("replica", BARE, 8), ("tall", GIGABIT, 4)],
     3: [("replica", GIGABIT, 6)],
     4: [("tall", BARE, 4), ("replica", 2 * GIGABIT, 4)],
 }
-"""Both by the number of workers. The model of many traits is fitted to the runs on one."""
+"""Both by the number of workers. The model of many traits is fitted to the runs on one, and the first on two."""
 NETWORK = {"delay": 5e-5, "rate": 25e9 / 8}
 
 
 def distribution(name):
-    """The narrow X would get more folds and a ridge, and the others stand for a biobank's plan."""
-    return CalibratedQuantiles(DaskFSQR(n_folds=2), ridge=False) if name == "narrow" else CalibratedQuantiles()
+    """A small X would get more folds and a ridge, and the others stand for a biobank's plan."""
+    return (
+        CalibratedQuantiles(DaskFSQR(n_folds=2), ridge=False) if name in ("narrow", "small") else CalibratedQuantiles()
+    )
 
 
 def measure():
@@ -96,12 +98,14 @@ def main():
     trace = enlarged(next(run[2] for run in fits if run[0] == "replica"), 20, 8)
     extrapolation(["Workers", "Communication", "Driver"], lambda cluster: one.parts(trace, cluster))
 
-    many = TraitsModel([run for _, run, _, cluster in tables if cluster.workers == 1])
+    alone = [run for _, run, _, cluster in tables if cluster.workers == 1]
+    many = TraitsModel(alone, tables[len(alone)][1:])
+    print(f"\nAmong several workers, work takes {many.crowding:.2f} times as long.")
     checks(
         "Many traits",
         [
-            (f"{name}, {len(run.traits)}", on, "check" if on.workers > 1 else "fit", took, sum(many.parts(run, on)))
-            for name, run, took, on in tables
+            (f"{name}, {len(run.traits)}", on, "check" if i > len(alone) else "fit", took, sum(many.parts(run, on)))
+            for i, (name, run, took, on) in enumerate(tables)
         ],
     )
     run = max((run for name, run, *_ in tables if name == "replica"), key=lambda run: len(run.traits))

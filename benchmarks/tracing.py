@@ -8,8 +8,12 @@ from unittest.mock import patch
 
 import numpy as np
 
+from fsqrppa_dask.blocks import GenotypeBlock
+from fsqrppa_dask.blocks.estimating import Rounded
 from fsqrppa_dask.estimators.traits import Campaign
 from fsqrppa_dask.fitting import many, study
+from fsqrppa_dask.solver import sifting
+from fsqrppa_dask.solver.standardizing import Rows
 
 PHASES = {
     "load": "Reading",
@@ -85,26 +89,31 @@ def traced():
         yield trace
 
 
+def _clocked(function, seconds):
+    """It adds the CPU time of each call to the list `seconds`."""
+
+    def call(*args):
+        began, result = time.thread_time(), function(*args)
+        seconds.append(time.thread_time() - began)
+        return result
+
+    return call
+
+
 @contextmanager
 def work_of_the_driver():
     """Yields a list of the CPU seconds in which it checks, plans and keeps traits. Otherwise it only waits."""
     seconds = []
-
-    def clocked(method):
-        def call(*args):
-            began, result = time.thread_time(), method(*args)
-            seconds.append(time.thread_time() - began)
-            return result
-
-        return call
-
     with ExitStack() as stack:
         for owner, name in (Campaign, "__init__"), (many.Pending, "begin"), (Campaign, "_keep"):
-            stack.enter_context(patch.object(owner, name, clocked(getattr(owner, name))))
+            stack.enter_context(patch.object(owner, name, _clocked(getattr(owner, name), seconds)))
         yield seconds
 
 
-_AT_HOME, _TRACES = many._at_home, []
+_AT_HOME, _TRACES, _PREPARING = many._at_home, [], []
+_PREPARATIONS = (Rows, "spread"), (Rounded, "of"), (sifting, "_sizes"), (GenotypeBlock, "dotting")
+"""What every worker does with each vector of a pass, however few columns it has."""
+PASSES = ("Screen", "Measure")
 
 
 def trace_homes():
@@ -114,7 +123,11 @@ def trace_homes():
         trace, panels, run, shape = [], {}, engine.run, engine.pieces[0].matrix.shape
 
         def timed(requests):
+            _PREPARING.clear()
             began, first, replies = time.thread_time(), len(trace), run(requests)
+            if type(requests[0]).__name__ in PASSES:
+                n, _, count, *_ = _sizes(requests[0], *shape, panels)
+                trace.append(Round("Prepare", sum(_PREPARING), n, 0, count, 0, 0))
             seconds = (time.thread_time() - began - sum(one.seconds for one in trace[first:])) / len(requests)
             trace.extend(Round(type(one).__name__, seconds, *_sizes(one, *shape, panels)) for one in requests)
             return replies
@@ -124,7 +137,10 @@ def trace_homes():
         _TRACES.append((trace, time.thread_time() - began))
         return outcome
 
-    many._at_home = at_home
+    if many._at_home is _AT_HOME:
+        many._at_home = at_home
+        for owner, name in _PREPARATIONS:
+            setattr(owner, name, _clocked(getattr(owner, name), _PREPARING))
 
 
 def take_traces():

@@ -10,10 +10,12 @@ from . import rough
 from .buffers import aligned
 from .jit import kernel
 from .simd import WIDTH, load, prefetch, zeros
-from .simd_bytes import add_products, load_tables, nibbles, total_of
+from .simd_bytes import add_fields, load_four, load_tables, look_up_fields, total_of
 
 _COLUMNS_AT_ONCE, _BYTES_AT_ONCE = 64, 2048
 """So that four vectors stay in the first-level cache, and the columns in the second."""
+_PER_COPY = 16
+"""The most that `add_fields` allows."""
 
 
 class Rounded(NamedTuple):
@@ -69,13 +71,13 @@ class Gaps(NamedTuple):
     def of(counts: Floats, n_rows: int) -> "Gaps":
         """From how often each column has 0, 1 and 2 copies."""
         called = counts.sum(axis=0)
-        tables = rough.byte_tables((counts[1] + 2 * counts[2]) / np.maximum(called, 1))
-        return Gaps(n_rows - called, tables[:, 3] / rough.PER_COPY, tables)
+        tables = rough.byte_tables((counts[1] + 2 * counts[2]) / np.maximum(called, 1), _PER_COPY)
+        return Gaps(n_rows - called, tables[:, 3] / _PER_COPY, tables)
 
 
 def estimate(columns: Array, gaps: Gaps, vectors: Rounded, out: Floats) -> None:
     """Add to `out` the products of the `values` with the columns, which are not centred."""
-    units, several = vectors.units / rough.PER_COPY, len(vectors.units) - (len(vectors.units) % 4 == 1)
+    units, several = vectors.units / _PER_COPY, len(vectors.units) - (len(vectors.units) % 4 == 1)
     if several:
         _dot_several(columns, gaps.tables, vectors.digits[:several], units, vectors.owners, out)
     if several < len(units):
@@ -99,25 +101,18 @@ def _dot_several(columns: Array, tables: Array, vectors: Array, units: Floats, o
                     tables_a, tables_b = load_tables(tables, 32 * a), load_tables(tables, 32 * b)
                     au = av = aw = ax = bu = bv = bw = bx = none
                     for tile in range(start, min(start + _BYTES_AT_ONCE, size), WIDTH):
-                        of_a, of_b = nibbles(load(columns, a * size + tile)), nibbles(load(columns, b * size + tile))
+                        of_a = look_up_fields(tables_a, load(columns, a * size + tile))
+                        of_b = look_up_fields(tables_b, load(columns, b * size + tile))
                         prefetch(columns, a * size + tile + ahead)
                         prefetch(columns, b * size + tile + ahead)
-                        for field in range(4):
-                            ta, tb, ca, cb = (
-                                tables_a[field % 2],
-                                tables_b[field % 2],
-                                of_a[field // 2],
-                                of_b[field // 2],
-                            )
-                            at = 4 * tile + field * WIDTH
-                            y = load(vectors, u * length + at)
-                            au, bu = add_products(au, ta, ca, y), add_products(bu, tb, cb, y)
-                            y = load(vectors, v * length + at)
-                            av, bv = add_products(av, ta, ca, y), add_products(bv, tb, cb, y)
-                            y = load(vectors, w * length + at)
-                            aw, bw = add_products(aw, ta, ca, y), add_products(bw, tb, cb, y)
-                            y = load(vectors, x * length + at)
-                            ax, bx = add_products(ax, ta, ca, y), add_products(bx, tb, cb, y)
+                        y = load_four(vectors, u * length + 4 * tile)
+                        au, bu = add_fields(au, of_a, y), add_fields(bu, of_b, y)
+                        y = load_four(vectors, v * length + 4 * tile)
+                        av, bv = add_fields(av, of_a, y), add_fields(bv, of_b, y)
+                        y = load_four(vectors, w * length + 4 * tile)
+                        aw, bw = add_fields(aw, of_a, y), add_fields(bw, of_b, y)
+                        y = load_four(vectors, x * length + 4 * tile)
+                        ax, bx = add_fields(ax, of_a, y), add_fields(bx, of_b, y)
                     for k, (sum_a, sum_b) in enumerate(((au, bu), (av, bv), (aw, bw), (ax, bx))):
                         if u + k <= last:
                             out[owners[u + k], a] += units[u + k] * total_of(sum_a, none)

@@ -17,7 +17,7 @@ from . import packed, rough, simd_bytes
 from .buffers import aligned
 from .jit import OPTIONS, kernel
 
-_FEWEST_ROUGH_ROWS, _FEWEST_ROUGH_COLUMNS = 1500, 128
+_FEWEST_ROUGH_ROWS, _FEWEST_ROUGH_COLUMNS, _FEWEST_ROUGH_ENTRIES = 500, 128, 200_000
 
 
 class PackedPanel(NamedTuple):
@@ -80,7 +80,8 @@ def roughened(panel: Panel, n_rows: int) -> RoughPanel | None:
     """The same columns for rough products, where those exist and repay their overhead."""
     if not simd_bytes.AVAILABLE or not isinstance(panel, PackedPanel):
         return None
-    if n_rows > rough.MOST_ROWS or n_rows < _FEWEST_ROUGH_ROWS or len(panel.words) < _FEWEST_ROUGH_COLUMNS:
+    fewest_columns = max(_FEWEST_ROUGH_COLUMNS, _FEWEST_ROUGH_ENTRIES / n_rows)
+    if not _FEWEST_ROUGH_ROWS <= n_rows <= rough.MOST_ROWS or len(panel.words) < fewest_columns:
         return None
     return RoughPanel(panel.words.view(np.uint8), panel.tables, rough.byte_tables(-panel.tables[:, 0]), np.ones(1))
 

@@ -30,10 +30,10 @@ _SUMMED_AT_ONCE = 32
 _CODES = np.r_[np.arange(16) % 4, np.arange(16) // 4].astype(np.uint8)
 
 
-def byte_tables(mean: Floats) -> Array:
+def byte_tables(mean: Floats, per_copy: int = PER_COPY) -> Array:
     """For each column, the integer of the lower field of every nibble, and then that of the upper."""
-    missing = np.rint(PER_COPY * np.clip(mean, 0, 2)).astype(np.uint8)
-    return np.where(_CODES == 3, missing[:, None], _CODES * np.uint8(PER_COPY))
+    missing = np.rint(per_copy * np.clip(mean, 0, 2)).astype(np.uint8)
+    return np.where(_CODES == 3, missing[:, None], _CODES * np.uint8(per_copy))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Operations on registers of bytes and of 16-bit integers, for x86 with AVX2 or AVX-512. See `simd` for the rest."""
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -68,20 +69,63 @@ def _look_up(builder: Any, table: Any, places: Any) -> Any:
     return call(builder, _FAMILY.format("pshuf.b"), _BYTES, [table, places])
 
 
+def _add_all(builder: Any, sums: Any, pairs: Any) -> Any:
+    """Of unsigned and signed bytes. Without VNNI, the pairs' products are first added up in 16 bits."""
+    if WIDTH == 64 and "+avx512vnni" in FEATURES:
+        for pair in pairs:
+            sums = call(builder, _FAMILY.format("vpdpbusd"), _INTS, [sums, *(builder.bitcast(x, _INTS) for x in pair)])
+        return sums
+    twos = [call(builder, _FAMILY.format("pmaddubs.w" if WIDTH == 64 else "pmadd.ub.sw"), _SHORTS, p) for p in pairs]
+    name = _FAMILY.format("pmaddw.d" if WIDTH == 64 else "pmadd.wd")
+    return builder.add(sums, call(builder, name, _INTS, [reduce(builder.add, twos), _SHORTS([1] * _SHORTS.count)]))
+
+
 @intrinsic
 def add_products(_: Any, sums: Any, table: Any, places: Any, signed: Any) -> Any:
     """To each 32-bit sum, four products of the entries at `places`, which are at most 128, with `signed` bytes."""
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        factors = [_look_up(builder, args[1], args[2]), args[3]]
-        if WIDTH == 64 and "+avx512vnni" in FEATURES:
-            words = [builder.bitcast(factor, _INTS) for factor in factors]
-            return call(builder, _FAMILY.format("vpdpbusd"), _INTS, [args[0], *words])
-        twos = call(builder, _FAMILY.format("pmaddubs.w" if WIDTH == 64 else "pmadd.ub.sw"), _SHORTS, factors)
-        name = _FAMILY.format("pmaddw.d" if WIDTH == 64 else "pmadd.wd")
-        return builder.add(args[0], call(builder, name, _INTS, [twos, _SHORTS([1] * _SHORTS.count)]))
+        return _add_all(builder, args[0], [[_look_up(builder, args[1], args[2]), args[3]]])
 
     return sums(sums, table, places, signed), emit
+
+
+@intrinsic
+def look_up_fields(_: Any, tables: Any, vector: Any) -> Any:
+    """The entries for the four 2-bit fields of each byte, from `tables` for the lower and upper field of a nibble."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        halves, both = (
+            [_masked(builder, args[1], shift, 0x0F) for shift in (0, 4)],
+            cgutils.unpack_tuple(builder, args[0]),
+        )
+        entries = [_look_up(builder, table, half) for half in halves for table in both]
+        return context.make_tuple(builder, signature.return_type, entries)
+
+    return types.UniTuple(vector, 4)(tables, vector), emit
+
+
+@intrinsic
+def add_fields(_: Any, sums: Any, entries: Any, signed: Any) -> Any:
+    """As `add_products`, for four registers of `entries`. They are at most 32, so their sums fit in 16 bits."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, args[1]), cgutils.unpack_tuple(builder, args[2]), strict=True)
+        return _add_all(builder, args[0], list(pairs))
+
+    return sums(sums, entries, signed), emit
+
+
+@intrinsic
+def load_four(_: Any, array: Any, offset: Any) -> Any:
+    """Four registers of bytes that follow each other."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, vector = address(context, builder, signature, args, WIDTH)
+        four = [builder.load(builder.gep(pointer, [_I32(i)]), align=1, typ=vector) for i in range(4)]
+        return context.make_tuple(builder, signature.return_type, four)
+
+    return types.UniTuple(Register(array.dtype), 4)(array, offset), emit
 
 
 @intrinsic

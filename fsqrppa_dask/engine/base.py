@@ -20,8 +20,9 @@ class Resources(NamedTuple):
     n_blocks: int | None = None
 
 
-Work = Callable[["Engine", Any, Callable[[Any], None]], Any]
-"""What a home worker runs, given its engine, what all errands have in common, and a way to send the driver a note."""
+Work = Callable[["Engine", Any, Callable[[Any], None] | None], Any]
+"""What a home worker runs, given its engine, what all errands have in common, and a way to send the driver a note.
+That is None on the driver's own machine."""
 
 
 class Errand(Protocol):
@@ -33,6 +34,14 @@ class Errand(Protocol):
 
 
 E = TypeVar("E", bound=Errand)
+
+
+class Demand(NamedTuple):
+    """The most that one errand asks for."""
+
+    footprint: float
+    """In bytes."""
+    n_paths: int
 
 
 class UnhostedError(Exception):
@@ -58,7 +67,7 @@ class Engine(ABC):
     def room(self) -> float:
         """Bytes that the fits may take between them, beside X."""
 
-    def at_homes(self, errands: Sequence[E], common: object) -> Iterator[tuple[E, Any]]:
+    def at_homes(self, errands: Sequence[E], common: object, demand: Demand) -> Iterator[tuple[E, Any]]:
         """The errands that single workers could run, each with its result as it ends."""
         return iter(())
 

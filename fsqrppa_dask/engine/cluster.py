@@ -18,7 +18,7 @@ from .._types import Indices
 from ..data.matrix import DaskMatrix, Piece
 from . import memory
 from .actor import Actor
-from .base import E, Engine, Reading, Resources
+from .base import Demand, E, Engine, Reading, Resources
 from .dispatch import Dispatcher, Roster
 from .home import Peers
 from .link import WorkerLostError
@@ -83,7 +83,7 @@ class ClusterEngine(Engine):
         """The workers keep at least a tenth of their memory for the work."""
         return min(room_in_memory(), sum(worker.memory_limit or np.inf for worker in self._workers.values()) / 10)
 
-    def at_homes(self, errands: Sequence[E], common: object) -> Iterator[tuple[E, Any]]:
+    def at_homes(self, errands: Sequence[E], common: object, demand: Demand) -> Iterator[tuple[E, Any]]:
         return Dispatcher(self, self._n_rows, common).results(errands) if errands else iter(())
 
     def roster(self) -> Roster:

@@ -4,7 +4,7 @@ from .._runtime import usable_cores
 from .._types import Indices, Mask
 from ..data.matrix import InMemory, Matrix, Piece
 from .base import Engine, Resources
-from .local import LocalEngine
+from .processes import ProcessEngine
 from .worker import Briefing, Needs
 
 
@@ -22,7 +22,7 @@ def start_engine(matrix: Matrix, briefing: Briefing, resources: Resources, wante
         return ClusterEngine(cut, briefing, resources)
     n_threads = resources.n_threads or usable_cores()
     small = matrix.shape[0] * matrix.shape[1] < 3e6  # then each further block costs more than its thread gains
-    return LocalEngine(cut(1 if small else n_threads), briefing, n_threads, resources.progress)
+    return ProcessEngine(cut(1 if small else n_threads), briefing, n_threads, resources.progress)
 
 
 def one_pass(matrix: Matrix, rows: Indices | None = None) -> Briefing:

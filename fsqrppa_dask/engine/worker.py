@@ -55,6 +55,8 @@ class Parts(NamedTuple, Generic[P]):
     """Roughly the bytes that a step reads."""
     in_turns: bool = False
     """Whether each part brings its columns to hand for every step, one after another."""
+    extent: tuple[Indices, Indices] | None = None
+    """The features and rows of the panels, where another start may use them again."""
 
     @staticmethod
     def join(shares: Sequence["Parts[P]"], positions: Sequence[Indices]) -> "Parts[P]":

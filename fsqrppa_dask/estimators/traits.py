@@ -18,6 +18,7 @@ from .._types import PathLike
 from ..data.aligning import as_covariates
 from ..data.cohort import Cohort
 from ..data.traits import as_traits, censoring_by_trait, check_trait
+from ..engine.base import Demand
 from ..fitting.checkpoint import checkpoint_files, digest, holds_checkpoint
 from ..fitting.ledger import glimpse, identity
 from ..fitting.many import Outcome, Pending, run_tasks
@@ -95,7 +96,7 @@ class Campaign:
         self._failed: dict[str, str] = {}
         self._said: dict[str, list[Remark]] = {}
         self._identities: dict[str, dict[str, Any]] = {}
-        self._rows, self._footprint = np.zeros(cohort.matrix.shape[0], bool), 0.0
+        self._rows, self._demand = np.zeros(cohort.matrix.shape[0], bool), Demand(0.0, 0)
         for name, column, task in self._tasks(traits):
             self._admit(name, column, task)
         if self._records:
@@ -166,7 +167,8 @@ class Campaign:
         if (checkpoint := self._checkpoint(name)) and holds_checkpoint(checkpoint):
             task.ledger(self._cohort, self._weighting, checkpoint)
         self.waiting.append(Pending(name, partial(self._plan, name, column), checkpoint))
-        self._rows[task.rows], self._footprint = True, max(self._footprint, task.footprint(self._cohort.matrix))
+        self._rows[task.rows] = True
+        self._demand = Demand._make(map(max, self._demand, (task.footprint(self._cohort.matrix), task.n_paths)))
 
     def _refuse_if_saved(self, name: str, difference: str) -> None:
         if self._folder is not None and self._folder.record(name):
@@ -197,7 +199,7 @@ class Campaign:
                 open_study(self._cohort, rows, self._weighting, self._needs, resources) as study,
                 progress_bar(resources.progress, len(self.waiting), "fitting", "traits") as bar,
             ):
-                run_tasks(study, self.waiting, self._footprint, done)
+                run_tasks(study, self.waiting, self._demand, done)
         finally:
             if self._folder is not None:
                 self._folder.failed |= failed

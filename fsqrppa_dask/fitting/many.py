@@ -14,7 +14,7 @@ from .._types import Indices
 from ..data.cohort import Cohort
 from ..data.matrix import Outline
 from ..data.sex import sex_columns
-from ..engine.base import Engine, Work
+from ..engine.base import Demand, Engine, Work
 from ..engine.requests import Finish
 from ..models.base import Model
 from ..penalties import Weighting
@@ -49,15 +49,15 @@ class Pending:
         return task, task.ledger(study.cohort, study.weighting, self.checkpoint)
 
 
-def run_tasks(study: Study, tasks: Sequence[Pending], footprint: float, done: Callable[[str, Outcome], None]) -> None:
-    """`done` is called as each ends. None needs more than `footprint` bytes."""
+def run_tasks(study: Study, tasks: Sequence[Pending], demand: Demand, done: Callable[[str, Outcome], None]) -> None:
+    """`done` is called as each ends."""
     left, cohort, engine = dict.fromkeys(tasks), study.cohort, study.engine
     outline = replace(cohort, matrix=Outline(cohort.matrix, len(study.rows)), phenotypes=sex_columns(cohort))
     errands = [_Errand(study, pending) for pending in tasks if len(tasks) > 1]
-    for errand, outcome in engine.at_homes(errands, (outline, study.rows, study.weighting)):
+    for errand, outcome in engine.at_homes(errands, (outline, study.rows, study.weighting), demand):
         del left[errand.pending]
         done(errand.pending.name, _with_features(outcome, cohort.features))
-    count = int(max(min(engine.room() // footprint, max(_MOST_BESIDE, engine.threads.count), len(left)), 1))
+    count = int(max(min(engine.room() // demand.footprint, max(_MOST_BESIDE, engine.threads.count), len(left)), 1))
     streams = engine.column_limit() < cohort.matrix.shape[1]
     study, queue, ledgers = replace(study, n_beside=count if streams else 1), iter(left), set[Ledger]()
     if left:
@@ -112,12 +112,12 @@ class _Errand:
 
 def _at_home(
     task: Task[Model], ledger: Ledger, engine: Engine, common: tuple[Cohort, Indices, Weighting],
-    tell: Callable[[Any], None],
+    tell: Callable[[Any], None] | None,
 ) -> Outcome:  # fmt: skip
     study = Study(*common, engine)
     if task.footprint(study.cohort.matrix) > engine.room():
         raise MemoryError("It needs more memory than one worker has beside its share of X.")
-    if ledger.checkpoint is not None:
+    if ledger.checkpoint is not None and tell is not None:
         ledger.checkpoint.rarity, ledger.checkpoint.relay = _RARITY_AFAR, lambda state: tell(copy.deepcopy(state))
     try:
         return _with_features(run(engine, _attempt(study, task, ledger), ledger.save_if_due), pd.DataFrame())

@@ -58,6 +58,10 @@ class Task(ABC, Generic[T]):
             self.settings.l1_ratio == 0 and self.settings.groups is None
         )
 
+    @property
+    def n_paths(self) -> int:
+        return len(self.components) * len(self.trait.splits)
+
     def footprint(self, matrix: Matrix) -> float:
         return trait_bytes(matrix, len(self.trait.rows), len(self.trait.splits), len(self.components), self.is_dense)
 
@@ -84,9 +88,9 @@ class Task(ABC, Generic[T]):
 
 def run_task(task: Task[T], cohort: Cohort, resources: Resources, checkpoint: PathLike | None = None) -> T:
     settings, weighting = task.settings, task.settings.weighting(cohort)
-    ledger, n_paths = task.ledger(cohort, weighting, checkpoint), len(task.components) * len(task.trait.splits)
+    ledger = task.ledger(cohort, weighting, checkpoint)
     with (
         open_study(cohort, [task.rows], weighting, settings.needs, resources) as study,
-        progress_bar(resources.progress, n_paths * settings.path_length, "fitting", "α") as ledger.bar,
+        progress_bar(resources.progress, task.n_paths * settings.path_length, "fitting", "α") as ledger.bar,
     ):
         return run(study.engine, task.steps(study, ledger), ledger.save_if_due, ledger.save)

@@ -84,13 +84,16 @@ def _work_through(
 ) -> Steps[None]:  # fmt: skip
     """Solve a window of the queue, check it with one pass, record what has passed, and so on."""
     width = TUNING.first_window
+    earlier: Point | None = None
     while not has_turned([]) and queue:
         count, columns = yield from _next_candidates(path, state, queue, width)
         window: list[Trial] = []
         while len(window) < count and not has_turned(window):
             trial = queue[len(window)]
             if trial.certificate is None:
-                yield from _solve(path, state, trial, window[-1].points if window else state.last, columns, criterion)
+                neighbours = window[-1].points if window else state.last
+                yield from _solve(path, state, trial, _ahead(path, trial, neighbours, earlier), columns, criterion)
+                earlier = neighbours[0]
             window.append(trial)
         failed = yield from _check(path, state, [t for t in window if t.certificate is None], columns, criterion)
         width = min(2 * width, TUNING.widest_window) if failed <= len(window) / 4 else max(len(window) * 2 // 3, 1)
@@ -100,6 +103,18 @@ def _work_through(
             ahead = 0 if trial.recorded else 1 + next(i for i, later in enumerate(queue) if later.recorded)
             report(_record(path, state, trial) if trial.recorded else None, len(state.fits) + (ahead and 0.5**ahead))
     queue.clear()
+
+
+def _ahead(path: Path, trial: Trial, neighbours: list[Point], earlier: Point | None) -> list[Point]:
+    """Where a solve starts. A ridge's path is smooth, so its last step points the way."""
+    (last, *others), problem = neighbours, path.problem
+    if others or not problem.family.is_ridge or not _descends(path, trial):
+        return neighbours
+    if earlier is None or not np.array_equal(earlier.candidates, last.candidates) or not len(last.candidates):
+        return neighbours
+    penalty = problem.penalty(last.candidates, Strength(trial.alpha))
+    points = [last.beyond(earlier, stride) for stride in TUNING.strides]
+    return [min(points, key=lambda point: problem.loss.value(point.residual) + penalty.value(point.beta))]
 
 
 def _reopen(path: Path, state: PathState, place: int) -> Steps[Trial]:

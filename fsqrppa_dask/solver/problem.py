@@ -136,6 +136,14 @@ class Point:
         moved, turned = self.residual - earlier.residual, self.theta - earlier.theta
         return float(np.sqrt(turned @ turned)), float(np.sqrt(moved @ moved / len(moved)))
 
+    def beyond(self, earlier: "Point", stride: float) -> "Point":
+        """The primal point, so many times further on the line from an `earlier` one of the same candidates."""
+        beta, gamma, residual = (
+            now + stride * (now - then)
+            for now, then in ((self.beta, earlier.beta), (self.gamma, earlier.gamma), (self.residual, earlier.residual))
+        )
+        return replace(self, beta=beta, gamma=gamma, residual=residual)
+
     def on(self, candidates: Indices, gradient: Floats) -> "Point":
         """The same point over other candidates, which hold its support."""
         beta = np.zeros(len(candidates))

@@ -194,14 +194,20 @@ def _gradients(worker: Worker, batch: list[Screening]) -> list[list[Floats]]:
 
 
 def _sift(worker: Worker, batch: list[Screening]) -> list[Screened]:
-    owns, sought = [path.terms.on(worker) for path in batch], []
-    for path, (facts, at_one, _) in zip(batch, owns, strict=True):
-        recipe = path.terms.design.recipe
-        of_design = recipe.rows.spread(recipe.weights), facts.mean, facts.scale
-        for theta, strength, length, *_ in path.queries:
-            penalty = partial(strength.applied_to, at_one, facts.columns)
-            only_worst = not length and path.terms.family.family.is_linear
-            sought.append(Sought(recipe.rows.spread(theta), *of_design, penalty, not path.rough, only_worst))
+    owns = [path.terms.on(worker) for path in batch]
+
+    def weights_of(path: Screening) -> Floats:
+        return path.terms.design.recipe.rows.spread(path.terms.design.recipe.weights)
+
+    def seek(job: tuple[Screening, Own, Floats, Query]) -> Sought:
+        path, (facts, at_one, _), weights, query = job
+        theta = path.terms.design.recipe.rows.spread(query.theta)
+        penalty = partial(query.strength.applied_to, at_one, facts.columns)
+        only_worst = not query.length and path.terms.family.family.is_linear
+        return Sought(theta, weights, facts.mean, facts.scale, penalty, not path.rough, only_worst)
+
+    paths = zip(batch, owns, worker.threads.map(weights_of, batch), strict=True)
+    sought = worker.threads.map(seek, [(*each, query) for each in paths for query in each[0].queries])
     gradients = iter(sifted(worker, sought))
     return [
         _reduce(worker, path, own, [next(gradients) for _ in path.queries])

@@ -103,6 +103,8 @@ class Tuning:
     """Descent ends when a step gains this share of `tol`. All later steps together gain some tens of times more."""
     descent_miss: float = 0.3
     """Columns that are left out may be worth this share of `tol`."""
+    strides: tuple[float, ...] = (0.0, 0.9, 1.15, 1.45)
+    """A ridge starts at the best of these multiples of its last step. Early on, each step is longer than the last."""
     descent_steps: int = 60
     """A bound for ill-conditioned data, on which further steps no longer change a score."""
 

@@ -97,8 +97,13 @@ class PanelPart(ABC):
     """
 
     def __init__(self, panel: panels.Panel, columns: Columns, n_rows: int) -> None:
-        self._columns, self._n_rows = columns, n_rows
+        self._n_rows = n_rows
         self.take_panel(panel)
+        self.start_from(columns)
+
+    def start_from(self, columns: Columns) -> None:
+        """Another evaluation of the same rows and columns, so that the panel and the metric serve again."""
+        self._columns, panel, n_rows = columns, self._panel, self._n_rows
         self.beta = columns.beta.copy()
         """The β⁺ that the latest reply's gap terms speak of."""
         vectors = aligned((2, panels.vector_length(panel, n_rows)), np.float32)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..._types import Array, Floats, Indices
+from ..._types import Array, Floats, Indices, Mask
 from ...blocks import DenseBlock, GenotypeBlock, panels
 from ...engine.columns import OwnColumns
 from ...engine.requests import Continuation, Start, in_order
@@ -41,26 +41,40 @@ class StartSteps(Start):
         return replace(self, columns=self.columns[positions], mean=self.mean[positions], table=table, groups=groups)
 
     def run(self, worker: Worker) -> float:
-        worker.iterations.pop(self.handle, None)
         own, columns, rows = worker.columns, self.columns, self.rows
         size = own.cost(columns) * len(rows) / (rows[-1] + 1)
+        if self._restarts(worker.iterations.get(self.handle)):
+            return float(size)
+        worker.iterations.pop(self.handle, None)
         cost = min(size, TUNING.bytes_an_entry * len(columns) * len(rows))
         room = worker.panel_bytes - sum(held.cost for held in list(worker.iterations.values()))
         if (own.can_hold(columns) and cost <= room) or self.groups.radius.any():  # a group cannot be split
             if not own.can_hold(columns):
                 own.fetch(columns)
             parts, positions = self.build(worker, cost)
-            worker.iterations[self.handle] = Parts(parts, positions, cost)
+            worker.iterations[self.handle] = Parts(parts, positions, cost, extent=(columns, rows))
             return float(size)
         turns = own.turns(len(columns), max(room, worker.panel_bytes / 4))
         worker.iterations[self.handle] = Parts([Turn(self.part(at), worker) for at in turns], turns, 0, in_turns=True)
         return np.inf
 
+    def _restarts(self, held: Parts[Any] | None) -> bool:
+        """Along the path of a ridge, every α has the same panels."""
+        if held is None or held.extent is None or not all(isinstance(part, RidgePart) for part in held.parts):
+            return False
+        if not all(map(np.array_equal, held.extent, (self.columns, self.rows))) or not self._ridged().all():
+            return False
+        for part, at in zip(held.parts, held.positions, strict=True):
+            part.start_from(self.table.take(at))
+        return True
+
+    def _ridged(self) -> Mask:
+        return (self.table.l1 == 0) & (self.table.l2 >= TUNING.strong_ridge * self.weights.sum())
+
     def build(self, worker: Worker, cost: float) -> tuple[list[PanelPart], list[Indices]]:
         """Parts for columns that are at hand, and the positions of each one's columns."""
-        own, columns, grouped = worker.columns, self.columns, self.groups.radius > 0
+        own, columns, grouped, ridged = worker.columns, self.columns, self.groups.radius > 0, self._ridged()
         count = int(np.clip(cost / WORTH_A_THREAD, 1, worker.threads.count))
-        ridged = (self.table.l1 == 0) & (self.table.l2 >= TUNING.strong_ridge * self.weights.sum())
         kinds = [kind for mask in (ridged, ~ridged & ~grouped) for kind in _by_type(own, columns, np.flatnonzero(mask))]
         jobs = [job for kind in kinds for job in _split_runs(kind, count)]
         jobs += _split_groups(np.flatnonzero(grouped), self.groups.group, count)

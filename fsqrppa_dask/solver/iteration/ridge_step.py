@@ -26,7 +26,7 @@ class RidgePart(PanelPart):
             vector = weights * fit / (np.sqrt(fit @ (weights * fit)) + np.float32(1e-30))
             _there_and_back(self._rough or panel, columns, self._frame, vector)
         self._curvature = max(float(np.sqrt(fit.astype(float) @ (weights * fit))), float(row_weights.sum()))
-        fit[:], self._frame.points[LATEST, GRADIENT], self._frame.points[LATEST, BETA] = 0, 0, columns.beta
+        self.start_from(columns)
 
     def _advance(self, panel: panels.Panel, theta: Array, adds: bool, move: Move) -> float:
         _step(panel, self._columns, self._curvature, self._frame, theta, adds, *move)
