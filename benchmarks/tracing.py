@@ -140,7 +140,8 @@ def trace_homes():
     if many._at_home is _AT_HOME:
         many._at_home = at_home
         for owner, name in _PREPARATIONS:
-            setattr(owner, name, _clocked(getattr(owner, name), _PREPARING))
+            clocked = _clocked(getattr(owner, name), _PREPARING)
+            setattr(owner, name, staticmethod(clocked) if isinstance(vars(owner)[name], staticmethod) else clocked)
 
 
 def take_traces():

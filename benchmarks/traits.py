@@ -16,6 +16,7 @@ import pandas as pd
 from common import Table, hardware, simulated_traits, timed
 
 from fsqrppa_dask import write_store
+from fsqrppa_dask._runtime import usable_cores
 from fsqrppa_dask.simulate import biobank
 
 BIOBANK_ROWS = 30_000
@@ -50,12 +51,13 @@ with local_cluster(workers, 1) if workers else dask.config.set({"fsqr.memory-lim
             assert set(f.fit_traits(f.CalibratedQuantiles(), store, Y, out=out).summary()["status"]) == {"fitted"}
     seconds, own, others = time.perf_counter() - began, cpu([me]) - own, cpu(children) - others
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
-print(json.dumps([seconds, peak, own / (own + others), own + others]))
+helper = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024e-9
+print(json.dumps([seconds, peak, own / (own + others), own + others, helper]))
 """
 
 
 def run(python, store, table, count, workers=0, memory=None):
-    """Seconds, the driver's peak GB, its share of all CPU seconds, and those."""
+    """Seconds, the driver's peak GB, its share of all CPU seconds, those, and the peak GB of any helper process."""
     command = [python, "-P", "-c", RUN, json.dumps([str(store), str(table), count, workers, memory])]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
@@ -84,17 +86,18 @@ def on_workers(args, folder):
     )
     traits = saved_traits(folder, args.biobank, 16, BIOBANK_ROWS)
     for workers, count in (1, 16), (2, 16), (2, 4):
-        seconds, peak, share, cpu = run(sys.executable, args.biobank, traits, count, workers)
+        seconds, peak, share, cpu, _ = run(sys.executable, args.biobank, traits, count, workers)
         first = first or seconds
         table.row(workers, count, seconds, f"{first / seconds:.2f}×" * (count == 16), cpu, f"{share:.1%}", peak)
 
 
 def ten_times(_, folder):
-    table, first = Table("Traits on 500 × 1,000", "Seconds", "Ratio", "Peak GB", "Ratio"), None
+    table, first = Table("Traits on 500 × 1,000", "Seconds", "Ratio", "Peak GB of all processes", "Ratio"), None
     store = write_store(f"{folder}/small.zarr", biobank(500, 1000).cohort)
     traits = saved_traits(folder, store, 160)
     for count in 16, 160:
-        seconds, peak, *_ = run(sys.executable, store, traits, count)
+        seconds, peak, *_, helper = run(sys.executable, store, traits, count)
+        peak += usable_cores() * helper
         first = first or (seconds, peak)
         table.row(count, seconds, f"{seconds / first[0]:.1f}×", peak, f"{peak / first[1]:.2f}×")
 
