@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-TOOLS := --editable '.[excel,parquet,pgen,plot,s3,test,lint]'
+TOOLS := --editable '.[bgen,excel,parquet,pgen,plot,s3,vcf,test,lint]'
 
 .PHONY: demo quick test lint
 

@@ -96,10 +96,10 @@ def mouse_data(bed, trait="PHENO6"):
     return np.ascontiguousarray(np.where(calls < 0, np.nan, calls)[~np.isnan(y)]), y[~np.isnan(y)]
 
 
-def simulated_traits(store, count, n_rows=None):
-    """Like that of `simulate.biobank`, each with 1% of the variants causal, and without its own tenth of the rows."""
+def simulated_traits(store, count, n_rows=None, share=0.01, gaps=0.1):
+    """Like that of `simulate.biobank`, each with its own `share` of causal variants and its own `gaps` in the rows."""
     cohort, rng = as_cohort(store), np.random.default_rng(0)
-    (n, p), share = cohort.matrix.shape, 0.01
+    n, p = cohort.matrix.shape
     location, log_spread = values = np.zeros((2, count, n))
     for piece in cohort.matrix.pieces(None, 1):
         block = piece.block(None)
@@ -112,7 +112,7 @@ def simulated_traits(store, count, n_rows=None):
     male, age = (cohort.phenotypes["sex"] == "M").to_numpy(), cohort.phenotypes["age"].to_numpy()
     noise = np.exp(np.sqrt(0.05) * log_spread + 0.2 * (male - 0.5)) * rng.normal(size=(count, n))
     traits = np.sqrt(0.5) * (location + noise) + 0.5 * male + 0.02 * (age - 55)
-    traits[(rng.random((count, n)) < 0.1) | (np.arange(n) >= (n_rows or n))] = np.nan
+    traits[(rng.random((count, n)) < gaps) | (np.arange(n) >= (n_rows or n))] = np.nan
     return traits.T
 
 

@@ -2,17 +2,19 @@
 
 import argparse
 import itertools
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import Table, hardware, timed
+from common import Table, hardware, simulated_traits, timed
 from scipy.special import chdtri, ndtri, ndtri_exp
 
 from fsqrppa_dask import quantile_scan
@@ -21,10 +23,6 @@ from fsqrppa_dask.simulate import biobank
 from fsqrppa_dask.stats.scan import saddlepoint
 
 warnings.filterwarnings("ignore", "The genomic inflation")
-QRANK = (
-    "data <- as.matrix(read.csv(commandArgs(TRUE)[1])); library(QRank); "
-    "cat(system.time(for (j in 12:14) QRank(data[, 1], data[, j], data[, 2:11], 1:9 / 10))[[3]] / 3)"
-)
 
 
 def write_bed(prefix, matrix, traits):
@@ -196,30 +194,102 @@ def mice(args):
             table.row(title, "yes" if loco else "no", seconds, *factors, float((scan["p"] < 1e-3).mean()))
 
 
-def speed(_):
-    rng, n, p = np.random.default_rng(0), 30_000, 100_000
-    table = Table("Missing calls", "Run", "Seconds", "Over quantile_scan's, for each variant")
-    for missing in 0.0, 0.01:
-        cohort = biobank(n, p, n_causal=100, missing=missing).cohort
-        traits = pd.DataFrame(rng.normal(size=(n, 11))).add_prefix("c").rename(columns={"c0": "y"})
-        traits["y"] = cohort.phenotypes["trait"] + traits["c1"]
-        with tempfile.TemporaryDirectory() as folder:
-            write_bed(g := f"{folder}/g", cohort.matrix, traits)
-            command = [sys.executable, "-m", "fsqrppa_dask", "scan", f"{g}.bed", "--covar", f"{g}.covar", "--out", g]
-            covariates = traits.iloc[:, 1:].to_numpy()
-            rivals = {
-                "quantile_scan": partial(quantile_scan, f"{g}.bed", covariates=covariates, n_threads=2),
-                "fsqr scan, from start to end": partial(subprocess.run, command, check=True, capture_output=True),
-                "plink2 --glm": partial(plink2, g),
-            }
-            turns = [[timed(run, 1)[0] for run in rivals.values()] for _ in range(1 if missing else 5)]
-            runs = dict(zip(rivals, np.median(turns, axis=0), strict=True))
-            if not missing:
-                traits.join(pd.DataFrame(cohort.matrix.read(0, 3))).to_csv(f"{g}.csv", index=False)
-                each = float(subprocess.check_output(["Rscript", "-e", QRANK, f"{g}.csv"]).split()[-1])
-                runs["QRank, extrapolated from three variants"] = each * p
-        for title, seconds in runs.items():
-            table.row(f"{missing:.0%}", title, seconds, f"{seconds / runs['quantile_scan']:,.1f}×")
+def _timed_command(words):
+    """Its seconds, and the peak GB of its own process."""
+    began, process = time.perf_counter(), subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, words
+    return time.perf_counter() - began, usage.ru_maxrss * 1024e-9
+
+
+def _write_inputs(folder):
+    """30,000 people and 100,000 variants without missing calls, ten covariates, and two tables of 32 traits."""
+    rng, (n, p), g = np.random.default_rng(0), (30_000, 100_000), f"{folder}/g"
+    cohort = biobank(n, p, n_causal=100, missing=0).cohort
+    covariates = pd.DataFrame(rng.normal(size=(n, 10))).add_prefix("c")
+    write_bed(g, cohort.matrix, covariates.assign(y=cohort.phenotypes["trait"] + covariates["c1"]))
+    traits = simulated_traits(replace(as_cohort(f"{g}.bed"), phenotypes=cohort.phenotypes), 32, share=0.001, gaps=0)
+    table = pd.DataFrame(traits + covariates[["c1"]].to_numpy()).add_prefix("t")
+    table.index = pd.MultiIndex.from_arrays([[f"s{i}" for i in range(n)]] * 2, names=["FID", "IID"])
+    for name, own in ("complete", table), ("gaps", table.mask(rng.random(table.shape) < 0.1)):
+        own.to_csv(f"{g}.{name}", sep="\t", na_rep="NA", float_format="%.7g")
+    _write_imputed(g, cohort.matrix)
+    with open(f"{folder}/long.bed", "wb") as file:
+        file.writelines([(content := Path(f"{g}.bed").read_bytes())[:3], *[content[3:]] * 10])
+    Path(f"{folder}/long.bim").write_text("".join(f"1 rs{j} 0 {j + 1} A G\n" for j in range(10 * p)))
+    shutil.copy(f"{g}.fam", f"{folder}/long.fam")
+
+
+def _write_imputed(g, matrix):
+    """An 8-bit BGEN with zlib, as in UK Biobank. A tenth of the calls are in doubt, and 2,000 variants are repeated."""
+    from bgen import BgenWriter
+
+    (n, p), rng, count = matrix.shape, np.random.default_rng(1), 2000
+    with BgenWriter(f"{g}.some.bgen", n, [], "zlib") as file:
+        for j, calls in enumerate(matrix.read(0, count).T):
+            half = calls / 2 + (calls.mean() - calls) / 2 * rng.random(n) ** 3 * (rng.random(n) < 0.1)
+            probabilities = np.maximum(1 - np.abs(2 * half[:, None] - np.arange(3)), 0)
+            file.add_variant("", f"rs{j}", "1", j + 1, ["G", "A"], probabilities)
+    content = Path(f"{g}.some.bgen").read_bytes()
+    start = int.from_bytes(content[:4], "little") + 4
+    with open(f"{g}.bgen", "wb") as file:
+        file.writelines([content[:8], p.to_bytes(4, "little"), content[12:start], *[content[start:]] * (p // count)])
+    people = "".join(f"s{i} s{i} 0\n" for i in range(n))
+    Path(f"{g}.sample").write_text(f"ID_1 ID_2 missing\n0 0 0\n{people}")
+
+
+def speed(args):
+    """Whole commands on two threads. The inputs take 10 GB, and are kept if a folder is named."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, out = args.inputs or scratch, f"{scratch}/out"
+        if not os.path.exists(f"{folder}/long.fam"):
+            os.makedirs(folder, exist_ok=True)
+            _write_inputs(folder)
+        g = f"{folder}/g"
+
+        def ours(source, traits, options="--threads 2"):
+            shutil.rmtree(out, ignore_errors=True)
+            chosen = (
+                f"--pheno {g}.{traits} --traits * --out {out}"
+                if traits
+                else f"--pheno {g}.complete --response t0 --out {out}.tsv"
+            )
+            return _timed_command(
+                [sys.executable, "-m", "fsqrppa_dask", *f"scan {source} --covar {g}.covar {chosen} {options}".split()]
+            )
+
+        def theirs(source, traits):
+            chosen = f"--pheno {g}.{traits}" if traits else f"--pheno {g}.complete --pheno-name t0"
+            options = f"--no-psam-pheno --covar {g}.covar --glm hide-covar --threads 2 --memory 8000 --out {out}"
+            return _timed_command(f"plink2 {source} {chosen} {options}".split())
+
+        def median(function, *arguments):
+            return np.median([function(*arguments) for _ in range(args.repeats)], axis=0)
+
+        ours(f"{g}.bed", None), ours(f"{g}.some.bgen", None, f"--sample {g}.sample")  # compiles
+        table, (one, memory) = (
+            Table("Work", "Seconds", "Peak GB", "Beside", "Its seconds", "Ratio"),
+            median(ours, f"{g}.bed", None),
+        )
+
+        def row(title, own, beside, seconds):
+            table.row(title, *map(float, own), beside, float(seconds), f"{own[0] / seconds:.2f}")
+
+        row("One trait", (one, memory), "plink2", median(theirs, f"--bfile {g}", None)[0])
+        row("32 complete traits", ours(f"{g}.bed", "complete"), "plink2", theirs(f"--bfile {g}", "complete")[0])
+        row("32 traits with gaps", own := ours(f"{g}.bed", "gaps"), "one trait", one)
+        row("32 traits with gaps", own, "plink2", theirs(f"--bfile {g}", "gaps")[0])
+        row(
+            "One trait, BGEN",
+            ours(f"{g}.bgen", None),
+            "plink2",
+            theirs(f"--bgen {g}.bgen ref-first --sample {g}.sample", None)[0],
+        )
+        row("One trait, ten times the variants", ours(f"{folder}/long.bed", None), "one trait", one)
+        alone, _ = ours(f"{g}.bed", "gaps", "--workers 1 --threads 1")
+        row(
+            "32 traits with gaps, two workers", ours(f"{g}.bed", "gaps", "--workers 2 --threads 1"), "one worker", alone
+        )
 
 
 if __name__ == "__main__":
@@ -228,6 +298,8 @@ if __name__ == "__main__":
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--mouse", metavar="BED", help="GEMMA's mouse_hs1940.bed")
     parser.add_argument("--traits", type=int, default=40, help="for each row of the tables of error rates and power")
+    parser.add_argument("--inputs", metavar="FOLDER", help="where the inputs of speed are kept between runs")
+    parser.add_argument("--repeats", type=int, default=5, help="of the scans of one trait")
     arguments = parser.parse_args()
     print(hardware())
     for name in arguments.tables:

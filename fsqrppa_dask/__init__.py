@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from .opening.convert import convert, write_store
     from .slurm import slurm_cluster
     from .stats.effects import quantile_effects
-    from .stats.scan import find_loci, quantile_scan
+    from .stats.scan.loci import find_loci
+    from .stats.scan.many import scan_traits
+    from .stats.scan.scanning import quantile_scan
     from .tables.scan_files import read_scan
 
 _HOMES = {
@@ -23,19 +25,21 @@ _HOMES = {
     "ConformalInterval": "estimators.conformal",
     "DaskFSQR": "estimators.dask_fsqr",
     "convert": "opening.convert",
-    "find_loci": "stats.scan",
+    "find_loci": "stats.scan.loci",
     "fit_traits": "estimators.traits",
     "interval_metrics": "models.evaluation",
     "load_model": "estimators.loading",
     "quantile_effects": "stats.effects",
-    "quantile_scan": "stats.scan",
+    "quantile_scan": "stats.scan.scanning",
     "read_scan": "tables.scan_files",
+    "scan_traits": "stats.scan.many",
     "slurm_cluster": "slurm",
     "write_store": "opening.convert",
 }
 __all__ = [
     "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "find_loci", "fit_traits",
-    "interval_metrics", "load_model", "quantile_effects", "quantile_scan", "read_scan", "slurm_cluster", "write_store",
+    "interval_metrics", "load_model", "quantile_effects", "quantile_scan", "read_scan", "scan_traits", "slurm_cluster",
+    "write_store",
 ]  # fmt: skip
 
 

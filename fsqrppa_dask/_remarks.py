@@ -30,3 +30,9 @@ def warn_once_each(by_trait: Mapping[str, Sequence[Remark]]) -> None:
     categories = {text: category for remarks in by_trait.values() for text, category in remarks}
     for text, whole in alike((trait, text) for trait, own in by_trait.items() for text, _ in own).items():
         warn(whole, categories[text])
+
+
+def tell_of_traits(said: Mapping[str, Sequence[Remark]], failed: Mapping[str, str], verdict: str) -> None:
+    """First those that failed, with the `verdict` and their reason."""
+    warn_once_each({name: [(f"{verdict}. {reason}", UserWarning)] for name, reason in failed.items()})
+    warn_once_each({name: remarks for name, remarks in said.items() if name not in failed})

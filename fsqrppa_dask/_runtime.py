@@ -101,9 +101,10 @@ def usable_memory() -> float:
     """Bytes: the least of the `memory-limit` setting, this process's cgroup, its SLURM job and the machine."""
     import psutil
     from dask.utils import parse_bytes
-    from distributed.system import memory_limit
 
-    limits = [memory_limit(), _cgroups.memory_limit(), psutil.virtual_memory().available + memory_in_use()]
+    limits = [_cgroups.memory_limit(), psutil.virtual_memory().available + memory_in_use()]
+    if hasattr(psutil, "RLIMIT_RSS") and (most := psutil.Process().rlimit(psutil.RLIMIT_RSS)[1]) > 0:
+        limits.append(most)
     if chosen := setting("memory-limit"):
         limits.append(parse_bytes(chosen))
     per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))
@@ -121,6 +122,14 @@ def memory_in_use() -> float:
 def room_in_memory() -> float:
     """Bytes that this process can safely take on."""
     return 0.8 * usable_memory() - memory_in_use()
+
+
+def room_on_each(client: Any) -> float:
+    """Bytes that this process and each worker can take on."""
+    workers = client.scheduler_info()["workers"].values() if client is not None else ()
+    return min(
+        [room_in_memory(), *(0.6 * worker["memory_limit"] - 3e8 for worker in workers if worker["memory_limit"])]
+    )
 
 
 def threads_within(limit: float, most: int, bytes_each: float) -> int:

@@ -1,14 +1,20 @@
 """Dense float32 or float64 columns, with NaN for a missing value."""
 
+from typing import Any, Self
+
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from .._types import Array, Floats, Indices
 from .base import Block, ColumnBlock
 from .buffers import aligned, append_rows
-from .jit import kernel
+from .jit import OPTIONS, kernel
 from .panels import QuantizedPanel
 
 _SLAB = 64
+MISSING_BYTE = 255
+"""What stands for NaN among the bytes of a `DosageBlock`."""
 
 
 class DenseBlock(ColumnBlock):
@@ -57,8 +63,8 @@ class DenseBlock(ColumnBlock):
         _quantize(self._columns, cols, mean, rows, *panel)
         return panel
 
-    def take(self, cols: Indices) -> "DenseBlock":
-        return DenseBlock(self._columns[cols])
+    def take(self, cols: Indices) -> Self:
+        return type(self)(self._columns[cols])
 
     def reserve(self, n_cols: int) -> None:
         self._buffer = append_rows(aligned((n_cols, self.n_rows), self._columns.dtype), 0, self._columns)
@@ -112,15 +118,24 @@ def _moments(sums: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return origin + offset, np.maximum(second - offset * first, 0) / weights.sum()
 
 
+def _is_there(x: Any) -> bool:
+    return bool(x != MISSING_BYTE if isinstance(x, np.uint8) else x == x)
+
+
+@overload(_is_there, jit_options=OPTIONS, strict=False)
+def _is_there_by_type(x: Any) -> Any:
+    return (lambda x: x != MISSING_BYTE) if x == types.uint8 else (lambda x: x == x)
+
+
 @kernel
 def _centred(x: float, mean: float) -> float:
-    return x - mean if x == x else 0.0
+    return x - mean if _is_there(x) else 0.0
 
 
 @kernel
 def _first_observed(column: Array, weights: Floats) -> float:
     for i in range(len(column)):
-        if weights[i] > 0 and column[i] == column[i]:
+        if weights[i] > 0 and _is_there(column[i]):
             return np.float64(column[i])
     return 0.0
 
@@ -132,7 +147,7 @@ def _sum_columns(columns: Array, weights: Floats, sums: Floats) -> None:
         origin, observed, first, second = _first_observed(column, weights), 0.0, 0.0, 0.0
         for i in range(len(column)):
             d = _centred(column[i], origin)
-            observed += weights[i] * (column[i] == column[i])
+            observed += weights[i] * _is_there(column[i])
             first += weights[i] * d
             second += weights[i] * d * d
         sums[0, j], sums[1, j], sums[2, j], sums[3, j] = origin, observed, first, second

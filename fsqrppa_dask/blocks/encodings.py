@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._types import Array, Indices
 from .base import ColumnBlock
 from .dense import DenseBlock, RowMajorBlock
+from .dosage import DosageBlock, to_codes
 from .genotype import GenotypeBlock
 from .sparse import SparseBlock
 
@@ -21,9 +22,11 @@ class Encoding(ABC):
     missing: ClassVar[float]
     holds_calls: ClassVar[bool]
     """Whether every value is a whole number of copies, so that none can be a stray code or imputed noise."""
+    holds_copies: ClassVar[bool]
+    """Whether all are calls or dosages. Its blocks are then of one kind, which is cut and joined without decoding."""
     is_packed: ClassVar[bool]
-    """Whether its blocks are always of one small kind, which is cut and joined without decoding."""
-    shuffle: ClassVar[Literal["shuffle", "bitshuffle"]]
+    """Whether a value takes two bits."""
+    shuffle: ClassVar[Literal["noshuffle", "shuffle", "bitshuffle"]]
     """What a store does before it compresses."""
 
     @property
@@ -34,6 +37,9 @@ class Encoding(ABC):
     @abstractmethod
     def stored(self) -> np.dtype[Any]:
         """The type in a store."""
+
+    def to_stored(self, values: Array) -> Array:
+        return np.asarray(values, self.stored, order="F")
 
     @abstractmethod
     def column_bytes(self, n_rows: int) -> float:
@@ -56,7 +62,7 @@ class Encoding(ABC):
 class Calls(Encoding):
     """0, 1 or 2 copies in an int8, and in two bits once they are in a block."""
 
-    missing, holds_calls, is_packed, shuffle = -1, True, True, "bitshuffle"
+    missing, holds_calls, holds_copies, is_packed, shuffle = -1, True, True, True, "bitshuffle"
     _REMEDY = "Convert it to float32 if these are plain numbers, or recode its missing calls to -1."
 
     @property
@@ -90,7 +96,8 @@ class Calls(Encoding):
 class Numbers(Encoding):
     """Any others. A block has them in float32 where that is exact, and packs those that turn out to be calls."""
 
-    missing, holds_calls, is_packed, shuffle = np.nan, False, False, "shuffle"
+    missing, holds_calls, holds_copies, is_packed = np.nan, False, False, False
+    shuffle: ClassVar[Literal["noshuffle", "shuffle"]] = "shuffle"
 
     @property
     def name(self) -> str:
@@ -125,5 +132,28 @@ class Numbers(Encoding):
             )
 
 
+@dataclass(frozen=True)
+class Dosages(Numbers):
+    """From 0 to 2 copies. They are read as floats, and rounded to a byte in a block or a store."""
+
+    holds_copies, shuffle = True, "noshuffle"
+
+    @property
+    def name(self) -> str:
+        return "dosages"
+
+    @property
+    def stored(self) -> np.dtype[Any]:
+        return np.dtype(np.uint8)
+
+    def to_stored(self, values: Array) -> Array:
+        return to_codes(np.asarray(values, self.dtype, order="F"))
+
+    def block(self, values: Array | sp.sparray, rows: Indices | None = None) -> ColumnBlock:
+        block = DosageBlock(self.to_stored(values).T)
+        return block if rows is None else block.take_rows(rows)
+
+
+DOSAGES = Dosages(np.dtype(np.float32))
 CALLS, SMALL_INTEGERS, FLOAT32 = Calls(np.dtype(np.int8)), Numbers(np.dtype(np.int8)), Numbers(np.dtype(np.float32))
 """The first two are the ways to read an int8."""

@@ -22,7 +22,7 @@ class Rounded(NamedTuple):
     """Vectors as sums of digits, each of which is a unit times whole numbers from −127 to 127."""
 
     digits: Array
-    """A row for each, in byte order."""
+    """A row for each: in byte order, or else in that of the samples."""
     units: Floats
     owners: Array
     """The vector that each digit belongs to."""
@@ -30,33 +30,40 @@ class Rounded(NamedTuple):
     """What the digits of each vector add up to."""
 
     @staticmethod
-    def of(vectors: Sequence[Floats], n_digits: list[int], each: Callable[..., Iterable[None]] = map) -> "Rounded":
+    def of(
+        vectors: Sequence[Floats], n_digits: list[int], each: Callable[..., Iterable[None]] = map, largest: int = 127,
+        in_byte_order: bool = True,
+    ) -> "Rounded":  # fmt: skip
         """`each` may share the vectors among threads."""
         owners, n = np.repeat(np.arange(len(vectors)), n_digits), len(vectors[0])
         digits, units = aligned((len(owners), -(-n // 256) * 256), np.int8), np.empty(len(owners))
         values, edges = np.empty((len(vectors), n)), np.cumsum([0, *n_digits])
 
         def round_one(k: int) -> None:
-            _round(vectors[k], digits[edges[k] : edges[k + 1]], units[edges[k] : edges[k + 1]], values[k])
+            own = slice(edges[k], edges[k + 1])
+            _round(vectors[k], largest, in_byte_order, digits[own], units[own], values[k])
 
         list(each(round_one, range(len(vectors))))
         return Rounded(digits, units, owners, values)
 
 
 @kernel
-def _round(vector: Floats, digits: Array, units: Floats, values: Floats) -> None:
+def _round(vector: Floats, top: int, in_byte_order: bool, digits: Array, units: Floats, values: Floats) -> None:
     padded = np.zeros(digits.shape[1], np.int8)
     values[:] = 0
     for k in range(len(digits)):
         largest = 0
         for i in range(len(vector)):  # without their sign, floats order as integers do
             largest = max(largest, int(np.float64(abs(vector[i] - values[i])).view(np.int64)))
-        units[k] = unit = np.int64(largest).view(np.float64) / 127 if largest else 1.0
+        units[k] = unit = np.int64(largest).view(np.float64) / top if largest else 1.0
         for i in range(len(vector)):
             whole = np.rint((vector[i] - values[i]) / unit)
             padded[i] = np.int32(whole)
             values[i] += unit * whole
-        rough.in_byte_order(padded, digits[k])
+        if in_byte_order:
+            rough.in_byte_order(padded, digits[k])
+        else:
+            digits[k] = padded
 
 
 class Gaps(NamedTuple):
@@ -75,13 +82,18 @@ class Gaps(NamedTuple):
         return Gaps(n_rows - called, tables[:, 3] / _PER_COPY, tables)
 
 
-def estimate(columns: Array, gaps: Gaps, vectors: Rounded, out: Floats) -> None:
+def without_gaps(n_cols: int) -> Array:
+    """The tables in which a missing call counts as none."""
+    return np.tile(rough.byte_tables(np.zeros(1), _PER_COPY), (n_cols, 1))
+
+
+def estimate(columns: Array, tables: Array, vectors: Rounded, out: Floats) -> None:
     """Add to `out` the products of the `values` with the columns, which are not centred."""
     units, several = vectors.units / _PER_COPY, len(vectors.units) - (len(vectors.units) % 4 == 1)
     if several:
-        _dot_several(columns, gaps.tables, vectors.digits[:several], units, vectors.owners, out)
+        _dot_several(columns, tables, vectors.digits[:several], units, vectors.owners, out)
     if several < len(units):
-        rough.dot(columns, gaps.tables, 0, vectors.digits[-1], last := np.empty(out.shape[1]))
+        rough.dot(columns, tables, 0, vectors.digits[-1], last := np.empty(out.shape[1]))
         out[vectors.owners[-1]] += units[-1] * last
 
 

@@ -11,7 +11,7 @@ from .._types import Array, Floats, Indices, Mask
 from . import exponents, packed
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
-from .estimating import Gaps, Rounded, estimate
+from .estimating import Gaps, Rounded, estimate, without_gaps
 from .jit import kernel
 from .panels import PackedPanel
 
@@ -85,7 +85,13 @@ class GenotypeBlock(ColumnBlock):
     def estimate(self, vectors: Rounded) -> Floats:
         """The product of each of their `values` with every column as it is, and with stand-ins in its `gaps`."""
         out = np.zeros((len(vectors.values), self.n_cols))
-        estimate(self._columns, self.gaps, vectors, out)
+        estimate(self._columns, self.gaps.tables, vectors, out)
+        return out
+
+    def uncentred(self, vectors: Rounded) -> Floats:
+        """The same with no copy for a missing call."""
+        out = np.zeros((len(vectors.values), self.n_cols))
+        estimate(self._columns, without_gaps(self.n_cols), vectors, out)
         return out
 
     def correlate(self, vectors: Floats, means: Floats) -> Floats:

@@ -91,6 +91,12 @@ def add_products(_: Any, sums: Any, table: Any, places: Any, signed: Any) -> Any
 
 
 @intrinsic
+def add_bytes(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """As `add_products`, for any `unsigned` bytes, and `signed` ones from −63 to 63."""
+    return sums(sums, unsigned, signed), lambda _, builder, __, args: _add_all(builder, args[0], [list(args[1:])])
+
+
+@intrinsic
 def look_up_fields(_: Any, tables: Any, vector: Any) -> Any:
     """The entries for the four 2-bit fields of each byte, from `tables` for the lower and upper field of a nibble."""
 

@@ -9,8 +9,9 @@ from .parsing import Parser, count, fraction_or_file, list_of, size
 
 _EXIT_CODES = (
     "exit codes: 0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge; "
-    "4 some traits could not be fitted; 130 interrupted"
+    "4 some traits could not be fitted or scanned; 130 interrupted"
 )
+_BY_COLUMNS = "a store, or .bed, .pgen, .bgen or VCF Zarr files"
 _MODELS = "a model, or a folder from fit --traits"
 
 
@@ -39,6 +40,11 @@ def build_parser() -> argparse.ArgumentParser:
         ),
         (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
         (_scan, "test each variant at several quantile levels", "cohort.zarr --loco --out height.scan.tsv.gz"),
+        (
+            _loco,
+            "fit the polygenic scores with which a scan allows for relatives",
+            "cohort.bed --pheno traits.tsv --traits '*' --out step1.loco",
+        ),
         (_loci, "reduce the hits of a scan to independent signals", "ldl.tsv --genotypes cohort.zarr --out loci.tsv"),
         (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
         (
@@ -108,6 +114,9 @@ def _tables(command: Any, response: bool = True) -> None:
     )
     group.add_argument("--repeats", choices=["first", "last", "mean"], help="what to take of a person's several rows")
     group.add_argument("--encoding", help="of tables that are not Unicode (default: Windows-1252)")
+    group.add_argument(
+        "--sample", metavar="FILE", help="the .sample file of BGEN files, if it is not named as they are"
+    )
 
 
 def _cluster(command: Any, slurm: bool = False) -> None:
@@ -164,9 +173,12 @@ def _convert(command: Any) -> None:
         "source",
         nargs="+",
         metavar="SOURCE",
-        help=".bed, .pgen, VCF Zarr, CSV/TSV, Parquet or .npy; several are put side by side",
+        help=".bed, .pgen, .bgen, VCF, BCF, VCF Zarr, CSV/TSV, Parquet or .npy; several are put side by side",
     )
     _new_store(command)
+    command.add_argument(
+        "--round-dosages", action="store_true", help="hold those of a .pgen or a table in a byte each, as BGEN's are"
+    )
     _tables(command)
     _frequencies(_lists(command))
     _cluster(command)
@@ -180,22 +192,21 @@ def _frequencies(group: Any) -> None:
 
 
 def _fit(command: Any) -> None:
-    command.add_argument("store", nargs="+", metavar="STORE", help="a store, or .bed, .pgen or VCF Zarr files")
+    command.add_argument("store", nargs="+", metavar="STORE", help=_BY_COLUMNS)
     command.add_argument(
         "--out", required=True, metavar="MODEL", help="the model file to write, or a folder with --traits"
     )
-    command.add_argument(
-        "--traits",
-        type=list_of(str),
-        action="extend",
-        metavar="A,B",
-        help="fit each of these columns, such as 'ldl,protein_*' or '*'; the same command resumes",
-    )
+    _traits(command, "fit")
     _tables(command)
     _lists(command)
     for add in _distribution, _model, _choice_of_alpha, _intervals, _solver:
         add(command)
     _cluster(command, slurm=True)
+
+
+def _traits(command: Any, verb: str) -> None:
+    meaning = f"{verb} each of these columns, such as 'ldl,protein_*' or '*'; the same command resumes"
+    command.add_argument("--traits", type=list_of(str), action="extend", metavar="A,B", help=meaning)
 
 
 def _distribution(command: Any) -> None:
@@ -351,8 +362,10 @@ def _evaluate(command: Any) -> None:
 
 
 def _scan(command: Any) -> None:
-    command.add_argument("store", nargs="+", metavar="SOURCE", help="a store, or .bed, .pgen or VCF Zarr files")
-    command.add_argument("--out", required=True, metavar="TABLE", help="the results, with GWAS-SSF column names")
+    command.add_argument("store", nargs="+", metavar="SOURCE", help=_BY_COLUMNS)
+    command.add_argument(
+        "--out", required=True, metavar="TABLE", help="the results, with GWAS-SSF column names; a folder with --traits"
+    )
     command.add_argument(
         "--tau", type=list_of(float), action="extend", metavar="T,T", help="quantile levels (default: 0.1 to 0.9)"
     )
@@ -364,7 +377,19 @@ def _scan(command: Any) -> None:
     command.add_argument(
         "--gwas-ssf", action="store_true", help="for the GWAS Catalog: only tested variants, named by site, and sorted"
     )
+    _traits(command, "scan")
+    command.add_argument("--gzip", action="store_true", help="compress the files of --traits")
+    command.add_argument("--min-mac", type=float, metavar="N", help="leave out variants with fewer minor alleles")
+    command.add_argument("--min-info", type=float, metavar="R", help="leave out dosages of a lower imputation quality")
     command.epilog += "\n\nGive shift_p, not p_value, to tools that make a z of a p-value, such as METAL and LDSC."
+
+
+def _loco(command: Any) -> None:
+    command.add_argument("store", nargs="+", metavar="SOURCE", help=f"variants of the whole genome: {_BY_COLUMNS}")
+    command.add_argument("--out", required=True, metavar="FILE", help="the scores, for scan --loco")
+    _traits(command, "fit")
+    _of_a_trait(command, "identity")
+    _cluster(command, slurm=True)
 
 
 def _loci(command: Any) -> None:
@@ -385,12 +410,19 @@ def _of_a_scan(command: Any, usual_scale: str) -> None:
         nargs="*",
         action="extend",
         metavar="SOURCE",
-        help="allow for relatives with polygenic scores of the other chromosomes, fitted on X or on these files",
+        help="allow for relatives with polygenic scores of the other chromosomes: the file of fsqr loco, REGENIE's "
+        "_pred.list, genotype files to fit them on, or nothing to fit them on X",
     )
+    _of_a_trait(command, usual_scale)
+
+
+def _of_a_trait(command: Any, usual_scale: str) -> None:
     command.add_argument("--scale", choices=("identity", "log", "rank"), help=f"of the trait (default: {usual_scale})")
     _censored(command)
     command.add_argument("--sample-weight", metavar="NAME", help="a column of sampling weights")
-    command.add_argument("--random-state", "--seed", type=int, metavar="SEED", help="for --loco's folds (default: 0)")
+    command.add_argument(
+        "--random-state", "--seed", type=int, metavar="SEED", help="for the scores' folds (default: 0)"
+    )
     command.set_defaults(folds=None)
     _tables(command)
     _frequencies(_lists(command))
@@ -417,7 +449,7 @@ def _export(command: Any) -> None:
 
 
 def _report(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL", help=f"{_MODELS}, or the table of a scan")
+    command.add_argument("model", metavar="MODEL", help=f"{_MODELS}; the table of a scan, or a folder of them")
     command.add_argument("scan", nargs="*", metavar="SCAN", help="further files of that scan")
     command.add_argument("--loci", metavar="TABLE", help="the scan's signals, from the command loci")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")

@@ -1,4 +1,4 @@
-"""What each command does. A command returns its exit code, or nothing for success."""
+"""What each command does, but for those of `scan`. A command returns its exit code, or nothing for success."""
 
 import glob
 import os
@@ -12,7 +12,7 @@ from ..formats.store import open_zarr
 from ..models.base import Wanted
 from ..models.exporting import export_model, export_paths, scoring_command
 from ..models.files import read_model
-from ..models.folder import Folder, is_folder_of_models
+from ..models.folder import Folder
 from ..opening import convert as converting
 from ..opening.filters import Filters
 from ..opening.sources import BY_COLUMNS, open_by_columns
@@ -20,6 +20,7 @@ from ..simulate import biobank
 from ..tables.cells import TableOptions
 from ..tables.output import write_text
 from ..tables.scan_files import is_scan, read_loci, read_scan
+from ..tables.scan_folder import ScanFolder
 from .clusters import chosen_cluster
 from .common import pick, progress, resources, write_table
 from .fit import fit
@@ -27,19 +28,17 @@ from .journal import noted
 from .many import Models, stacked, view
 from .outputs import check_outputs
 from .predict import cohort_for, cohort_for_many, evaluate, predict
-from .scan import loci, scan
-from .summary import column_table, show, store_facts, traits_facts
+from .summary import column_table, count_statuses, scans_table, show, store_facts, traits_facts
 
-__all__ = [
-    "convert", "demo", "evaluate", "export", "features", "fit", "info", "loci", "predict", "report", "scan", "simulate",
-]  # fmt: skip
+__all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "simulate"]
 _OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
 _OF_THE_TEST += [field.name for field in fields(TableOptions)]
 
 
 def convert(args: Namespace) -> None:
     tables = {
-        name: getattr(args, name) for name in ("pheno", "covar", "response", "covariates", "n_blocks", "overwrite")
+        name: getattr(args, name)
+        for name in ("pheno", "covar", "response", "covariates", "n_blocks", "overwrite", "round_dosages")
     }
     check_vacant(locate(args.store), args.overwrite)
     with chosen_cluster(args):
@@ -75,8 +74,11 @@ def simulate(args: Namespace) -> None:
 
 
 def info(args: Namespace) -> None:
-    if is_folder_of_models(args.path):
+    if Folder.is_at(args.path):
         show(*traits_facts(Folder(args.path).summary()))
+        return
+    if ScanFolder.is_at(args.path):
+        show(count_statuses(summary := ScanFolder(args.path).summary()), scans_table(summary))
         return
     is_model = os.path.isfile(args.path) and not args.path.lower().endswith(BY_COLUMNS)
     if is_model and not zipfile.is_zipfile(args.path):
@@ -93,7 +95,7 @@ def info(args: Namespace) -> None:
 
 def features(args: Namespace) -> None:
     check_outputs([args.out], args)
-    if is_folder_of_models(args.model):
+    if Folder.is_at(args.model):
         table = stacked({name: model.selected_features() for name, model in Models(args.model).by_trait.items()})
     else:
         table = read_model(args.model).selected_features()
@@ -101,7 +103,7 @@ def features(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
-    if is_folder_of_models(args.model):
+    if Folder.is_at(args.model):
         Models(args.model).export(args)
         return
     model = read_model(args.model)
@@ -114,11 +116,15 @@ def export(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    from .report import model_page, overview_page, scan_page, subgroups_of
+    from .report import model_page, overview_page, scan_page, scans_page, subgroups_of
 
     check_outputs([args.out], args)
     given = [name for name in _OF_THE_TEST if getattr(args, name) not in (None, [], False)]
-    is_folder = is_folder_of_models(args.model)
+    is_folder = Folder.is_at(args.model)
+    if ScanFolder.is_at(args.model):
+        if given or args.test or args.loci or args.scan:
+            raise ValueError(f"{args.model} is a folder of scans, whose report takes no other option than --out.")
+        return write_text(args.out, scans_page(ScanFolder(args.model)))
     if not is_folder and (args.scan or any(map(is_scan, [args.model, *glob.glob(args.model)]))):
         if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
             raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")

@@ -1,23 +1,61 @@
 """What several commands do with their options."""
 
+import os
+import re
 import sys
 from argparse import Namespace
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
 from ..data.cohort import Cohort
+from ..data.names import marks_of
 from ..engine.base import Resources
 from ..fitting.settings import check_resources
 from ..opening.filters import Filters, apply_filters
+from ..opening.sources import open_by_columns
 from ..tables.cells import TableOptions
 from ..tables.output import table_parts, write_text
+from ..tables.phenotypes import with_tables
 from .journal import note
+
+SOME_FAILED = 4
 
 
 def pick(args: Namespace, kind: type) -> dict[str, Any]:
     return {field.name: getattr(args, field.name, None) for field in fields(kind)}
+
+
+def unfiltered_cohort(args: Namespace, options: TableOptions) -> Cohort:
+    if getattr(args, "traits", None) is not None and args.response is not None:
+        raise ValueError("Give --response for one trait or --traits for many, not both.")
+    if getattr(args, "traits", None) == []:
+        raise ValueError("--traits names nothing. Give names, or a pattern such as '*'.")
+    others = [name for name in (args.sample_weight, args.folds, getattr(args, "censored", None)) if name]
+    cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
+    also = [*others, *(getattr(args, "by", None) or ())]
+    cohort = with_tables(
+        cohort, args.pheno, args.covar, args.response, options, args.covariates, also, getattr(args, "traits", None)
+    )
+    if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
+        raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
+    if args.covariates is None:
+        cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
+    return _named_after_file(cohort, args.pheno[0]) if args.pheno else cohort
+
+
+def _named_after_file(cohort: Cohort, path: str) -> Cohort:
+    """Or a column without a name would pass for the trait of any .fam file."""
+    unnamed = [name for name in (cohort.response or "", *cohort.traits) if re.fullmatch(r"PHENO\d+", name)]
+    new = {name: f"{name} of {os.path.basename(path)}" for name in unnamed}
+    new |= {marks_of(old): marks_of(name) for old, name in new.items()}
+    return replace(
+        cohort,
+        phenotypes=cohort.phenotypes.rename(columns=new),
+        response=new.get(cohort.response or "", cohort.response),
+        traits={new.get(name, name): fault for name, fault in cohort.traits.items()},
+    )
 
 
 def filtered(cohort: Cohort, args: Namespace, options: TableOptions) -> Cohort:

@@ -1,20 +1,16 @@
 """The command `fit`."""
 
-import os
-import re
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from inspect import signature
 from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
 from ..data.cohort import Cohort
-from ..data.names import marks_of
 from ..estimators.base import check_fit, model_of
 from ..estimators.calibrated import CalibratedQuantiles
 from ..estimators.conformal import ConformalInterval
@@ -22,26 +18,18 @@ from ..estimators.dask_fsqr import DaskFSQR
 from ..estimators.loading import AnyEstimator
 from ..estimators.traits import Campaign
 from ..fitting.trait import Given
-from ..opening.filters import Filters
-from ..opening.sources import open_by_columns
 from ..tables.cells import TableOptions
 from ..tables.feature_values import read_factors, read_groups
 from ..tables.lists import listed
-from ..tables.phenotypes import with_tables
 from .clusters import chosen_cluster
-from .common import filtered, pick, progress
+from .common import SOME_FAILED, filtered, pick, progress, unfiltered_cohort
 from .outputs import check_outputs
-from .summary import show, traits_facts
+from .summary import if_short, show, traits_facts
 
-NOT_CONVERGED, SOME_FAILED = 3, 4
-_MOST_SHOWN = 40
+NOT_CONVERGED = 3
 
 
 def fit(args: Namespace) -> int:
-    if args.traits is not None and args.response is not None:
-        raise ValueError("Give --response for one trait or --traits for many, not both.")
-    if args.traits == []:
-        raise ValueError("--traits names nothing. Give names, or a pattern such as '*'.")
     check_outputs([] if args.traits else [args.out], args)
     options = TableOptions(**pick(args, TableOptions))
     cohort = training_cohort(args, options)
@@ -67,7 +55,7 @@ def _fit_traits(args: Namespace, cohort: Cohort, campaign: Campaign) -> int:
         summary = campaign.run().summary()
     facts, table = traits_facts(summary.reset_index())
     saved = f"{args.out}, with summary.tsv; {count:,} traits took {time.perf_counter() - began:.1f} s"
-    show(facts | {"Saved": saved}, table if len(table) <= _MOST_SHOWN else None)
+    show(facts | {"Saved": saved}, if_short(table))
     statuses = set(summary["status"])
     return SOME_FAILED if "failed" in statuses else NOT_CONVERGED if "not converged" in statuses else 0
 
@@ -88,33 +76,6 @@ def _noting_warnings() -> Iterator[set[type]]:
 
 def training_cohort(args: Namespace, options: TableOptions) -> Cohort:
     return filtered(unfiltered_cohort(args, options), args, options)
-
-
-def unfiltered_cohort(args: Namespace, options: TableOptions) -> Cohort:
-    others = [name for name in (args.sample_weight, args.folds, getattr(args, "censored", None)) if name]
-    cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
-    also = [*others, *(getattr(args, "by", None) or ())]
-    cohort = with_tables(
-        cohort, args.pheno, args.covar, args.response, options, args.covariates, also, getattr(args, "traits", None)
-    )
-    if args.folds is not None and args.folds.isdecimal() and args.folds not in cohort.phenotypes:
-        raise ValueError(f"--folds names a column. For {args.folds} random folds, use --cv {args.folds}.")
-    if args.covariates is None:
-        cohort = replace(cohort, covariates=tuple(name for name in cohort.covariates if name not in others))
-    return _named_after_file(cohort, args.pheno[0]) if args.pheno else cohort
-
-
-def _named_after_file(cohort: Cohort, path: str) -> Cohort:
-    """Or a column without a name would pass for the trait of any .fam file."""
-    unnamed = [name for name in (cohort.response or "", *cohort.traits) if re.fullmatch(r"PHENO\d+", name)]
-    new = {name: f"{name} of {os.path.basename(path)}" for name in unnamed}
-    new |= {marks_of(old): marks_of(name) for old, name in new.items()}
-    return replace(
-        cohort,
-        phenotypes=cohort.phenotypes.rename(columns=new),
-        response=new.get(cohort.response or "", cohort.response),
-        traits={new.get(name, name): fault for name, fault in cohort.traits.items()},
-    )
 
 
 def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyEstimator:

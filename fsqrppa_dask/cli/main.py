@@ -16,7 +16,7 @@ from types import ModuleType
 from .._runtime import log
 from .._signals import ending_on_signals
 from .arguments import build_parser
-from .journal import journal
+from .journal import journal, log_of
 
 _FAILED, _INTERRUPTED = 1, 130
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             ending_on_signals(),
             journal(args, sys.argv[1:] if argv is None else argv),
         ):
-            commands = _commands(own_process=argv is None)
+            commands = _module(".scan" if args.command in ("scan", "loco", "loci") else ".commands", argv is None)
             from .outputs import sparing_inputs
 
             with sparing_inputs(args):
@@ -49,13 +49,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _FAILED
 
 
-def _commands(own_process: bool) -> ModuleType:
+def _module(name: str, own_process: bool) -> ModuleType:
     """The garbage collector would spend a second on the objects of libraries, during the imports and at the exit."""
     if not own_process:
-        return import_module(".commands", __package__)
+        return import_module(name, __package__)
     gc.disable()
     try:
-        return import_module(".commands", __package__)
+        return import_module(name, __package__)
     finally:
         gc.freeze()
         gc.enable()
@@ -91,7 +91,7 @@ def _plain_messages(level: int) -> Iterator[None]:
 
 
 def _how_to_resume(args: Namespace) -> str:
-    if getattr(args, "traits", None):
+    if getattr(args, "traits", None) or args.command == "loco" or (args.command == "scan" and log_of(args)):
         return " The same command resumes."
     if (checkpoint := getattr(args, "checkpoint", None)) is None:
         return ""

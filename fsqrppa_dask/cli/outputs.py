@@ -1,6 +1,7 @@
 """Before a command begins: its outputs must spare its inputs, and each other."""
 
 import glob
+import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,9 +11,9 @@ from ..disk.atomic import check_writable
 from ..disk.guard import check_apart, check_spares_inputs, sparing
 from ..disk.locations import locate
 from ..fitting.checkpoint import checkpoint_files
-from ..models.folder import Folder, is_folder_of_models
 from ..opening.files import source_files
 from ..tables.scan_files import notes_of
+from ..tables.scan_folder import ScanFolder
 from .journal import SOURCES, log_of, named_inputs, new_store_of
 
 
@@ -38,8 +39,10 @@ def check_outputs(outputs: Sequence[PathLike | None], args: Namespace) -> None:
 
 def _files_read(args: Namespace) -> Iterator[str]:
     for name, path in named_inputs(args):
-        if name == "model" and is_folder_of_models(path):
-            yield from map(str, Folder(path).files())
+        if name == "model" and os.path.isdir(path):
+            from ..models.folder import Folder
+
+            yield from (str(file) for kind in (Folder, ScanFolder) if kind.is_at(path) for file in kind(path).files())
         elif name in SOURCES:
             yield from source_files(path)
         elif name == "scan" or (name == "model" and args.command == "report"):

@@ -12,7 +12,7 @@ from ..models.applying import apply
 from ..models.base import Model, Wanted
 from ..models.evaluation import Trial
 from ..models.files import read_model
-from ..models.folder import is_folder_of_models
+from ..models.folder import Folder
 from ..opening.filters import Filters
 from ..opening.sources import open_source
 from ..tables.cells import TableOptions
@@ -28,7 +28,7 @@ from .summary import evaluation_table
 def predict(args: Namespace) -> None:
     check_outputs([args.out, args.matches], args)
     wanted = Wanted(args.tau, args.coverage, args.above, args.below, args.rearrange)
-    cohort, table = (_predict_many if is_folder_of_models(args.model) else _predict_one)(args, wanted)
+    cohort, table = (_predict_many if Folder.is_at(args.model) else _predict_one)(args, wanted)
     table.insert(
         0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1)
     )
@@ -65,9 +65,7 @@ def evaluate(args: Namespace) -> None:
     check_outputs([args.out], args)
     if args.tau is not None and args.coverage is not None:
         raise ValueError("Give --coverage or --tau, not both.")
-    table = (_evaluate_many if is_folder_of_models(args.model) else _evaluate_one)(
-        args, Wanted(args.tau, args.coverage)
-    )
+    table = (_evaluate_many if Folder.is_at(args.model) else _evaluate_one)(args, Wanted(args.tau, args.coverage))
     write_table(table.map(lambda v: float(f"{v:.6g}") if isinstance(v, float) else v), args.out)
 
 

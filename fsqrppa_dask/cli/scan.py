@@ -1,68 +1,111 @@
-"""The commands `scan` and `loci`."""
+"""The commands `scan`, `loco` and `loci`."""
 
-import os
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._runtime import log
 from .._types import Indices
-from ..data.aligning import as_covariates, as_response
+from ..data.aligning import as_covariates, as_response, response_name
 from ..data.cohort import Cohort
 from ..disk.guard import sparing
-from ..fitting.trait import sample_weights, usable_rows
+from ..engine.base import Resources
+from ..fitting.trait import Given, sample_weights, usable_rows
 from ..opening.files import source_files
 from ..opening.filters import Filters, apply_filters
-from ..stats.scan import find_loci, quantile_scan
+from ..stats.scan.first_step import FirstStep
+from ..stats.scan.many import ScanCampaign
 from ..stats.scan.results import GENOME_WIDE
-from ..stats.scan.scanning import DECILES
+from ..stats.scan.scan import DECILES, Options, Scan
+from ..stats.scan.scan_file import ScanFile
+from ..stats.scan.writing import Layout, Writer
 from ..tables.cells import TableOptions
-from ..tables.scan_files import notes_of, read_scan, write_notes
-from ..tables.sumstats import as_sumstats
+from ..tables.scan_files import notes_of, read_scan
 from .clusters import chosen_cluster
-from .common import pick, progress, write_table
-from .fit import unfiltered_cohort
-from .journal import log_of
+from .common import SOME_FAILED, pick, progress, resources, unfiltered_cohort, write_table
+from .journal import log_of, note
 from .outputs import check_outputs
-from .summary import hits_table, scan_facts, scan_hits, show
+from .summary import count_statuses, hits_table, if_short, scan_facts, scans_table, show
 
 _FEW_EXTRACTED = 0.5
 """With a smaller share of the variants, --extract is taken to choose what is tested, and not to drop bad ones."""
 
 
-def scan(args: Namespace) -> None:
-    check_outputs([args.out, log_of(args) and notes_of(args.out)], args)
-    if args.random_state is not None and args.loco is None:
-        raise ValueError("--seed applies only with --loco. Nothing else in a scan is random.")
+def scan(args: Namespace) -> int:
+    check_outputs([] if args.traits else [args.out, log_of(args) and notes_of(args.out)], args)
+    if args.gzip and not args.traits:
+        raise ValueError("--gzip applies only with --traits. One trait's file is gzipped if its name ends in .gz.")
     (cohort, genome), began = _cohorts(args, args.loco == []), time.perf_counter()
-    _tested_rows(args, cohort)  # a wrong name must fail before any job is submitted
     if args.gwas_ssf and "allele" not in cohort.features:
         raise ValueError("--gwas-ssf needs the variants' positions and alleles, and X has none. Leave it out.")
-    loco = args.loco is not None and (args.loco or genome)
-    with chosen_cluster(args, cohort):
-        table = quantile_scan(
-            cohort,
-            tau=args.tau or DECILES,
-            loco=loco,
-            scale=args.scale or "identity",
-            condition=_condition(args, cohort),
-            **_options(args),
-        )
-    table.attrs["loco"] = args.loco is not None and ([os.path.abspath(path) for path in args.loco] or True)
-    write_table(written := as_sumstats(table, args.gwas_ssf), args.out, digits=6)
-    if log_of(args):
-        write_notes(args.out, table, len(written))
+    loco, scale, filters = (
+        args.loco is not None and (args.loco or genome),
+        args.scale or "identity",
+        (args.min_mac, args.min_info),
+    )
+    options = Options(args.tau or DECILES, scale, _condition(args, cohort), *filters, loco, args.random_state or 0)
+    planned = Scan(cohort, options, _resources(args))
+    if args.random_state is not None and planned.relatives.source is None:
+        raise ValueError("--seed applies only with --loco, where it fits the scores. Nothing else in a scan is random.")
+    facts, table, code = (_scan_many if args.traits else _scan_one)(args, planned)
     if args.out != "-":
         advice = {"For METAL, LDSC": "use shift_p, which goes with beta; p_value also tests other effects"}
-        saved = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}
-        show(scan_facts(table) | advice | saved, scan_hits(table, 5))
+        show(facts | advice | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, table)
+    return code
+
+
+def _scan_one(args: Namespace, planned: Scan) -> tuple[dict[str, str], pd.DataFrame | None, int]:
+    separator = "," if args.out.lower().endswith((".csv", ".csv.gz")) else "\t"
+    writer = Writer(planned, Layout(separator, args.out.endswith(".gz"), args.gwas_ssf))
+    subject = planned.subject(_given(args))  # a wrong name must fail before any job is submitted
+    file = ScanFile(args.out, partial(writer.identity, subject))
+    with chosen_cluster(args, planned.tested.cohort):
+        planned.use_active_client()
+        planned.relatives.allow_for_one(subject.scanner, planned.resources)
+        (error,) = writer.write([subject], [file])
+    if error is not None:
+        file.discard()
+        raise error
+    summary, done, regions = writer.finish(subject, file, with_notes=bool(log_of(args)))
+    note(f"Wrote {file.n_rows:,} rows to {args.out}.")
+    return scan_facts(summary, done), hits_table(regions[:5]), 0
+
+
+def _scan_many(args: Namespace, planned: Scan) -> tuple[dict[str, str], pd.DataFrame | None, int]:
+    campaign = ScanCampaign(planned, None, _given(args), args.out, Layout("\t", args.gzip, args.gwas_ssf))
+    scans = campaign.run(partial(chosen_cluster, args, planned.tested.cohort))
+    summary = scans.summary().reset_index()
+    return count_statuses(summary), if_short(scans_table(summary)), SOME_FAILED * bool(scans.failed)
+
+
+def loco(args: Namespace) -> int:
+    check_outputs([args.out], args)
+    (cohort, _), began = _cohorts(args, False), time.perf_counter()
+    traits = None if args.traits else pd.DataFrame({response_name(cohort, None): as_response(cohort, None)})
+    step = FirstStep(cohort, traits, _given(args), args.scale or "identity", args.random_state or 0, args.out)
+
+    @contextmanager
+    def cluster() -> Iterator[Resources]:
+        with chosen_cluster(args, cohort, len(step.waiting)):
+            yield _resources(args)
+
+    table = step.run(cluster)
+    saved = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s", "Next": f"fsqr scan --loco {args.out}"}
+    shown = table.assign(absorbed=table["absorbed"].map("{:.0%}".format, "ignore").fillna(""))
+    show(count_statuses(table) | saved, if_short(shown))
+    return SOME_FAILED * bool((table["status"] == "failed").any())
 
 
 def loci(args: Namespace) -> None:
+    from ..stats.scan.loci import find_loci
+
     table = read_scan(args.scan)
     loco = table.attrs.get("loco", False) if args.loco is None else args.loco or True
     with sparing(source_files(loco)):
@@ -74,7 +117,11 @@ def loci(args: Namespace) -> None:
         threshold=GENOME_WIDE if args.threshold is None else args.threshold,
         scale=args.scale,
         loco=genome if loco is True else loco,
-        **_options(args),
+        sample_weight=args.sample_weight,
+        censored=args.censored,
+        n_threads=args.threads,
+        progress=progress(args),
+        random_state=args.random_state or 0,
         **({} if args.window is None else {"window": args.window}),
     )
     write_table(found.replace({"flattest_scale": {"": None}}), args.out, digits=6)
@@ -83,14 +130,12 @@ def loci(args: Namespace) -> None:
         show(facts, hits_table(found.nlargest(10, "neg_log10_p")) if len(found) else None)
 
 
-def _options(args: Namespace) -> dict[str, Any]:
-    return {
-        "sample_weight": args.sample_weight,
-        "censored": args.censored,
-        "n_threads": args.threads,
-        "progress": progress(args),
-        "random_state": args.random_state or 0,
-    }
+def _given(args: Namespace) -> Given:
+    return Given(sample_weight=args.sample_weight, censored=args.censored)
+
+
+def _resources(args: Namespace) -> Resources:
+    return resources(args)._replace(progress=progress(args))
 
 
 def _condition(args: Namespace, cohort: Cohort) -> Any:
@@ -100,8 +145,10 @@ def _condition(args: Namespace, cohort: Cohort) -> Any:
 
 
 def _tested_rows(args: Namespace, cohort: Cohort) -> Indices:
-    weights = sample_weights(cohort, args.sample_weight)
-    return usable_rows(as_response(cohort, None), as_covariates(cohort, None), weights)[0]
+    """Of many traits, those with a value of any."""
+    weights, traits = sample_weights(cohort, args.sample_weight), cohort.phenotypes.filter(list(cohort.traits))
+    y = np.where(traits.notna().any(axis=1), 0.0, np.nan) if cohort.traits else as_response(cohort, None)
+    return usable_rows(y, as_covariates(cohort, None), weights)[0]
 
 
 def _cohorts(args: Namespace, is_own_genome: bool) -> tuple[Cohort, Cohort | bool]:

@@ -6,8 +6,10 @@ import pandas as pd
 from dask.utils import format_bytes
 
 from ..data.cohort import Cohort, examples
-from ..stats.scan.results import GENOME_WIDE, inflation_factors, top_hits
+from ..stats.scan.results import Summary
 from .journal import note, printable
+
+_MOST_SHOWN = 40
 
 
 def store_facts(cohort: Cohort) -> dict[str, str]:
@@ -51,12 +53,24 @@ def show(facts: dict[str, Any], table: pd.DataFrame | None = None) -> None:
     note(text)
 
 
+def count_statuses(summary: pd.DataFrame) -> dict[str, str]:
+    return {"Traits": ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())}
+
+
+def if_short(table: pd.DataFrame) -> pd.DataFrame | None:
+    return table if len(table) <= _MOST_SHOWN else None
+
+
+def scans_table(summary: pd.DataFrame) -> pd.DataFrame:
+    table = summary.drop(columns="reason").assign(inflation=summary["inflation"].map("{:.2f}".format, "ignore"))
+    return table.astype(object).where(table.notna(), "")
+
+
 def traits_facts(summary: pd.DataFrame) -> tuple[dict[str, str], pd.DataFrame]:
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary["status"].value_counts().items())
     table = summary[["trait", "status", "rows", "variants"]].assign(
         gain=summary["gain"].map("{:.1%}".format, "ignore"), warnings=summary["warnings"].map(bool).map({True: "yes"})
     )
-    return {"Traits": counts}, table.astype(object).where(table.notna(), "")
+    return count_statuses(summary), table.astype(object).where(table.notna(), "")
 
 
 def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
@@ -76,18 +90,16 @@ def evaluation_table(results: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["subgroup", "n", "measure", "value", "se", "baseline", "baseline_se"])
 
 
-def scan_facts(scan: pd.DataFrame) -> dict[str, str]:
-    untested = scan["reason"][scan["reason"] != ""].value_counts()
-    counts = [f"{len(scan) - untested.sum():,} tested", *(f"{count:,} {reason}" for reason, count in untested.items())]
-    significant, differing = ((scan[name] < GENOME_WIDE).sum() for name in ("p", "heterogeneity_p"))
-    differ = f", {differing:,} for one that differs between levels" * bool(scan["heterogeneity_p"].notna().any())
+def scan_facts(summary: Summary, done: dict[Any, Any]) -> dict[str, str]:
+    counts = {"": 0} | summary.counts
+    differ = "" if summary.n_differing is None else f", {summary.n_differing:,} for one that differs between levels"
     return {
-        "Response": scan.attrs.get("response") or "y",
-        "Samples": f"{scan.attrs.get('n_samples') or scan['n'].max():,}",
-        **_what_was_done(scan.attrs),
-        "Features": ", ".join(counts),
-        "Inflation": ", ".join(f"{factor:.2f} at {tau:g}" for tau, factor in inflation_factors(scan)[0].items()),
-        "Below 5e-8": f"{significant:,} for any effect{differ}",
+        "Response": done.get("response") or "y",
+        "Samples": f"{done['n_samples']:,}",
+        **_what_was_done(done),
+        "Features": ", ".join(f"{count:,} {reason or 'tested'}" for reason, count in counts.items()),
+        "Inflation": ", ".join(f"{factor:.2f} at {tau:g}" for tau, factor in summary.inflation.items()),
+        "Below 5e-8": f"{summary.n_significant:,} for any effect{differ}",
     }
 
 
@@ -105,11 +117,6 @@ def _what_was_done(notes: dict[Any, Any]) -> dict[str, str]:
     if "loco" in notes:
         facts["Relatives"] = "allowed for with --loco" if notes["loco"] else "not allowed for"
     return facts
-
-
-def scan_hits(scan: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The best feature of each of the strongest regions."""
-    return hits_table(top_hits(scan, count))
 
 
 def hits_table(hits: pd.DataFrame) -> pd.DataFrame:

@@ -56,7 +56,7 @@ def review_codes(columns: Mapping[Any, Any] | pd.DataFrame) -> None:
 
 def review_calls(cohort: Cohort) -> None:
     """The same for X."""
-    if cohort.matrix.encoding.holds_calls:
+    if cohort.matrix.encoding.holds_copies:
         return
     columns, values = sample_of(cohort.matrix)
     if codes := codes_among_features(values):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime import log
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
 from ..blocks.tally import Tally, tally
 from .chromosomes import lies_on
 from .cohort import Cohort
@@ -52,12 +52,17 @@ def missing_rates(cohort: Cohort, counts: Counts) -> Floats:
 def frequencies(cohort: Cohort, counts: Counts, low: float, high: float) -> Floats:
     """Of the allele whose homozygote is coded `high`. A man counts once on X, and only men count on Y."""
     everyone, men = counts.everyone, counts.men
-    total, n = everyone.mean * everyone.n, everyone.n
-    if counts.n_men:
-        on_x, on_y = (lies_on(cohort.features, name, counts.columns) for name in "XY")
-        total = np.where(on_y, men.mean * men.n, total - on_x * men.mean * men.n / 2)
-        n = np.where(on_y, men.n, n - on_x * men.n / 2)
-    return (np.divide(total, n, out=np.full(len(n), np.nan), where=n > 0) - low) / (high - low)
+    on_x, on_y = (lies_on(cohort.features, name, counts.columns) & (counts.n_men > 0) for name in "XY")
+    return (counted_once(everyone.mean, everyone.n, men.mean, men.n, on_x, on_y)[0] - low) / (high - low)
+
+
+def counted_once(
+    mean: Floats, n: Floats, men_mean: Floats, n_men: Floats, on_x: Mask | bool, on_y: Mask | bool
+) -> tuple[Floats, Floats]:
+    """The mean and the number of the people with a call, where a man is half of one on X and all there is on Y."""
+    total = np.where(on_y, men_mean * n_men / 2, mean * n - on_x * men_mean * n_men / 2)
+    people = np.where(on_y, n_men / 2, n - on_x * n_men / 2)
+    return np.divide(total, people, out=np.full(len(n), np.nan), where=people > 0), people
 
 
 def homozygote_codes(cohort: Cohort, values: Tally) -> tuple[float, float] | None:

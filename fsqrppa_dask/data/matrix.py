@@ -1,6 +1,7 @@
 """Any X as something whose column ranges can be read, wherever a worker runs."""
 
 import sys
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,12 +13,14 @@ import scipy.sparse as sp
 
 from .._runtime import warn
 from .._types import Array, Indices
-from ..blocks import Block, GenotypeBlock, RowMajorBlock
-from ..blocks.encodings import CALLS, SMALL_INTEGERS, Encoding, Numbers
+from ..blocks import Block, DosageBlock, GenotypeBlock, RowMajorBlock
+from ..blocks.dosage import from_codes
+from ..blocks.encodings import CALLS, DOSAGES, SMALL_INTEGERS, Encoding, Numbers
 
 BLOCK_BYTES = 2**25
 """The default size of a block as it is read."""
 _STRETCHES, _STRETCH_CELLS = 4, 2**20
+_IDS_AT_ONCE = 50_000
 
 
 class Matrix(ABC):
@@ -111,6 +114,23 @@ class Piece:
         return replace(self, matrix=matrix, offset=offset)
 
 
+class DosageMatrix(Matrix):
+    """One whose dosages come in bytes."""
+
+    encoding = DOSAGES
+
+    @abstractmethod
+    def codes(self, start: int, stop: int) -> Array:
+        """A row for each of those columns."""
+
+    def read(self, start: int, stop: int) -> Array:
+        return from_codes(self.codes(start, stop)).T
+
+    def block(self, start: int, stop: int, rows: Indices | None) -> Block:
+        block = DosageBlock(self.codes(start, stop))
+        return block if rows is None else block.take_rows(rows)
+
+
 class Outline(Matrix):
     """The size and encoding of a matrix that is loaded already, for a process that will not read it."""
 
@@ -131,6 +151,16 @@ def stretches(matrix: Matrix) -> Iterator[tuple[Indices, Array]]:
     for start in starts[np.unique(np.linspace(0, len(starts) - 1, _STRETCHES).astype(int))].tolist():
         values = matrix.read(start, stop := min(start + width, p))
         yield np.arange(start, stop), values if isinstance(values, np.ndarray) else values.toarray()
+
+
+def glimpse(matrix: Matrix, features: Any) -> dict[str, int]:
+    """What tells one X from another without reading it all."""
+    ids, of_ids = np.asarray(features.get("feature_id", ()), object), 0
+    for first in range(0, len(ids), _IDS_AT_ONCE):
+        text = "\n" * bool(first) + "\n".join(map(str, ids[first : first + _IDS_AT_ONCE]))
+        of_ids = zlib.crc32(text.encode(errors="replace"), of_ids)
+    values = np.nan_to_num(np.hstack([values for _, values in stretches(matrix)]), nan=-1).astype(np.float32)
+    return {"X (its features)": of_ids, "X (its values)": zlib.crc32(values.tobytes())}
 
 
 def encoding_of_int8(values: Array) -> Encoding:

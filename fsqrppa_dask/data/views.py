@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._types import Array, Indices, Mask
 from ..blocks import Block, ColumnBlock
-from ..blocks.encodings import Numbers
+from ..blocks.encodings import DOSAGES, Numbers
 from .cohort import N_ALLELES, Cohort, examples, match_ids
 from .matrix import Matrix
 
@@ -30,9 +30,9 @@ class Subset(Matrix):
         return np.concatenate(parts).T
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
-        """Genotypes stay packed throughout, if the rows keep their order."""
+        """Genotypes and dosages are not unpacked, if the rows keep their order."""
         own = self._rows
-        if not self.encoding.is_packed or (own is not None and (np.diff(own) <= 0).any()):
+        if not self.encoding.holds_copies or (own is not None and (np.diff(own) <= 0).any()):
             return super().block(start, stop, rows)
         rows = rows if own is None else own if rows is None else own[rows]
         nears = self._neighbours(start, stop)
@@ -52,18 +52,20 @@ class SideBySide(Matrix):
         self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
         self.shape = parts[0].shape[0], int(self._starts[-1])
         self.on_disk, first = all(part.on_disk for part in parts), parts[0].encoding
-        is_common = first.is_packed and all(part.encoding == first for part in parts)
-        self.encoding = first if is_common else Numbers(np.result_type(np.float32, *(part.dtype for part in parts)))
+        self._are_alike = first.holds_copies and all(part.encoding == first for part in parts)
+        self.encoding = Numbers(np.result_type(np.float32, *(part.dtype for part in parts)))
+        if all(part.encoding.holds_copies for part in parts):
+            self.encoding = first if self._are_alike else DOSAGES
 
     def read(self, start: int, stop: int) -> Array:
         blocks = []
         for part, first, last in self._ranges(start, stop):
             values = part.read(first, last).T
-            blocks.append(values if self.encoding.is_packed else part.encoding.as_numbers(values).astype(self.dtype))
+            blocks.append(values if self._are_alike else part.encoding.as_numbers(values).astype(self.dtype))
         return np.concatenate(blocks).T
 
     def block(self, start: int, stop: int, rows: Indices | None) -> Block:
-        if not self.encoding.is_packed:
+        if not self._are_alike:
             return super().block(start, stop, rows)
         return _joined(part.block(first, last, rows) for part, first, last in self._ranges(start, stop))
 
@@ -71,6 +73,28 @@ class SideBySide(Matrix):
         for part, first in zip(self._parts, self._starts.tolist(), strict=False):
             if first < stop and start < first + part.shape[1]:
                 yield part, max(start - first, 0), min(stop - first, part.shape[1])
+
+
+class AsDosages(Matrix):
+    """Floats from 0 to 2, which blocks and stores then hold in a byte each."""
+
+    encoding = DOSAGES
+
+    def __init__(self, whole: Matrix) -> None:
+        self._whole, self.shape, self.on_disk = whole, whole.shape, whole.on_disk
+
+    def read(self, start: int, stop: int) -> Array:
+        values = np.asarray(self._whole.read(start, stop), self.dtype)
+        if len(beyond := np.argwhere((values < 0) | (values > 2))):
+            row, column = beyond[0]
+            raise ValueError(
+                f"Only dosages from 0 to 2 can be rounded to a byte, and row {row}, column {start + column} of X holds "
+                f"{values[row, column]:g}. Leave out round_dosages (--round-dosages)."
+            )
+        return values
+
+    def width(self, n_threads: int) -> int:
+        return self._whole.width(n_threads)
 
 
 def _joined(blocks: Iterable[Block]) -> Block:

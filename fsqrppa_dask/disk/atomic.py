@@ -2,10 +2,14 @@
 
 import os
 import shutil
+import sys
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from .._types import PathLike
 from . import objects
@@ -17,18 +21,51 @@ from .locations import filesystem_of, holds_zarr, is_url
 def new_file(path: PathLike) -> Iterator[Path]:
     """A temporary path that is flushed and moved to `path` if the block succeeds."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
-    if target.exists() and not target.is_file() and not target.is_dir():  # a pipe or a device
+    if is_device(target):
         yield target
         return
     check_writable(target)
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
     try:
         yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(target)
+        put_in_place(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_device(path: Path) -> bool:
+    """Or a pipe."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def put_in_place(partial: Path, target: Path) -> None:
+    with partial.open("rb+") as written:
+        os.fsync(written.fileno())
+    partial.replace(target)
+
+
+def open_alone(partial: Path, target: Path) -> BinaryIO:
+    """To append to, unless another process is doing so. Where a file system has no locks, that is not known."""
+    file = partial.open("ab")
+    try:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise FileExistsError(f"Another process is writing {target}. Wait for it, or write elsewhere.") from None
+    except OSError:
+        pass
+    return file
+
+
+def scratch_file(owner: object, folder: str | None) -> str:
+    """A new private file that lasts as long as its `owner`."""
+    handle, path = tempfile.mkstemp(prefix=".fsqr-scratch-", dir=folder)
+    os.close(handle)
+    weakref.finalize(owner, Path(path).unlink, missing_ok=True)
+    return path
 
 
 def check_writable(path: PathLike) -> None:

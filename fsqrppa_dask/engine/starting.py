@@ -8,11 +8,15 @@ from .processes import ProcessEngine
 from .worker import Briefing, Needs
 
 
-def start_engine(matrix: Matrix, briefing: Briefing, resources: Resources, wanted: Mask | None = None) -> Engine:
-    """Load X, or only those of its blocks that have a `wanted` column."""
+def start_engine(
+    matrix: Matrix, briefing: Briefing, resources: Resources, wanted: Mask | None = None, widest: int | None = None
+) -> Engine:
+    """Load X, or only those of its blocks that have a `wanted` column. No block has more columns than `widest`."""
 
     def cut(n_threads: int) -> list[Piece]:
         pieces = matrix.pieces(resources.n_blocks, n_threads)
+        if widest and pieces[0].stop > widest:
+            pieces = matrix.pieces(-(-matrix.shape[1] // widest), n_threads)
         return pieces if wanted is None else [piece for piece in pieces if wanted[piece.start : piece.stop].any()]
 
     is_quicker_here = briefing.needs is Needs.ONE_PASS and isinstance(matrix, InMemory)  # than sending it

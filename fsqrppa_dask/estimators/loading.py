@@ -6,7 +6,7 @@ from .._types import PathLike
 from ..models.base import Model
 from ..models.distribution import Distribution
 from ..models.files import read_model
-from ..models.folder import Folder, is_folder_of_models
+from ..models.folder import Folder
 from ..models.interval import Interval
 from ..models.levels import Levels
 from .calibrated import CalibratedQuantiles
@@ -23,7 +23,7 @@ def load_model(path: PathLike) -> Any:
     A folder of many traits opens as the result of `fit_traits`. Files of every earlier release open too. Nothing in
     a file is executed.
     """
-    if not is_folder_of_models(path):
+    if not Folder.is_at(path):
         return estimator_for(read_model(path))
     folder = Folder(path)
     records = {name: record for name in folder.stems if (record := folder.record(name))}

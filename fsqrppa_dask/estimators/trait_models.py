@@ -46,8 +46,7 @@ class TraitModels(Mapping[str, Any]):
     def save(self, folder: PathLike) -> None:
         """Write the models and their summary for `load_model`. A folder of other traits' models is added to."""
         target = Folder.for_writing(folder)
-        target.failed |= {name: reason for name, reason in self.failed.items() if not target.record(name)}
-        target.enrol(self._names)
+        target.enrol(self._names, self.failed)
         for name, record in self._records.items():
             target.add(name, self._model(name), record)
         target.write_index()

@@ -1,34 +1,33 @@
 """One estimator, fitted to each of a table of traits."""
 
-import json
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from .._remarks import warn_once_each
-from .._runtime import Remark, collecting, log, progress_bar
+from .._remarks import tell_of_traits
+from .._runtime import Remark, log, progress_bar
 from .._types import PathLike
-from ..data.aligning import as_covariates
 from ..data.cohort import Cohort
-from ..data.traits import as_traits, censoring_by_trait, check_trait
+from ..data.matrix import glimpse
+from ..disk.archive import digest_of_all
 from ..engine.base import Demand
-from ..fitting.checkpoint import checkpoint_files, digest, holds_checkpoint
-from ..fitting.ledger import glimpse, identity
+from ..fitting.checkpoint import checkpoint_files, holds_checkpoint
+from ..fitting.ledger import identity
 from ..fitting.many import Outcome, Pending, run_tasks
 from ..fitting.settings import check_resources
 from ..fitting.study import open_study
 from ..fitting.task import Task
 from ..fitting.trait import Given
+from ..fitting.trait_table import TraitTable
 from ..models.base import Model
-from ..models.folder import Folder, Record, hashed_stem
+from ..models.folder import Folder, Record
 from ..opening.inputs import as_cohort
+from ..tables.trait_folder import hashed_stem
 from .base import Estimator
 from .trait_models import TraitModels
 
@@ -86,29 +85,26 @@ class Campaign:
         self._estimator, self._cohort, self._lent = clone(estimator), cohort, estimator._lent() or {}
         self._check(given, out)
         self._folder = None if out is None else Folder.for_writing(out)
-        covariates = as_covariates(cohort, given.covariates)
-        traits = as_traits(cohort, Y, [*covariates, *_names_among(getattr(estimator, "by", None), *given[2:])])
-        self._names, self._given, self._glimpse = list(traits), given, glimpse(cohort)
-        self._censored = censoring_by_trait(cohort, given.censored, self._names)
+        by = getattr(estimator, "by", None)
+        table = self._table = TraitTable(cohort, Y, given, by if isinstance(by, list | tuple) else [by])
+        self._names, self._failed, self._said = table.names, table.failed, table.said
+        self._glimpse = glimpse(cohort.matrix, cohort.features)
         self.waiting: list[Pending] = []
         self._records: dict[str, Record] = {}
         self._models: dict[str, Model] = {}
-        self._failed: dict[str, str] = {}
-        self._said: dict[str, list[Remark]] = {}
         self._identities: dict[str, dict[str, Any]] = {}
         self._rows, self._demand = np.zeros(cohort.matrix.shape[0], bool), Demand(0.0, 0)
-        for name, column, task in self._tasks(traits):
-            self._admit(name, column, task)
+        for name, task in table.planned(self._plan):
+            self._admit(name, task)
+        for name in self._failed:
+            self._refuse_if_saved(name, "values")
         if self._records:
-            log.info("%d of the %d traits are in %s already.", len(self._records), len(traits), out)
-        self._tell({pending.name: self._said[pending.name] for pending in self.waiting}, self._failed)
+            log.info("%d of the %d traits are in %s already.", len(self._records), len(self._names), out)
+        tell_of_traits({pending.name: self._said[pending.name] for pending in self.waiting}, self._failed, "Not fitted")
 
     def run(self) -> TraitModels:
         if self._folder is not None:
-            self._folder.failed = {
-                name: reason for name, reason in self._folder.failed.items() if name not in self._names
-            } | self._failed
-            self._folder.enrol(self._names)
+            self._folder.enrol(self._names, self._failed)
         if self.waiting:
             self._fit()
         source = self._models if self._folder is None else self._folder
@@ -124,40 +120,14 @@ class Campaign:
         if out is not None and any(seed is None for seed in seeds):
             raise ValueError("With out, a fit must draw the same rows when it resumes. Give a number as random_state.")
 
-    def _plan(self, name: str, column: pd.Series) -> Task[Model]:
-        censored = self._given.censored if self._censored is None else self._censored.get(name)
-        given = self._given._replace(y=column.rename(name), censored=censored)
+    def _plan(self, given: Given) -> Task[Model]:
         return clone(self._estimator)._plan(self._cohort, given)
 
-    def _tasks(self, traits: dict[str, pd.Series | str]) -> Iterator[tuple[str, pd.Series, Task[Model]]]:
-        """If all sound traits fail to plan in the same way, the fault is in the other arguments."""
-        errors, n_planned = dict[str, ValueError](), 0
-        for name, column in traits.items():
-            try:
-                check_trait(self._cohort, column)
-            except ValueError as error:
-                self._failed[name] = str(error)
-                continue
-            try:
-                with collecting() as self._said[name]:
-                    task = self._plan(name, column)
-            except ValueError as error:
-                self._failed[name] = str(error)
-                errors.setdefault(str(error), error)
-                continue
-            if not n_planned:
-                self._weighting, self._needs = task.settings.weighting(self._cohort), task.settings.needs
-            n_planned += 1
-            yield name, column, task
-        if not n_planned and len(errors) == 1:
-            raise errors.popitem()[1]
-        for name in self._failed:
-            self._refuse_if_saved(name, "values")
-
-    def _admit(self, name: str, column: pd.Series, task: Task[Model]) -> None:
+    def _admit(self, name: str, task: Task[Model]) -> None:
+        if not self._identities:
+            self._weighting, self._needs = task.settings.weighting(self._cohort), task.settings.needs
         whole = identity(task.kind, self._cohort, task.trait, task.settings, self._weighting)
-        whole = {key: digest(value) for key, value in (whole | task.particulars | self._glimpse).items()}
-        own = self._identities[name] = json.loads(json.dumps(whole, default=np.generic.item))
+        own = self._identities[name] = digest_of_all(whole | task.particulars | self._glimpse)
         if self._folder is not None and (saved := self._folder.record(name)) is not None:
             if differing := [key for key in (*saved.identity, "censored") if own.get(key) != saved.identity.get(key)]:
                 self._refuse_if_saved(name, differing[0])
@@ -166,16 +136,13 @@ class Campaign:
                 return
         if (checkpoint := self._checkpoint(name)) and holds_checkpoint(checkpoint):
             task.ledger(self._cohort, self._weighting, checkpoint)
-        self.waiting.append(Pending(name, partial(self._plan, name, column), checkpoint))
+        self.waiting.append(Pending(name, partial(self._table.again, name, self._plan), checkpoint))
         self._rows[task.rows] = True
         self._demand = Demand._make(map(max, self._demand, (task.footprint(self._cohort.matrix), task.n_paths)))
 
     def _refuse_if_saved(self, name: str, difference: str) -> None:
-        if self._folder is not None and self._folder.record(name):
-            raise ValueError(
-                f"{self._folder.file(name)} is a model of {name!r} that differs from this fit in: {difference}. "
-                "Give another folder, or delete that file to fit the trait again."
-            )
+        if self._folder is not None:
+            self._folder.refuse_if_saved(name, difference)
 
     def _checkpoint(self, name: str) -> Path | None:
         if "://" in str(folder := self._lent.get("checkpoint")):
@@ -187,10 +154,10 @@ class Campaign:
 
         def done(name: str, outcome: Outcome) -> None:
             late[name] = outcome.remarks
-            if outcome.model is None:
+            if outcome.result is None:
                 failed[name] = self._failed[name] = str(outcome.failure)
             else:
-                self._keep(name, outcome.model, self._said[name] + outcome.remarks)
+                self._keep(name, outcome.result, self._said[name] + outcome.remarks)
             bar.update()
 
         rows = [np.flatnonzero(self._rows)]
@@ -204,7 +171,7 @@ class Campaign:
             if self._folder is not None:
                 self._folder.failed |= failed
                 self._folder.write_index()
-        self._tell(late, failed)
+        tell_of_traits(late, failed, "Not fitted")
 
     def _keep(self, name: str, model: Model, remarks: list[Remark]) -> None:
         converged = model.converged and all(category is not ConvergenceWarning for _, category in remarks)
@@ -220,15 +187,6 @@ class Campaign:
                     file.unlink(missing_ok=True)
                 checkpoint.rmdir()
 
-    @staticmethod
-    def _tell(remarks: dict[str, list[Remark]], failed: dict[str, str]) -> None:
-        warn_once_each({name: [(f"Not fitted. {reason}", UserWarning)] for name, reason in failed.items()})
-        warn_once_each(remarks)
-
 
 def _adopted(estimator: Estimator[Any], model: Model) -> Estimator[Any]:
     return clone(estimator)._adopt(model)
-
-
-def _names_among(by: Any, *arguments: Any) -> list[str]:
-    return [name for name in (*(by if isinstance(by, list | tuple) else [by]), *arguments) if isinstance(name, str)]

@@ -1,7 +1,6 @@
 """A folder with the two latest states of a fit."""
 
 import copy
-import hashlib
 import os
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 
 from .._runtime import log, warn
 from .._types import Floats, PathLike
-from ..disk.archive import UnreadableError, read_archive, write_archive
+from ..disk.archive import UnreadableError, digest, read_archive, write_archive
 from ..disk.atomic import check_writable
 
 FORMAT_VERSION = 3
@@ -22,15 +21,6 @@ _UNLESS_SAVED = {"kind of model": "DaskFSQR", "shared": False, "censored": None}
 _LEAST_INTERVAL = 0.5
 _WORK_PER_SAVE = 30
 """Saving takes at most about one part in this many of a fit's time."""
-
-
-def digest(value: Any) -> Any:
-    """What stands for a setting or for data in a checkpoint: a short value itself, or a hash."""
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.size <= 10:
-        return value.ravel().tolist()
-    return "sha256:" + hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()[:32]
 
 
 def holds_checkpoint(folder: PathLike) -> bool:

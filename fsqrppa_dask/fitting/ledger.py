@@ -1,14 +1,10 @@
 """The paths of one trait under way, by component and split: for the progress bar, and for a checkpoint."""
 
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .._runtime import log
 from ..data.cohort import Cohort
-from ..data.matrix import stretches
 from ..engine.worker import Handle
 from ..penalties import Weighting
 from ..solver.state import Fit, PathState, to_plain
@@ -37,13 +33,6 @@ def identity(kind: str, cohort: Cohort, trait: Trait, settings: Settings, weight
         "validation rows or folds": trait.splits,
         **({} if trait.censored is None else {"censored": trait.censored}),
     }
-
-
-def glimpse(cohort: Cohort) -> dict[str, Any]:
-    """What tells one X from another without reading it all."""
-    ids = "\n".join(map(str, cohort.features.get("feature_id", ()))).encode(errors="replace")
-    values = np.nan_to_num(np.hstack([values for _, values in stretches(cohort.matrix)]), nan=-1).astype(np.float32)
-    return {"X (its features)": zlib.crc32(ids), "X (its values)": zlib.crc32(values.tobytes())}
 
 
 class Ledger:

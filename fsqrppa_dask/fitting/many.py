@@ -30,7 +30,8 @@ _RARITY_AFAR = 20
 
 
 class Outcome(NamedTuple):
-    model: Model | None
+    result: Any
+    """None after a failure."""
     failure: str | None
     remarks: list[Remark]
 
@@ -40,12 +41,11 @@ class Pending:
     """A task that has been checked. It is planned again when its turn comes, since its arrays are long."""
 
     name: str
-    plan: Callable[[], Task[Model]]
+    plan: Callable[[], Task[Any]]
     checkpoint: Path | None
 
-    def begin(self, study: Study) -> tuple[Task[Model], Ledger]:
-        with collecting():  # that has been said
-            task = self.plan()
+    def begin(self, study: Study) -> tuple[Task[Any], Ledger]:
+        task = self.plan()
         return task, task.ledger(study.cohort, study.weighting, self.checkpoint)
 
 
@@ -84,7 +84,7 @@ def _one_by_one(
         done(pending.name, outcome)
 
 
-def _attempt(study: Study, task: Task[Model], ledger: Ledger) -> Steps[Outcome]:
+def _attempt(study: Study, task: Task[Any], ledger: Ledger) -> Steps[Outcome]:
     with collecting() as remarks:
         try:
             return Outcome((yield from task.steps(study, ledger)), None, remarks)
@@ -111,7 +111,7 @@ class _Errand:
 
 
 def _at_home(
-    task: Task[Model], ledger: Ledger, engine: Engine, common: tuple[Cohort, Indices, Weighting],
+    task: Task[Any], ledger: Ledger, engine: Engine, common: tuple[Cohort, Indices, Weighting],
     tell: Callable[[Any], None] | None,
 ) -> Outcome:  # fmt: skip
     study = Study(*common, engine)
@@ -129,6 +129,6 @@ def _at_home(
 
 def _with_features(outcome: Outcome, features: pd.DataFrame) -> Outcome:
     """The table of all features stays behind when a model travels."""
-    if (model := outcome.model) is None:
+    if not isinstance(model := outcome.result, Model):
         return outcome
-    return outcome._replace(model=replace(model, scores=replace(model.scores, features=features)))
+    return outcome._replace(result=replace(model, scores=replace(model.scores, features=features)))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
 
 from .._runtime import warn
 from .._types import Floats, Indices, Mask
@@ -16,6 +15,12 @@ from ..solver.covariates import orthonormalise
 
 USUAL_FOLDS, MOST_GIVEN_FOLDS = 5, 20
 _HIDDEN_SHARE, _FEWEST_HIDDEN = 0.75, 10
+
+
+def _generator(random_state: Any) -> np.random.RandomState:
+    from sklearn.utils import check_random_state  # it takes a second, and a scan draws nothing
+
+    return check_random_state(random_state)
 
 
 def units_of(cohort: Cohort, rows: Indices, labels: Any) -> Indices | None:
@@ -56,7 +61,7 @@ def choose_rows(
 
 def draw(n_rows: int, wanted: int, units: Indices | None, random_state: Any) -> Mask:
     """About `wanted` rows at random: whole units, each taken if that brings the count nearer."""
-    generator = check_random_state(random_state)
+    generator = _generator(random_state)
     if units is None:
         return generator.permutation(n_rows) < wanted
     sizes, taken = np.bincount(units), []
@@ -78,7 +83,7 @@ def deal_folds(n_rows: int, units: Indices | None, count: int | None, random_sta
             f"{count} folds cannot be made from {len(sizes)} {kind}. "
             + ("Lower n_folds (--cv)." if len(sizes) > 1 else "Give more, or cross-validate with n_folds (--cv) alone.")
         )
-    order = check_random_state(random_state).permutation(len(sizes))
+    order = _generator(random_state).permutation(len(sizes))
     fold, load = np.empty(len(sizes), np.intp), [(0, k) for k in range(count)]
     if (sizes == 1).all():  # the same as below, and far quicker
         fold[order] = np.arange(len(sizes)) % count

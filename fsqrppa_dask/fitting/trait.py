@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime import log
+from .._runtime import log, warn
 from .._types import Floats, Indices, Mask
 from .._values import is_number
 from ..data.aligning import as_censoring, as_covariates, as_response, as_vector, response_name
 from ..data.codes import review_codes
 from ..data.cohort import Cohort, examples
 from ..data.covariates import Coding, encode, learn_codings
+from ..solver.covariates import CovariateBasis
 from .settings import Settings
 from .splits import Hidden, choose_rows, deal_folds, hidden_by_folds, units_of, without_each
+
+ILL_CONDITIONED = (
+    "are so nearly collinear, or so far from zero, that rounding loses part of what they explain, which the duality "
+    "gap does not cover. Centre and scale them first, above all before taking powers or products."
+)
 
 
 class Given(NamedTuple):
@@ -120,3 +126,15 @@ def make_trait(cohort: Cohort, given: Given, settings: Settings, random_state: A
     encoded, censored = encode(frame, codings), as_censoring(cohort, name, y, given.censored)
     censored = censored[rows] if censored is not None and censored[rows].any() else None
     return Trait(rows, y[rows], encoded, weights / weights.max(), splits, name, codings, dropped, censored)
+
+
+def review_covariates(trait: Trait, bases: list[CovariateBasis], tol: float) -> None:
+    terms = np.array([term for coding in trait.codings for term in coding.terms], object)
+    errors = np.max([basis.errors for basis in bases], axis=0)
+    if (errors > tol).any():
+        warn(f"The covariates {examples(terms[errors > tol], 10)} {ILL_CONDITIONED}")
+    if len(far := np.unique(np.concatenate([basis.far for basis in bases]))):
+        warn(
+            f"The covariates {examples(terms[far], 10)} vary over a thousand times more in held-out rows than in "
+            "training, so a few rows may decide the choice of alpha. Check those values, or drop these covariates."
+        )

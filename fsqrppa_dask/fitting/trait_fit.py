@@ -10,7 +10,7 @@ from .._runtime import log, warn
 from .._types import Floats, Indices
 from ..data.cohort import Cohort, examples
 from ..engine.requests import Finish
-from ..solver.covariates import CovariateBasis, orthonormalise
+from ..solver.covariates import orthonormalise
 from ..solver.design import Design
 from ..solver.near_constant import near_constant
 from ..solver.problem import Sample
@@ -21,13 +21,9 @@ from .first_format import has_its_validation_rows, is_still_right
 from .ledger import Ledger
 from .settings import Settings
 from .study import Study
-from .trait import Trait
+from .trait import ILL_CONDITIONED, Trait, review_covariates
 
 _MOST_REVIEWED, _MOST_REVIEWED_ENTRIES = 500, 2e7
-_ILL_CONDITIONED = (
-    "are so nearly collinear, or so far from zero, that rounding loses part of what they explain, which the duality "
-    "gap does not cover. Centre and scale them first, above all before taking powers or products."
-)
 
 
 @dataclass(frozen=True)
@@ -132,18 +128,6 @@ def _report_set_aside(cohort: Cohort, aside: list[Indices]) -> None:
         log.warning("%d columns of X are almost constant without one of the folds, and are set aside there.", count)
 
 
-def review_covariates(trait: Trait, bases: list[CovariateBasis], tol: float) -> None:
-    terms = np.array([term for coding in trait.codings for term in coding.terms], object)
-    errors = np.max([basis.errors for basis in bases], axis=0)
-    if (errors > tol).any():
-        warn(f"The covariates {examples(terms[errors > tol], 10)} {_ILL_CONDITIONED}")
-    if len(far := np.unique(np.concatenate([basis.far for basis in bases]))):
-        warn(
-            f"The covariates {examples(terms[far], 10)} vary over a thousand times more in held-out rows than in "
-            "training, so a few rows may decide the choice of alpha. Check those values, or drop these covariates."
-        )
-
-
 def _review_unpenalized(fit: TraitFit, settings: Settings) -> Steps[None]:
     """The certificate takes a product with θ for zero when it is within rounding, which can hide a weak direction."""
     design, sample, rows = fit.design(0), fit.samples[0], fit.samples[0].train
@@ -156,4 +140,4 @@ def _review_unpenalized(fit: TraitFit, settings: Settings) -> Steps[None]:
     terms = np.hstack([uncentred, fit.trait.covariates[rows]])
     errors = orthonormalise(terms, sample.weights[rows], settings.fit_intercept).errors[: len(free.columns)]
     if len(weak := free.columns[errors > max(settings.tol, 1e-6)]):
-        warn(f"The unpenalized columns {_names(fit.study.cohort, weak)} of X {_ILL_CONDITIONED}")
+        warn(f"The unpenalized columns {_names(fit.study.cohort, weak)} of X {ILL_CONDITIONED}")

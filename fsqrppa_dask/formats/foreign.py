@@ -15,14 +15,8 @@ from ..tables.text import read_lines
 
 _LINES, _CHARACTERS, _CELLS = 30, 2**16, 200
 """How much of a file is looked at."""
-_VCF = (
-    "VCF or BCF",
-    "plink2 --vcf FILE dosage=DS --make-pgen --out cohort (--bcf for BCF), which keeps any dosages; "
-    "or for hard calls alone, vcf2zarr convert FILE cohort.vcz (of bio2zarr)",
-)
+_VCF = ("VCF", "cp FILE cohort.vcf, or cohort.vcf.gz if it is compressed, since its name must say so")
 _BY_SUFFIX = {
-    (".vcf", ".bcf"): _VCF,
-    (".bgen",): ("BGEN", "plink2 --bgen FILE ref-first --sample SAMPLES.sample --make-pgen --out cohort"),
     (".gen",): ("an Oxford .gen file", "plink2 --gen FILE ref-first --sample SAMPLES.sample --make-pgen --out cohort"),
     (".haps",): ("Oxford haplotypes", "plink2 --haps FILE ref-first --sample SAMPLES.sample --make-pgen --out cohort"),
     (".vcz.zip", ".zarr.zip"): ("a zipped Zarr store", "unzip FILE -d FOLDER"),

@@ -2,24 +2,27 @@
 
 import math
 import os
+from collections.abc import Iterator
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._runtime import log, optional, warn
+from .._runtime import log, optional
 from .._types import Array, Indices
 from ..blocks import GenotypeBlock
 from ..blocks.encodings import CALLS, FLOAT32
-from ..data.cohort import FEATURE_FIELDS, N_ALLELES, Cohort
+from ..data.cohort import N_ALLELES, Cohort
 from ..data.matrix import Matrix, Piece
 from ..data.parallel import map_pieces
 from ..disk.pins import Pin
 from ..tables.cells import TableOptions
 from ..tables.sample_table import SampleTable
 from ..tables.text import read_lines
+from .variants import Variant, variant_table
 
 _MAGIC = b"\x6c\x1b"
 _COPIES = np.array([2, -1, 1, 0], np.int8)  # of the allele in column 5 of the .bim, by 2-bit code
@@ -64,8 +67,8 @@ class BedMatrix(Matrix):
 
 def open_bed(path: Path, options: TableOptions = TableOptions()) -> Cohort:  # noqa: B008
     pin = Pin(path)
-    features = _read_bim(_companion(path, ".bim", ".bim.zst"), options)
-    samples, traits, response = _read_samples(_companion(path, ".fam"), options)
+    features = variant_table(_read_bim(bim := _companion(path, ".bim", ".bim.zst"), options), bim)
+    samples, traits, response = read_samples(_companion(path, ".fam"), options)
     matrix = BedMatrix(path, pin, len(samples), len(features))
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
@@ -77,48 +80,41 @@ def _companion(path: Path, *suffixes: str) -> Path:
     raise FileNotFoundError(f"{path.with_suffix(suffixes[0])} does not exist. It must stand beside {path.name}.")
 
 
-def _read_bim(path: Path, options: TableOptions) -> pd.DataFrame:
+def _read_bim(path: Path, options: TableOptions) -> Iterator[tuple[Any, ...]]:
     """As PLINK 2 reads it: remarks and a #CHROM line may come first, and further columns are ignored."""
-    rows: list[tuple[Any, ...]] = []
     names: list[str] = []
+    fields = None
     for number, line in enumerate(read_lines(path, options.encoding), 1):
         cells = line.split()
-        if cells and not rows and cells[0] == "#CHROM":
-            names = ["CHROM", *cells[1:]]
-        elif cells and (rows or not cells[0].startswith("#")):
-            names = names or [name for name in _BIM_COLUMNS if name != "CM" or len(cells) > 5]
-            try:
-                rows.append(_bim_row(names, cells))
-            except (ValueError, OverflowError, KeyError):
-                raise ValueError(
-                    f"{path}, line {number}, is {line.strip()[:80]!r}. A .bim line has chromosome, ID, centimorgans, "
-                    "position and two alleles, and the file has no header but one that begins with #CHROM."
-                ) from None
-    if not rows:
-        raise ValueError(f"{path} is empty.")
-    return _variants(rows)
+        if not cells or (fields is None and cells[0].startswith("#")):
+            names = ["CHROM", *cells[1:]] if cells[:1] == ["#CHROM"] else names
+            continue
+        try:
+            if fields is None:
+                names = names or [name for name in _BIM_COLUMNS if name != "CM" or len(cells) > 5]
+                fields = itemgetter(*map(names.index, ("ID", "CHROM", "POS", "ALT", "REF")))
+            name, chromosome, position, allele, other = fields(cells)
+            if len(cells) > len(names) and len(allele) > 1 and allele.isdecimal():
+                raise ValueError("a space in the ID has moved the position")
+            if abs(position := int(float(position))) >= 2**63:
+                raise OverflowError
+        except (ValueError, OverflowError, IndexError):
+            raise ValueError(
+                f"{path}, line {number}, is {line.strip()[:80]!r}. A .bim line has chromosome, ID, centimorgans, "
+                "position and two alleles, and the file has no header but one that begins with #CHROM."
+            ) from None
+        yield name, chromosome, position, allele, other, 2
 
 
-def _bim_row(names: list[str], cells: list[str]) -> tuple[Any, ...]:
-    field = dict(zip(names, cells, strict=False))
-    if len(cells) > len(names) and len(field["ALT"]) > 1 and field["ALT"].isdecimal():
-        raise ValueError("a space in the ID has moved the position")
-    return field["ID"], field["CHROM"], np.int64(float(field["POS"])), field["ALT"], field["REF"]
-
-
-def _variants(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=list(FEATURE_FIELDS), dtype=object).astype({"position": np.int64})
-
-
-def _read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
+def read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
     """The IDs, the sex and traits that are known for anyone, and the first trait."""
     table = SampleTable(path, options, set()).load(math.inf)
     if "IID" not in table.names:
         raise ValueError(f"{path} has no IID column.")
     traits = table.values("IID")
     first = next((name for name in traits if name != "SEX" and traits[name].dtype != "category"), None)
-    if "SEX" in traits:
-        traits["SEX"] = traits["SEX"].astype(object).map(_SEXES).astype("category")
+    for name in traits.columns.intersection(["SEX", "sex"] if path.suffix == ".sample" else ["SEX"]):
+        traits[name] = traits[name].astype(object).map(_SEXES).astype("category")
     traits = traits.dropna(axis="columns", how="all")
     ids = {"sample_id": "IID", "family_id": "FID"}
     samples = pd.DataFrame({field: table.column(name) for field, name in ids.items() if name in table.names})
@@ -186,36 +182,17 @@ def _has_fractions(piece: Piece) -> bool:
 def open_pgen(path: Path, options: TableOptions) -> Cohort:
     pgenlib, pvar = optional("pgenlib", "pgen"), _companion(path, ".pvar", ".pvar.zst", ".bim", ".bim.zst")
     pin = Pin(path)
-    samples, traits, response = _read_samples(_companion(path, ".psam", ".fam"), options)
+    samples, traits, response = read_samples(_companion(path, ".psam", ".fam"), options)
     try:
         with pgenlib.PvarReader(os.fsencode(pvar)) as reader:
-            fields = [
-                (
-                    reader.get_variant_id(j),
-                    reader.get_variant_chrom(j),
-                    reader.get_variant_pos(j),
-                    reader.get_allele_code(j, 1),
-                    reader.get_allele_code(j, 0),
-                )
-                for j in range(reader.get_variant_ct())
-            ]
-            allele_counts = np.array([reader.get_allele_ct(j) for j in range(len(fields))])
+            features = variant_table((_variant(reader, j) for j in range(reader.get_variant_ct())), path)
     except RuntimeError as error:
         raise ValueError(f"{pvar} cannot be read ({error}).") from error
-    features = _variants(
-        [tuple(v.decode(errors="replace") if isinstance(v, bytes) else v for v in row) for row in fields]
-    )
-    features = with_allele_counts(features, allele_counts, path)
-    matrix = PgenMatrix(path, pin, len(samples), allele_counts)
+    matrix = PgenMatrix(path, pin, len(samples), np.broadcast_to(features.get(N_ALLELES, 2), len(features)))
     return Cohort(matrix, samples, features, traits, response, origin=str(path))
 
 
-def with_allele_counts(features: pd.DataFrame, counts: Array, path: object) -> pd.DataFrame:
-    """Where a variant has several ALT alleles, the copies of its first do not tell those of REF."""
-    if not (several := np.count_nonzero(counts > 2)):
-        return features
-    warn(
-        f"{path} has {several} variants with several ALT alleles; only the first is counted. To keep the others, "
-        "split them first (bcftools norm -m-)."
-    )
-    return features.assign(**{N_ALLELES: np.maximum(counts, 2).astype(np.int64)})
+def _variant(pvar: Any, j: int) -> Variant:
+    texts = pvar.get_variant_id(j), pvar.get_variant_chrom(j), pvar.get_allele_code(j, 1), pvar.get_allele_code(j, 0)
+    name, chromosome, allele, other = (text.decode(errors="replace") for text in texts)
+    return Variant(name, chromosome, pvar.get_variant_pos(j), allele, other, pvar.get_allele_ct(j))

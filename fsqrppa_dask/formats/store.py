@@ -19,7 +19,8 @@ from .zarr_arrays import FORMAT, dimensions, zarr_matrix
 from .zarr_decoding import decoded
 from .zarr_nodes import DamagedStoreError, chunk_keys, has_every_chunk, open_node, read_whole_chunks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, WITHOUT_DOSAGES = 2, 1
+"""A store has the older version where that will do, so that older releases can read it."""
 ANNOTATIONS = (*SAMPLE_FIELDS, *FEATURE_FIELDS, N_ALLELES, "phenotype", "phenotypes")
 
 
@@ -52,7 +53,7 @@ def description(owner: str, group: Any) -> dict[str, Any] | None:
     if "X" not in group or (of_matrix := group["X"].attrs).get("format") != FORMAT:
         return None
     bare: dict[str, Any] = {"response": None, "covariates": [], "levels": {}, "annotations": []}
-    about = json.loads(of_matrix["store"]) if "store" in of_matrix else {"format_version": FORMAT_VERSION, **bare}
+    about = json.loads(of_matrix["store"]) if "store" in of_matrix else {"format_version": WITHOUT_DOSAGES, **bare}
     if "phenotypes" not in group:
         return about | bare
     if "store" not in of_matrix:

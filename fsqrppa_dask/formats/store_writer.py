@@ -13,15 +13,16 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from .._types import Array
+from ..blocks.encodings import DOSAGES
 from ..data.cohort import Cohort
 from ..data.matrix import BLOCK_BYTES, Matrix, Piece
 from ..data.parallel import map_pieces
 from ..disk.atomic import check_vacant, new_store
 from ..disk.guard import inputs_lost_with, release
 from ..disk.locations import for_zarr
-from .store import FORMAT_VERSION
+from .store import FORMAT_VERSION, WITHOUT_DOSAGES
 from .store_rewriting import check_keeps_all
-from .zarr_arrays import FORMAT
+from .zarr_arrays import DOSAGE_CODING, FORMAT
 from .zarr_nodes import impossible_value, open_node
 
 _LARGEST_CHUNK = 8 * BLOCK_BYTES
@@ -38,7 +39,8 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         check_keeps_all(cohort, url)
         release(url)
     with new_store(url, overwrite) as partial:
-        identity: Any = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        version = FORMAT_VERSION if cohort.matrix.encoding == DOSAGES else WITHOUT_DOSAGES
+        identity: Any = {"format": FORMAT, "format_version": version}
         group = zarr.create_group(for_zarr(partial), zarr_format=3, attributes=identity)
         about = _write_annotations(group, cohort)
         array = _create_matrix(group, cohort.matrix, n_blocks)
@@ -63,11 +65,12 @@ def _create_matrix(group: Any, matrix: Matrix, n_blocks: int | None) -> Any:
         count = -(-width // comfortable)
         chunks = (n, -(-width // count))
         shards = (n, chunks[1] * count)
+    coding = DOSAGE_CODING if matrix.encoding == DOSAGES else {}
     codec = BloscCodec(cname="lz4", clevel=5, shuffle=matrix.encoding.shuffle)
     return group.create_array(
         "X", shape=(n, p), dtype=dtype, chunks=chunks, shards=shards, fill_value=impossible_value(dtype),
         filters=[TransposeCodec(order=(1, 0))], compressors=[codec, Crc32cCodec()],
-        dimension_names=("sample", "feature"), attributes={"format": FORMAT},
+        dimension_names=("sample", "feature"), attributes={"format": FORMAT} | coding,
     )  # fmt: skip
 
 
@@ -83,7 +86,7 @@ def _write_piece(piece: Piece, url: str) -> None:
         values = replace(piece, start=start, stop=stop).read()
         values = values if isinstance(values, np.ndarray) else values.toarray(order="F")
         encoding.check(values, start)
-        array[:, start:stop] = np.asarray(values, array.dtype, order="F")
+        array[:, start:stop] = encoding.to_stored(values)
 
 
 def _write_annotations(group: Any, cohort: Cohort) -> dict[str, Any]:

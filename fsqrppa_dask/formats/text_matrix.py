@@ -1,8 +1,5 @@
 """X as a text table with a row per sample."""
 
-import os
-import tempfile
-import weakref
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +12,7 @@ from .._types import Array, Floats
 from ..blocks.encodings import CALLS, Numbers
 from ..data.cohort import FEATURE_FIELDS, Cohort
 from ..data.matrix import BLOCK_BYTES, Matrix
+from ..disk.atomic import scratch_file
 from ..tables.cells import (
     MISSING,
     PEDIGREE,
@@ -43,10 +41,9 @@ class SpilledMatrix(Matrix):
     """Rows that were parsed into a temporary file, in tiles that hold each column together."""
 
     def __init__(self, tiles: Iterator[Floats], n_features: int, folder: str | None) -> None:
-        handle, self._path = tempfile.mkstemp(prefix=".fsqr-rows-", dir=folder)
-        weakref.finalize(self, _remove, self._path)
+        self._path = scratch_file(self, folder)
         self._tiles: list[tuple[int, int, np.dtype[Any]]] = []
-        with os.fdopen(handle, "wb") as file:
+        with open(self._path, "wb") as file:
             for tile in tiles:
                 if (np.isnan(tile) | (tile == 0) | (tile == 1) | (tile == 2)).all():
                     tile = np.nan_to_num(tile, nan=-1).astype(np.int8)
@@ -63,11 +60,6 @@ class SpilledMatrix(Matrix):
             )
             parts.append((part if dtype == self.dtype else np.where(part < 0, np.nan, part)).reshape(-1, height))
         return np.hstack(parts).T
-
-
-def _remove(path: str) -> None:
-    with suppress(OSError):
-        os.remove(path)
 
 
 def open_text(

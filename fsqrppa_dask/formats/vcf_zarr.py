@@ -9,7 +9,7 @@ from .._types import Array
 from ..blocks.encodings import CALLS, FLOAT32
 from ..data.cohort import Cohort
 from ..data.matrix import Matrix
-from .plink import with_allele_counts
+from .variants import with_allele_counts
 from .zarr_nodes import PinnedArray
 
 _MISSING, _PADDING = -1, -2
@@ -40,7 +40,7 @@ def open_vcf_zarr(url: str, group: Any) -> Cohort:
     needed = ("call_genotype", "sample_id", "variant_allele", "variant_contig", "variant_position", "contig_id")
     if absent := [name for name in needed if name not in group]:
         raise ValueError(
-            f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert through .pgen."
+            f"{url} lacks {', '.join(absent)}, which VCF Zarr with genotypes has. For dosages, convert the VCF."
         )
     calls, alleles = group["call_genotype"], _text(group["variant_allele"])
     alleles = np.column_stack([alleles, np.full(len(alleles), "", object)])

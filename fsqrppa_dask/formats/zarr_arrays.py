@@ -10,9 +10,11 @@ from numcodecs import blosc
 
 from .._types import Array, Indices
 from ..blocks import Block
+from ..blocks.dense import MISSING_BYTE
+from ..blocks.dosage import PER_COPY
 from ..blocks.encodings import CALLS, Encoding, Numbers
 from ..data.cohort import has_features_first
-from ..data.matrix import Matrix, whole_chunks
+from ..data.matrix import DosageMatrix, Matrix, whole_chunks
 from ..disk.locations import filesystem_of, is_url
 from .bit_planes import genotypes_of
 from .zarr_decoding import XarrayCoding
@@ -21,15 +23,19 @@ from .zarr_nodes import PinnedArray, checked, chunk_keys, has_every_chunk, read_
 T = TypeVar("T")
 
 FORMAT = "fsqrppa-dask store"
+DOSAGE_CODING = {"scale_factor": 1 / PER_COPY, "_FillValue": MISSING_BYTE}
+"""The attributes of an X of dosages, by which xarray decodes it too."""
 _CODECS = ["transpose", "bytes", "blosc", "crc32c"]
 
 
 def zarr_matrix(array: Any, url: str | None, int8_as: Encoding | None = None, copied: bool = False) -> Matrix:
     if array.attrs.get("format") != FORMAT:
         return ForeignMatrix(array, url, int8_as)
-    is_plain = not has_features_first(dimensions(array)) and not XarrayCoding.of(array)
-    as_written = url is not None and is_plain and has_every_chunk(array, copied)
-    return StoreMatrix(array, url) if as_written else ForeignMatrix(array, url, CALLS)
+    has_dosages = array.dtype == np.uint8 and DOSAGE_CODING.items() <= dict(array.attrs).items()
+    is_plain = not has_features_first(dimensions(array)) and (has_dosages or not XarrayCoding.of(array))
+    if url is None or not is_plain or not has_every_chunk(array, copied):
+        return ForeignMatrix(array, url, CALLS)
+    return StoredDosages(StoreMatrix(array, url)) if has_dosages else StoreMatrix(array, url)
 
 
 def dimensions(array: Any) -> tuple[Any, ...]:
@@ -100,6 +106,18 @@ class StoreMatrix(_ZarrMatrix):
 
     def width(self, n_threads: int) -> int:
         return int(self._array.chunks[1])
+
+
+class StoredDosages(DosageMatrix):
+    def __init__(self, stored: StoreMatrix) -> None:
+        self._stored, self.shape, self.on_disk = stored, stored.shape, stored.on_disk
+
+    def codes(self, start: int, stop: int) -> Array:
+        codes = self._stored.read(start, stop).T
+        return np.array(codes, order="C", copy=None if stop - start == self.width(1) else True)  # to free the chunk
+
+    def width(self, n_threads: int) -> int:
+        return self._stored.width(n_threads)
 
 
 class ForeignMatrix(_ZarrMatrix):

@@ -53,6 +53,8 @@ def impossible_value(dtype: Any) -> Any:
     """Our fill value. No chunk consists of it, so no program that copies or extends a store leaves one out."""
     if np.dtype(dtype).kind == "f":
         return np.inf
+    if dtype == np.uint8:
+        return 1  # the least dosage above none
     return np.iinfo(dtype).min if np.dtype(dtype).kind == "i" else "<lost chunk>"
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Number
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._types import PathLike
 from ..data.aligning import with_phenotypes
 from ..data.codes import review_calls, review_codes
 from ..data.cohort import Cohort
+from ..data.views import AsDosages
 from ..disk.atomic import check_vacant
 from ..disk.guard import sparing
 from ..disk.locations import locate
@@ -80,14 +82,16 @@ def convert(
     progress: bool | None = None,
     missing: Any = (),
     repeats: str | None = None,
+    sample: PathLike | None = None,
+    round_dosages: bool = False,
 ) -> str:
     """Convert files to a store, in bounded memory and on the active Dask client if there is one; return its location.
 
     Parameters
     ----------
     source
-        A PLINK .bed or .pgen fileset, VCF Zarr, a CSV or TSV table, Parquet, .npy or Zarr. A list, or a pattern
-        with ``*``, joins files that have the same samples (one for each chromosome).
+        A PLINK .bed or .pgen fileset, BGEN, VCF, BCF, VCF Zarr, a CSV or TSV table, Parquet, .npy or Zarr. A list, or a
+        pattern with ``*``, joins files that have the same samples (one for each chromosome).
     path, n_blocks, overwrite, progress
         As for `write_store`.
     pheno, covar
@@ -118,6 +122,10 @@ def convert(
         unless they fit among the values there and may be meant for the phenotypes alone.
     repeats
         Where a person has several rows in a table, take the "first", the "last" or their "mean".
+    sample
+        The .sample file of BGEN files, if it is not named as they are.
+    round_dosages
+        Store the dosages of a .pgen or a table in a byte each, as those of BGEN and VCF always are.
 
     Examples
     --------
@@ -126,9 +134,9 @@ def convert(
     url, categorical = locate(path), _names(categorical)
     covariates = None if covariates is None else _names(covariates)
     codes = [] if missing is None else [missing] if isinstance(missing, str | Number) else list(missing)
-    options = TableOptions(id_column, categorical, minus_nine, decimal, encoding, codes, repeats)
+    options = TableOptions(id_column, categorical, minus_nine, decimal, encoding, codes, repeats, sample)
     filters = Filters(keep, remove, extract, exclude, maf, max_missing)
-    with sparing([*source_files(source), *named_files(pheno, covar, keep, remove, extract, exclude)]):
+    with sparing([*source_files(source), *named_files(pheno, covar, keep, remove, extract, exclude, sample)]):
         check_vacant(url, overwrite)
         shared = {name for table in (pheno, covar) for name in column_names(table, options)}
         folder = os.path.dirname(url)
@@ -137,6 +145,8 @@ def convert(
             source, options, aside, shared - aside, folder if os.path.isdir(folder) else None, None, filters
         )
         cohort = with_tables(cohort, pheno, covar, response, options, covariates)
+        if round_dosages and not cohort.matrix.encoding.holds_copies:
+            cohort = replace(cohort, matrix=AsDosages(cohort.matrix))
         _write(apply_filters(cohort, filters, options, progress), url, n_blocks, overwrite, progress)
     return url
 

@@ -38,7 +38,7 @@ def _are_calls(values: Array) -> bool:
 def without_declared_codes(cohort: Cohort, options: TableOptions, only_table: bool) -> Cohort:
     """Unless X is the only table, a code may be meant for the traits alone, so X keeps one that fits its values."""
     codes = missing_numbers(options)
-    if not codes or cohort.matrix.encoding.holds_calls:
+    if not codes or cohort.matrix.encoding.holds_copies:
         return cohort
     if not only_table:
         values = sample_of(cohort.matrix)[1]

@@ -10,6 +10,7 @@ from .inputs import names_files
 from .sources import main_files
 
 _COMPANIONS = {".bed": (".bim", ".fam"), ".pgen": (".pvar", ".pvar.zst", ".bim", ".psam", ".fam")}
+_COMPANIONS[".bgen"] = (".sample", ".bgen.bgi")
 
 
 def named_files(*arguments: Any) -> Iterator[str]:

@@ -12,20 +12,20 @@ from ..data.cohort import Cohort
 from ..data.views import side_by_side
 from ..disk.locations import is_url, locate
 from ..disk.retrying import patiently
+from ..formats import vcf
+from ..formats.bgen import open_bgen
 from ..formats.foreign import refuse_by_content, refuse_by_name
 from ..formats.npy import NpyMatrix
 from ..formats.parquet import open_parquet
 from ..formats.plink import open_bed, open_pgen
-from ..formats.store import open_zarr
 from ..formats.text_matrix import open_text
-from ..formats.vcf_zarr import open_vcf_zarr
-from ..formats.zarr_nodes import open_node
 from ..tables.cells import TableOptions
 from .declared import without_declared_codes
 from .filters import Filters
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
-BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".npy")
+_MAIN_FILES |= {".sample": (".bgen", ".sample"), ".bgi": ("",)}
+BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".bgen", ".npy")
 
 
 def open_source(
@@ -43,8 +43,10 @@ def open_source(
     have too (so the first may be the ID), and `scratch` a folder for temporary files. `int8_as` is as for
     `as_cohort`. Several files need to share only the samples that `filters` leave.
     """
-    cohorts = []
-    for path in main_files(source):
+    cohorts, paths = [], main_files(source)
+    if options.sample is not None and not any(path.lower().endswith(".bgen") for path in paths):
+        raise ValueError("sample (--sample) names the samples of BGEN files, and there is none. Leave it out.")
+    for path in paths:
         cohort = _open_one(path, options, aside, shared, scratch, int8_as)
         cohorts.append(without_declared_codes(cohort, options, _is_table(path) and not aside and not shared))
     return side_by_side(cohorts, lambda cohort: filters.samples(cohort, options))
@@ -60,9 +62,11 @@ def open_by_columns(
     for path in main_files(source):
         if _is_table(path):
             refuse_by_name(path)
+            if path.lower().endswith(vcf.SUFFIXES):
+                raise ValueError(f"{path} can only be read in order. Make a store of it with convert() (fsqr convert).")
             refuse_by_content(path, options)
             raise ValueError(
-                f"{path} is not a Zarr store, nor a .bed, .pgen or .npy file. "
+                f"{path} is not a Zarr store, nor a .bed, .pgen, .bgen or .npy file. "
                 "Make a store with convert() (fsqr convert) or write_store()."
             )
     return open_source(source, options, int8_as=int8_as, filters=filters)
@@ -90,12 +94,12 @@ def _expand(path: str) -> list[str]:
 
 
 def _main_file(path: str) -> str:
-    """The .bed or .pgen of a fileset that is named by its prefix or by another of its files."""
+    """The .bed, .pgen or .bgen of a fileset that is named by its prefix or by another of its files."""
     stem, suffix = os.path.splitext(path.removesuffix(".zst"))
     if suffix in _MAIN_FILES:
         candidates = [stem + main for main in _MAIN_FILES[suffix]]
     else:
-        candidates = [path, f"{path}.bed", f"{path}.pgen"]
+        candidates = [path, f"{path}.bed", f"{path}.pgen", f"{path}.bgen"]
     return next(filter(os.path.isfile, candidates), candidates[0])
 
 
@@ -110,15 +114,17 @@ def _open_one(
     if not is_url(path) and not os.path.exists(path):
         raise FileNotFoundError(f"{path} does not exist. Check the path; convert() (fsqr convert) makes a store.")
     if not os.path.isfile(path):
-        node = open_node(path)
-        is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
-        return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, int8_as))
+        return _open_zarr(path, int8_as)
     refuse_by_name(path)
+    if path.lower().endswith(vcf.SUFFIXES):
+        return vcf.open_vcf(Path(path), scratch)
     match Path(path).suffix.lower():
         case ".bed":
             return open_bed(Path(path), options)
         case ".pgen":
             return open_pgen(Path(path), options)
+        case ".bgen":
+            return open_bgen(Path(path), options)
         case ".npy":
             return Cohort(NpyMatrix(Path(path), int8_as), origin=path)
         case ".parquet" | ".pq":
@@ -126,3 +132,14 @@ def _open_one(
         case _:
             refuse_by_content(path, options, aside)
             return open_text(Path(path), options, aside, shared, scratch)
+
+
+def _open_zarr(path: str, int8_as: Encoding | None) -> Cohort:
+    """Zarr takes long to import."""
+    from ..formats.store import open_zarr
+    from ..formats.vcf_zarr import open_vcf_zarr
+    from ..formats.zarr_nodes import open_node
+
+    node = open_node(path)
+    is_vcf = not hasattr(node, "shape") and ("call_genotype" in node or "vcf_zarr_version" in node.attrs)
+    return patiently(path, lambda: open_vcf_zarr(path, node) if is_vcf else open_zarr(path, int8_as))

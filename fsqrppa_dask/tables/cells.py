@@ -52,6 +52,7 @@ class TableOptions:
     encoding: str | None = None
     missing: Sequence[Any] = ()
     repeats: str | None = None
+    sample: Any = None
 
     def __post_init__(self) -> None:
         if self.repeats not in (None, "first", "last", "mean"):

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,11 @@ from .text import read_lines
 
 _KIND, _VERSION = "fsqrppa-dask scan", 1
 _NUMBER = re.compile(
-    r"base_pair_location|standard_error|effect_allele_frequency|(neg_log_10_)?p_value|n|mac|mean"
+    r"base_pair_location|standard_error|effect_allele_frequency|(neg_log_10_)?p_value|n|mac|info|mean"
     r"|(shift_|heterogeneity_|flattest_heterogeneity_)?(z|p|beta|se|neg_log10_p)(_[\d.e-]+)?"
 )
 _NEEDED = ("feature", "p", "neg_log10_p", "beta", "se", "n", "heterogeneity_p", "reason")
-_OF_ONE_PART = ("inflation", "loco", "n_rows", "has_ids")
+_OF_ONE_PART = ("findings", "loco", "n_rows", "has_ids")
 _LINES_AT_ONCE = 100_000
 
 
@@ -34,16 +34,26 @@ def notes_of(path: PathLike) -> str:
     return f"{os.fspath(path)}.json"
 
 
-def write_notes(path: PathLike, scan: pd.DataFrame, n_rows: int) -> None:
-    """Beside the file `path` of that scan, which has so many rows."""
-    done = {name: value for name, value in scan.attrs.items() if name != "inflation"}
-    header = {
-        "format": _KIND,
-        "format_version": _VERSION,
-        "n_rows": n_rows,
-        "has_ids": scan["feature"].dtype.kind != "i",
-    }
-    write_text(notes_of(path), json.dumps(header | done, indent=1) + "\n")
+class Findings(NamedTuple):
+    """What the notes say of a file's rows, so that a folder of scans is surveyed without reading them."""
+
+    summary: dict[str, Any]
+    regions: dict[str, list[Any]]
+    """The columns of a table."""
+    identity: dict[str, Any]
+    n_samples: int
+
+
+def write_notes(path: PathLike, done: dict[str, Any], n_rows: int, has_ids: bool, findings: Findings) -> None:
+    """Beside the file `path` of a scan, which has so many rows."""
+    header = {"format": _KIND, "format_version": _VERSION, "n_rows": n_rows, "has_ids": has_ids}
+    text = json.dumps(header | done | {"findings": findings._asdict()})
+    without_nan = json.loads(text, parse_constant=lambda _: None)  # JSON has none
+    write_text(notes_of(path), json.dumps(without_nan, indent=1) + "\n")
+
+
+def read_findings(path: PathLike) -> Findings | None:
+    return Findings(**notes["findings"]) if "findings" in (notes := _notes(os.fspath(path), 0)) else None
 
 
 def is_scan(path: PathLike) -> bool:

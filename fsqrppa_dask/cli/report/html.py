@@ -65,6 +65,11 @@ def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
+def some(names: list[str], most: int = 12) -> str:
+    """As plain text."""
+    return ", ".join(names[:most]) + (", …" if len(names) > most else ".")
+
+
 def verdict(findings: Iterable[tuple[str, str]], alert: bool) -> str:
     """Each finding is a few bold words and their explanation."""
     lines = "".join(f"<p><strong>{escape(gist)}</strong> {escape(rest)}</p>" for gist, rest in findings)
@@ -93,10 +98,12 @@ def _table(frame: pd.DataFrame) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in rows)}</tbody></table>"
 
 
-def figure(draw: Callable[..., Any], caption: str, wide: bool = False) -> str:
+def figure(draw: Callable[..., Any], caption: str, wide: bool = False, size: tuple[float, float] | None = None) -> str:
     """The browser sets the text, in any script, so what matplotlib says of its own fonts does not matter."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    canvas = optional("matplotlib.figure", "plot").Figure(figsize=PAGE if wide else COLUMN, layout="constrained")
+    canvas = optional("matplotlib.figure", "plot").Figure(
+        figsize=size or (PAGE if wide else COLUMN), layout="constrained"
+    )
     with warnings.catch_warnings(action="ignore"), optional("matplotlib", "plot").rc_context({"svg.fonttype": "none"}):
         draw(ax=canvas.subplots())
         canvas.savefig(svg := io.BytesIO(), format="svg", dpi=200, metadata={"Date": None})

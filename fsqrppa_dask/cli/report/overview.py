@@ -27,7 +27,7 @@ def overview_page(folder: Folder, trials: dict[str, Trial], subgroups: dict[str,
     """With `trials`, also how the models do on a cohort and in its `subgroups`."""
     summary = folder.summary()
     troubles = [
-        (f"{len(names):,} of {len(summary):,} traits {what}:", _some(names))
+        (f"{len(names):,} of {len(summary):,} traits {what}:", html.some(names))
         for status, what in (
             ("failed", "could not be fitted"), ("waiting", "have no model yet"), ("not converged", "did not converge"),
         )
@@ -47,10 +47,6 @@ def overview_page(folder: Folder, trials: dict[str, Trial], subgroups: dict[str,
     return html.page(f"Quantile regression of {len(summary):,} traits", body)
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:12]) + (", …" if len(names) > 12 else ".")
-
-
 def _percent(share: float) -> str:
     return f"{share:.1%}" if np.isfinite(share) else "–"
 
@@ -68,7 +64,7 @@ def _on_the_test(trials: dict[str, Trial], subgroups: dict[str, list[str]]) -> t
         alerts += [trait] * alert
     unfair = [("This is no fair test.", SEEN)] * any(trial.was_seen for trial in trials.values())
     if alerts:
-        gist = f"{len(alerts):,} of the {len(trials):,} models that were checked need attention:", _some(alerts)
+        gist = f"{len(alerts):,} of the {len(trials):,} models that were checked need attention:", html.some(alerts)
     else:
         gist = f"None of the {len(trials):,} models that were checked is clearly off.", "The table has each verdict."
     return [*unfair, gist], bool(alerts or unfair), [html.heading("On the test cohort"), html.table(pd.DataFrame(rows))]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ... import plots
-from ...stats.scan.results import GENOME_WIDE, inflation_factors, span_of, top_hits, untried_remedies
+from ...stats.scan.results import GENOME_WIDE, Summary, span_of, top_hits, untried_remedies
 from ..summary import hits_table, scan_facts
 from . import html
 
@@ -15,7 +15,12 @@ _MOST_ROWS, _FLAT = 20, 0.01
 
 
 def scan_page(scan: pd.DataFrame, loci: pd.DataFrame | None) -> str:
-    (factors, high), facts = inflation_factors(scan), scan_facts(scan)
+    summary = Summary.of(scan)
+    factors, high, facts = (
+        summary.inflation,
+        summary.high,
+        scan_facts(summary, {"n_samples": scan["n"].max()} | scan.attrs),
+    )
     if not (tested := int(scan["p"].notna().sum())):
         raise ValueError("No feature of this scan could be tested, so there is nothing to show. See its column reason.")
     significant = scan[scan["p"] < GENOME_WIDE]

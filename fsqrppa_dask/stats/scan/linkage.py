@@ -1,5 +1,7 @@
 """Find a scan's variants in X, and measure their linkage disequilibrium (LD) there."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -35,6 +37,22 @@ def columns_in(cohort: Cohort, scan: pd.DataFrame, needed: pd.Series) -> Indices
             "Give the genotypes that were scanned, or only the part of the scan that belongs to these."
         )
     return columns
+
+
+def columns_named(cohort: Cohort, condition: Any) -> tuple[Indices, pd.Index]:
+    """With their IDs. A feature without one goes by its number."""
+    ids = pd.Index(cohort.features.get("feature_id", pd.RangeIndex(cohort.matrix.shape[1])))
+    wanted = pd.Index([] if condition is None else [condition] if np.ndim(condition) == 0 else list(condition)).unique()
+    columns = np.flatnonzero(ids.isin(wanted))
+    if len(absent := wanted.difference(ids[columns], sort=False)):
+        raise ValueError(
+            f"condition names {examples(absent)}, which X lacks. Its features are {examples(ids, 3)}. Give such IDs, "
+            "and keep them in any list that filters the variants."
+        )
+    if ids[columns].has_duplicates:
+        twice = ids[columns][ids[columns].duplicated()].unique()
+        raise ValueError(f"Several features have the ID {examples(twice)}. Give the one you mean among the covariates.")
+    return columns, ids[columns]
 
 
 def _places(ours: pd.Index, wanted: pd.Index) -> Indices:

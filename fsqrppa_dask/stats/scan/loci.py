@@ -13,13 +13,15 @@ from ..._values import is_number
 from ...data.cohort import Cohort
 from ...data.matrix import InMemory
 from ...data.views import subset
+from ...engine.base import Resources
 from ...fitting.settings import check_resources
 from ...fitting.trait import Given
 from ...opening.inputs import as_cohort
-from .linkage import columns_in, correlations, sites
+from .linkage import columns_in, columns_named, correlations, sites
+from .relatives import Relatives
 from .results import GENOME_WIDE, levels_of
-from .scanner import Scanner
-from .scanning import columns_named
+from .scanner import Scanner, Subject, Tested
+from .scanning import table_of
 
 _LINKED = 3.0
 """Two regions are searched together if the LD of their best variants could give one of them that much χ²."""
@@ -92,16 +94,16 @@ def find_loci(
     if not is_number(window) or not window >= 0:
         raise ValueError(f"window must be a number of base pairs, not {window!r}.")
     cohort, scale = as_cohort(X), scale or scan.attrs.get("scale", "identity")
-    scanner = Scanner(cohort, Given(y, covariates, sample_weight, censored=censored), taus, scale, resources)
+    scanner = Scanner(cohort, Given(y, covariates, sample_weight, censored=censored), taus, scale)
     tested = scan[scan["p"].notna()]
     columns = columns_in(cohort, tested, tested["p"] < threshold)
     heights = np.full(cohort.matrix.shape[1], np.nan)
     heights[columns[columns >= 0]] = tested["neg_log10_p"][columns >= 0]
-    search = _Search(scanner, heights, -np.log10(threshold), scan.attrs.get("condition", []))
+    search = _Search(scanner, resources, heights, -np.log10(threshold), scan.attrs.get("condition", []))
     loci = search.loci(window)
     if loci:
         loco = scan.attrs.get("loco", False) if loco is None else loco
-        scanner.allow_for_relatives(loco, search.view(np.concatenate(loci)), random_state)
+        Relatives(loco, cohort, search.view(np.concatenate(loci)), random_state).allow_for_one(scanner, resources)
     rows: list[dict[str, Any]] = []
     with progress_bar(resources.progress, len(loci), "conditioning", "loci") as bar:
         for own in loci:
@@ -119,7 +121,8 @@ def find_loci(
 class _Search:
     """`heights` has the scan's −log10 p for each column of X, and NaN where it has none."""
 
-    def __init__(self, scanner: Scanner, heights: Floats, least: float, condition: list[Any]) -> None:
+    def __init__(self, scanner: Scanner, resources: Resources, heights: Floats, least: float, condition: Any) -> None:
+        self._resources = resources._replace(progress=False)
         self._scanner, self._cohort, self._heights, self._least = scanner, scanner.cohort, heights, least
         self._given = scanner.values_of(self._cohort, columns_named(self._cohort, condition)[0])
         self._chromosomes, self._positions = sites(self._cohort.features, len(heights))
@@ -152,7 +155,7 @@ class _Search:
                 if isinstance(values, np.ndarray)
                 else cohort
             )
-        locus = _Locus(self._scanner, cohort, self._given, self._least)
+        locus = _Locus(self._scanner, self._resources, cohort, self._given, self._least)
         top, marginal = int(np.argmax(self._heights[columns])), locus.given([])
         then, now = self._heights[columns[top]], float(np.nan_to_num(marginal["neg_log10_p"][top]))
         text = f"{str(self._name(columns[top]))!r} has a −log10 p of {then:.1f} in the scan, and {now:.1f} here"
@@ -180,7 +183,8 @@ class _Search:
 
 
 class _Locus:
-    def __init__(self, scanner: Scanner, cohort: Cohort, given: Floats, least: float) -> None:
+    def __init__(self, scanner: Scanner, resources: Resources, cohort: Cohort, given: Floats, least: float) -> None:
+        self._resources, self._tested = resources, Tested(cohort)
         self._scanner, self._cohort, self._given, self._least = scanner, cohort, given, least
         self._tables: dict[frozenset[int], pd.DataFrame] = {}
         self._linkages: dict[int, Floats] = {}
@@ -188,7 +192,8 @@ class _Locus:
     def given(self, leads: list[int]) -> pd.DataFrame:
         if (key := frozenset(leads)) not in self._tables:
             values = self._scanner.values_of(self._cohort, np.array(sorted(leads), np.intp))
-            self._tables[key] = self._scanner.table(self._cohort, np.hstack([self._given, values]), quietly=True)
+            subject = Subject(self._scanner, self._tested, np.hstack([self._given, values]))
+            self._tables[key] = table_of(self._tested, subject, self._resources)
         return self._tables[key]
 
     def linkage(self, lead: int) -> Floats:

@@ -1,23 +1,20 @@
-"""The public function."""
+"""The scan of one trait, as a table in memory."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._runtime import log, warn
-from ..._types import Indices
-from ...data.codes import review_calls
-from ...data.cohort import Cohort, examples
+from ...engine.base import Resources
 from ...fitting.settings import check_resources
 from ...fitting.trait import Given
 from ...opening.inputs import as_cohort
-from .results import inflation_factors, untried_remedies
-from .scanner import Scanner
-
-DECILES = tuple(step / 10 for step in range(1, 10))
+from .columns import WORDS, AsNumbers
+from .results import Summary, review
+from .scan import DECILES, Options, Scan
+from .scanner import Subject, Tested
+from .streaming import stream
 
 
 def quantile_scan(
@@ -31,6 +28,8 @@ def quantile_scan(
     scale: str = "identity",
     censored: Any = None,
     condition: Any = None,
+    min_mac: float | None = None,
+    min_info: float | None = None,
     client: Any = None,
     n_threads: int | None = None,
     progress: bool | None = None,
@@ -52,6 +51,7 @@ def quantile_scan(
     loco
         Allow for relatives. True subtracts from y, for each chromosome, a polygenic score of all the others. To
         fit those scores on other variants, such as the genotyped ones of an imputed X, give their files here.
+        It also takes scores that are fitted already: the file of `fsqr loco`, or REGENIE's _pred.list.
         The scores take up a part of every effect. That part is estimated, and added back to the effect sizes.
     scale
         "identity", "log" or "rank". Effects are in its units: for "rank", standard deviations given the covariates.
@@ -59,6 +59,8 @@ def quantile_scan(
         As for `CalibratedQuantiles.fit`. The effects are then those on the true values.
     condition
         IDs of features, or their numbers if X has no IDs, that become further covariates.
+    min_mac, min_info
+        Leave out the variants with a lower `mac` or `info` among the people who are tested.
     client, n_threads, progress
         As for `DaskFSQR`.
     random_state
@@ -69,6 +71,7 @@ def quantile_scan(
     A row for each feature, in X's order, with `feature` (its ID, or else its number), its annotations, the `n` values
     that are present, their `mean`, for variants the `frequency` of the allele and the minor allele count `mac`, and:
 
+    - `info`, for dosages, is their variance over that of calls with the same frequency (MaCH's r²).
     - `p` tests for an effect at any level.
     - `shift_p` tests one effect for all levels, which is `beta`, with its `se`. Give this p to tools that make a z.
     - `heterogeneity_p` tests whether the effect differs between the levels. For a hit where it does,
@@ -85,55 +88,27 @@ def quantile_scan(
     >>> scan.nsmallest(10, "p")[["feature", "p", "heterogeneity_p"]]  # doctest: +SKIP
     """
     resources = check_resources({"client": client, "n_threads": n_threads, "progress": progress})
-    cohort = as_cohort(X)
-    scanner = Scanner(cohort, Given(y, covariates, sample_weight, censored=censored), tau, scale, resources)
-    given, ids = columns_named(cohort, condition)
-    review_calls(cohort)
-    conditions = scanner.values_of(cohort, given)
-    if len(constant := ids[~conditions.any(axis=0)]):
-        warn(f"condition names {examples(constant)}, which do not vary among the samples tested, and change nothing.")
-    scanner.allow_for_relatives(loco, cohort, random_state)
-    table, trait = scanner.table(cohort, conditions), scanner.trait
-    for reason, count in table["reason"][table["reason"] != ""].value_counts().items():
-        log.info("%d of %d features are not tested: %s.", count, len(table), reason)
-    factors, high = inflation_factors(table)
-    table.attrs = {
-        "response": trait.name,
-        "n_samples": len(trait.rows),
-        "n_censored": 0 if trait.censored is None else int(np.count_nonzero(trait.censored)),
-        "covariates": [coding.name for coding in trait.codings],
-        "weighted": bool(np.ptp(trait.weights)),
-        "scale": scale,
-        "condition": ids.tolist(),
-        "loco": scanner.offsets is not None and (os.fspath(loco) if isinstance(loco, str | os.PathLike) else True),
-        "has_chromosomes": "chromosome" in table and bool((table["chromosome"] != "0").any()),
-        "inflation": factors,
-    }
-    _warn_of_inflation(factors, high, untried_remedies(table.attrs))
+    scan = Scan(as_cohort(X), Options(tau, scale, condition, min_mac, min_info, loco, random_state), resources)
+    subject = scan.subject(Given(y, covariates, sample_weight, censored=censored))
+    scan.relatives.allow_for_one(subject.scanner, resources)
+    table = table_of(scan.tested, subject, resources)
+    summary, done = Summary.of(table), scan.done(subject)
+    review(summary, done, scan.tested.cohort.matrix.shape[1] - len(table))
+    table.attrs = done | {"inflation": summary.inflation}
     return table
 
 
-def columns_named(cohort: Cohort, condition: Any) -> tuple[Indices, pd.Index]:
-    """With their IDs. A feature without one goes by its number."""
-    ids = pd.Index(cohort.features.get("feature_id", pd.RangeIndex(cohort.matrix.shape[1])))
-    wanted = pd.Index([] if condition is None else [condition] if np.ndim(condition) == 0 else list(condition)).unique()
-    columns = np.flatnonzero(ids.isin(wanted))
-    if len(absent := wanted.difference(ids[columns], sort=False)):
-        raise ValueError(
-            f"condition names {examples(absent)}, which X lacks. Its features are {examples(ids, 3)}. Give such IDs, "
-            "and keep them in any list that filters the variants."
-        )
-    if ids[columns].has_duplicates:
-        twice = ids[columns][ids[columns].duplicated()].unique()
-        raise ValueError(f"Several features have the ID {examples(twice)}. Give the one you mean among the covariates.")
-    return columns, ids[columns]
-
-
-def _warn_of_inflation(factors: dict[float, float], high: list[float], remedies: list[str]) -> None:
-    if high:
-        worst = max(high, key=factors.__getitem__)
-        warn(
-            f"The genomic inflation factor is high at {len(high)} of {len(factors)} levels, up to {factors[worst]:.2f} "
-            f"at tau={worst:g}. Many true effects can do that, but so do relatives and ancestry, and then the p-values "
-            "are too small. " + (f"Try {' or '.join(remedies)}." if remedies else "Confirm the hits in other data.")
-        )
+def table_of(tested: Tested, subject: Subject, resources: Resources) -> pd.DataFrame:
+    features, p, names = tested.cohort.features, tested.cohort.matrix.shape[1], subject.column_names
+    numbers, kept = np.zeros((len(names), p)), np.zeros(p, bool)
+    for _, (found,) in stream(tested, [subject], np.arange(p), lambda _: AsNumbers(), [0], resources):
+        if isinstance(found, Exception):
+            raise found
+        for places, values in found:
+            numbers[:, places], kept[places] = values, True
+    columns: dict[str, Any] = {"feature": features.get("feature_id", np.arange(p))}
+    columns |= {name: column for name, column in features.items() if name != "feature_id"}
+    columns |= dict(zip(names, numbers, strict=True)) | {"n": numbers[names.index("n")].astype(np.int64)}
+    columns |= {name: np.array(words, object)[columns[name].astype(int)] for name, words in WORDS.items()}
+    table = pd.DataFrame(columns, copy=False)
+    return table if kept.all() else table[kept].reset_index(drop=True)

@@ -1,12 +1,10 @@
-"""As in PLINK, variants on X and Y are tested given sex, and their frequencies count a man once."""
+"""As in PLINK, variants on X and Y are tested given sex."""
 
 import numpy as np
 
 from ..._runtime import log, warn
-from ..._types import Floats, Indices
-from ...data.chromosomes import lies_on
+from ..._types import Floats
 from ...data.cohort import Cohort
-from ...data.frequencies import count, frequencies
 from ...data.sex import maleness
 from ...fitting.trait import Trait
 from ...solver.covariates import orthonormalise
@@ -15,20 +13,15 @@ _UNEXPLAINED = 0.02
 """With less of its variance left over by the covariates, sex is among them."""
 
 
-def on_sex_chromosomes(cohort: Cohort) -> Indices:
-    columns = np.arange(cohort.matrix.shape[1])
-    return np.flatnonzero(lies_on(cohort.features, "X", columns) | lies_on(cohort.features, "Y", columns))
-
-
-def basis_with_sex(cohort: Cohort, trait: Trait, basis: Floats, sexed: Indices) -> Floats | None:
-    """The `basis` of the covariates with sex added, if the columns `sexed` need that."""
-    if not len(sexed):
+def basis_with_sex(cohort: Cohort, trait: Trait, basis: Floats, n_sexed: int) -> Floats | None:
+    """The `basis` of the covariates with sex added, if the `n_sexed` variants on X and Y need that."""
+    if not n_sexed:
         return None
     male, weights = maleness(cohort)[trait.rows], trait.weights / trait.weights.mean()
     if (unknown := np.isnan(male)).all():
         if not any(len(np.unique(column)) == 2 for column in trait.covariates.T):
             warn(
-                f"{len(sexed)} variants are on X or Y, and neither X nor the covariates give each sample's sex. If sex "
+                f"{n_sexed} variants are on X or Y, and neither X nor the covariates give each sample's sex. If sex "
                 "moves the trait, their p-values are too small. Give it as a covariate, or leave them out."
             )
         return None
@@ -36,12 +29,5 @@ def basis_with_sex(cohort: Cohort, trait: Trait, basis: Floats, sexed: Indices) 
     rest = male - basis @ (weights * male) / len(male) @ basis
     if not np.ptp(male) or rest[~unknown].var() < _UNEXPLAINED * male[~unknown].var():
         return None
-    log.info("The %d variants on X and Y are tested with sex as a further covariate.", len(sexed))
+    log.info("The %d variants on X and Y are tested with sex as a further covariate.", n_sexed)
     return orthonormalise(np.column_stack([trait.covariates, male, unknown]), weights, True).rows
-
-
-def allele_frequencies(cohort: Cohort, trait: Trait, means: Floats, sexed: Indices) -> Floats:
-    result = means / cohort.ploidy
-    if len(sexed) and (maleness(cohort)[trait.rows] == 1).any():
-        result[sexed] = frequencies(cohort, count(cohort, trait.rows, sexed, False), 0, cohort.ploidy)
-    return result

@@ -80,25 +80,25 @@ class Shifter:
     def flattest_scale(self, g: Floats, scores: Floats) -> tuple[int, float]:
         """The rescaling on which the effect differs least between the levels, and the log p of that difference."""
         null, found = self._null, []
-        for rescaling, (slopes, across) in zip(null.working.rescalings, self._on_other_scales, strict=True):
+        for rescaling, (slopes, across, variances) in zip(null.working.rescalings, self._on_other_scales, strict=True):
             if not across:
                 found.append(-np.inf)
                 continue
             rest = self.remove(g, scores, slopes.sum() * (g @ g), rescaling.moved)[1]
-            z = np.array(across) @ rest / np.sqrt(g @ g) * self._pooled_over_own(g, across)
+            z = np.array(across) @ rest / np.sqrt(variances @ np.bincount(null.strata, g**2))
             found.append(float(saddlepoint.cauchy(saddlepoint.normal_log_p(z)[None])[0]))
         return int(np.argmax(found)), max(found)
 
-    def _pooled_over_own(self, g: Floats, across: list[Floats]) -> Floats | float:
+    def _by_stratum(self, across: list[Floats]) -> Floats:
+        """The variance of each contrast in each stratum."""
         null = self._null
-        if len(null.variances) == 1:
-            return 1.0
-        squares, shares = np.square(np.array(across) @ null.theta), np.bincount(null.strata, g**2) / (g @ g)
-        by_stratum = np.array([np.bincount(null.strata, own) for own in squares]) / np.bincount(null.strata)
-        return 1 / np.sqrt(by_stratum @ shares)
+        if len(null.variances) == 1 or not across:
+            return np.ones((len(across), len(null.slopes)))
+        squares = np.square(np.array(across) @ null.theta)
+        return np.array([np.bincount(null.strata, own) for own in squares]) / np.bincount(null.strata)
 
     @cached_property
-    def _on_other_scales(self) -> list[tuple[Floats, list[Floats]]]:
+    def _on_other_scales(self) -> list[tuple[Floats, list[Floats], Floats]]:
         null, found = self._null, []
         for rescaling in null.working.rescalings:
             there = np.interp(self._bounds.middle, rescaling.working, rescaling.values)
@@ -108,7 +108,8 @@ class Shifter:
                 for side in (1, -1)
             )
             slopes = (up - down) / (2 * step * len(there)) + 1e-300
-            found.append((slopes, contrasts(null.ranks.taus, slopes, null.covariance)))
+            across = contrasts(null.ranks.taus, slopes, null.covariance)
+            found.append((slopes, across, self._by_stratum(across)))
         return found
 
     def _sizes(self, shift: Floats) -> Floats:

@@ -4,7 +4,6 @@ A variant may be found mostly in one of them, such as an ancestry that is noisie
 """
 
 import numpy as np
-from sklearn.tree import DecisionTreeRegressor
 
 from ..._types import Floats, Indices
 
@@ -20,6 +19,8 @@ def find_strata(targets: Floats, basis: Floats) -> Indices:
     loadings, least = targets @ basis.T, max(_BEYOND_CHANCE + 2 * m, _LEAST_EXPLAINED * n)
     if not (varies := np.square(loadings).sum(axis=1) > least).any():
         return np.zeros(n, np.intp)
+    from sklearn.tree import DecisionTreeRegressor
+
     tree = DecisionTreeRegressor(
         max_leaf_nodes=_MOST_STRATA,
         min_samples_leaf=max(_FEWEST_ROWS, int(_LEAST_SHARE * n)),

@@ -2,6 +2,7 @@
 that have it, a score is g*ᵀθ, and its variance the sum over strata of var(θ) Σ g*²."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,15 @@ import numpy as np
 from ..._types import Array, Floats, Indices
 from ...blocks import ColumnBlock
 from ...blocks.jit import kernel
+from ...solver.standardizing import Rows
 from .null import NullModel
+from .products import Gaps, Multiplier
 
-_DENSE_ENTRIES = 2**20
+_BASIS_DIGITS, _SCORE_DIGITS = 2, 3
+"""They leave errors of under a millionth in a z."""
+_MOSTLY_EXPLAINED = 0.5
+"""Where the covariates explain more of a feature, rounding them would show in what is left."""
+_DENSE_ENTRIES = 2**18
 _RIDGE = 1e-10
 """For a category of a covariate in which a feature is always missing."""
 
@@ -34,53 +41,92 @@ class Sums(NamedTuple):
     """Of the slope: the feature's variance under the weights, over that without them."""
 
 
-class Summer:
-    def __init__(self, null: NullModel) -> None:
-        self._null, self._vectors = null, np.vstack([null.theta, null.basis])
-        self._by_row = np.ascontiguousarray(self._vectors.T)
-        self._members = (null.strata == np.arange(len(null.slopes))[:, None]).astype(float)
+class Seen(NamedTuple):
+    """A block among the rows of some traits that have the same covariates."""
 
-    def sums(self, block: ColumnBlock) -> Sums:
-        null, members, sizes = self._null, self._members, self._members.sum(axis=1)
-        moments = block.moments_of_each(np.vstack([np.ones(block.n_rows), members]) if len(sizes) > 1 else members)
-        (mean, variance), own = moments[0], np.transpose([own for _, own in moments[-len(sizes) :]])
-        products = block.correlate(self._vectors, np.tile(mean, (len(self._vectors), 1))).T
-        scores, loadings = (np.ascontiguousarray(part) for part in np.split(products, [null.n_levels], axis=1))
-        fit, n = loadings.copy(), np.empty(block.n_cols)
-        for cols in _few(np.arange(block.n_cols), block.n_rows // 8):
-            starts, rows = block.missing(cols)
-            n[cols] = block.n_rows - np.diff(starts)
-            _without_missing(starts, rows, self._by_row, fit[cols[0] :], scores[cols[0] :])
-        squares = variance * block.n_rows
-        shares = own * sizes + 1e-12 * squares[:, None] * sizes / block.n_rows
+    block: ColumnBlock
+    all_gaps: Gaps
+    gaps: Gaps
+    """Among those rows alone, and by their places there."""
+    n: Floats
+    mean: Floats
+    variance: Floats
+    loadings: Floats
+    """The products with the basis of the covariates."""
+
+
+class Ground:
+    """What such traits share."""
+
+    def __init__(self, rows: Rows, basis: Floats) -> None:
+        self.rows, self.basis, self.n = rows, basis, basis.shape[1]
+        self._weights, self._multiplier = rows.spread(np.ones(self.n)), Multiplier(basis, rows, _BASIS_DIGITS)
+
+    def see(self, block: ColumnBlock, all_gaps: Gaps) -> Seen:
+        gaps, ((mean, variance),) = self._own(all_gaps), block.moments_of_each(self._weights[None])
+        loadings = self._multiplier.products(block, mean, all_gaps)
+        if self._multiplier.rounds(block):
+            explained = np.square(loadings).sum(axis=1) > _MOSTLY_EXPLAINED * variance * self.n
+            if len(cols := np.flatnonzero(explained & (variance > 0))):
+                loadings[cols] = self._multiplier.exact(block.take(cols), mean[cols])
+        return Seen(block, all_gaps, gaps, self.n - np.diff(gaps.starts).astype(float), mean, variance, loadings)
+
+    @cached_property
+    def _place_of(self) -> Indices:
+        return self.rows.spread(np.arange(1.0, self.n + 1)).astype(np.intp) - 1
+
+    def _own(self, gaps: Gaps) -> Gaps:
+        if self.rows.places is None or not len(gaps.rows):
+            return gaps
+        kept = np.flatnonzero((places := self._place_of[gaps.rows]) >= 0)
+        return Gaps(kept.searchsorted(gaps.starts), places[kept])
+
+
+class Summer:
+    def __init__(self, null: NullModel, rows: Rows) -> None:
+        self._null, self._rows, self._multiplier = null, rows, Multiplier(null.theta, rows, _SCORE_DIGITS)
+        self._members = (null.strata == np.arange(len(null.slopes))[:, None]).astype(float)
+        self._sizes, self._places = self._members.sum(axis=1), rows.among_loaded(np.arange(len(null.strata)))
+
+    def sums(self, seen: Seen) -> Sums:
+        null, (block, all_gaps, gaps, n, mean, variance, loadings), n_rows = self._null, seen, len(self._places)
+        own = self._variances(block, self._members) if len(self._sizes) > 1 else variance[:, None]
+        scores, fit = self._multiplier.products(block, mean, all_gaps), loadings.copy()
+        if len(gaps.rows):
+            _without_missing(*gaps, self._by_row, fit, scores)
+        squares = variance * n_rows
+        shares = own * self._sizes + 1e-12 * squares[:, None] * self._sizes / n_rows
         information = shares * ((squares - (fit * loadings).sum(axis=1)) / shares.sum(axis=1))[:, None]
         if null.weighted_basis is None:
             return Sums(n, mean, mean, squares, fit, scores, information, *np.ones((2, len(n))))
-        leverage, excess = (self._variance_ratio(block, members * null.weights**power, own) for power in (1, 2))
-        weighted_mean = block.moments(null.weights)[0]
+        leverage, excess = (self._variance_ratio(block, self._members * null.weights**power, own) for power in (1, 2))
+        weighted_mean = block.moments(self._rows.spread(null.weights))[0]
         return Sums(n, mean, weighted_mean, squares, fit, scores, information, np.fmax(excess, 1), leverage)
 
-    def dense(self, block: ColumnBlock, sums: Sums, chosen: Indices) -> Iterator[tuple[Indices, Floats, Floats]]:
+    def dense(self, seen: Seen, sums: Sums, chosen: Indices) -> Iterator[tuple[Indices, Floats, Floats]]:
         """A few features at a time: their places, their centred values, and g*."""
-        for cols in _few(chosen, block.n_rows):
-            centred = block.values(cols, sums.mean[cols], np.arange(block.n_rows))
-            adjusted, (starts, rows) = centred - sums.fit[cols] @ self._null.basis, block.missing(cols)
-            adjusted[np.repeat(np.arange(len(cols)), np.diff(starts)), rows] = 0
+        (starts, rows), count = seen.gaps, max(_DENSE_ENTRIES // len(self._places), 1)
+        for cols in (chosen[first : first + count] for first in range(0, len(chosen), count)):
+            centred = seen.block.values(cols, sums.mean[cols], self._places)
+            adjusted = centred - sums.fit[cols] @ self._null.basis
+            for own, j in zip(adjusted, cols.tolist(), strict=True):
+                own[rows[starts[j] : starts[j + 1]]] = 0
             yield cols, centred, adjusted
 
     def exact_information(self, adjusted: Floats) -> Floats:
         """`sums` shares it out by the feature's own variance in each stratum."""
         return np.square(adjusted) @ self._members.T
 
-    @staticmethod
-    def _variance_ratio(block: ColumnBlock, weights: Floats, unweighted: Floats) -> Floats:
-        totals, weighted = weights.sum(axis=1), np.transpose([own for _, own in block.moments_of_each(weights)])
-        return np.nan_to_num(weighted @ totals / (unweighted @ totals), nan=1)
+    @cached_property
+    def _by_row(self) -> Floats:
+        return np.ascontiguousarray(np.vstack([self._null.theta, self._null.basis]).T)
 
+    def _variances(self, block: ColumnBlock, weights: Floats) -> Floats:
+        return np.transpose([own for _, own in block.moments_of_each(self._rows.spread(weights))])
 
-def _few(cols: Indices, n_rows: int) -> list[Indices]:
-    count = max(_DENSE_ENTRIES // max(n_rows, 1), 1)
-    return [cols[first : first + count] for first in range(0, len(cols), count)]
+    def _variance_ratio(self, block: ColumnBlock, weights: Floats, unweighted: Floats) -> Floats:
+        totals = weights.sum(axis=1)
+        return np.nan_to_num(self._variances(block, weights) @ totals / (unweighted @ totals), nan=1)
 
 
 @kernel

@@ -1,7 +1,5 @@
-"""The tests of one block of features, on the worker that has read it."""
+"""The tests of one block of features for one trait, on the worker that has read it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -9,20 +7,21 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from ..._types import Floats, Indices, Mask
-from ...blocks import Block, ColumnBlock, GenotypeBlock
-from ...engine.requests import ColumnRequest, in_order
-from ...engine.worker import Handle, Worker
-from . import saddlepoint
+from ...blocks import DosageBlock, GenotypeBlock
+from ...solver.standardizing import Rows
+from . import atoms, saddlepoint
 from .null import NullModel
 from .saddlepoint import Atoms
 from .shifting import Shifter
-from .sums import Summer, Sums
+from .sums import Seen, Summer, Sums
 
-_COLLINEAR, _FEATURE_BINS = 1e-9, 32
+_COLLINEAR = 1e-9
 _HARDLY_EXPLAINED = 0.98
 """Calls that keep this share of their variance beside the covariates are taken to have three values still."""
 _CLEAR_SHIFT, _CLEAR_CONTRAST = 2.5, 3.0
 """Beyond these z, a shift or a contrast gets a closer look."""
+_PLENTY, _CLEAR_IF_PLENTY = 2000, 4.5
+"""With so many carriers or more, a z below the second is of so small an effect that the scores move in proportion."""
 _SURE = np.log(1e-9)
 """A shift with a log p below this is not chance."""
 _FEWEST_CARRIERS = 10
@@ -39,12 +38,13 @@ class Reason(IntEnum):
     TESTED, ALL_MISSING, CONSTANT, COLLINEAR_WITH_COVARIATES, INFINITE = range(5)
 
 
+REASONS = ["", *(reason.name.lower().replace("_", " ") for reason in list(Reason)[1:])]
+
+
 class Tests(NamedTuple):
     """A row per feature. Those with a column per level have one more at the end, for a shift of all levels."""
 
     reason: Floats
-    n: Floats
-    mean: Floats
     weighted_mean: Floats
     log_p_any: Floats
     log_p_differs: Floats
@@ -55,34 +55,6 @@ class Tests(NamedTuple):
     log_p: Floats
     beta: Floats
     se: Floats
-
-    @staticmethod
-    def empty(n_features: int, n_levels: int) -> "Tests":
-        return Tests(*np.empty((8, n_features)), *np.empty((4, n_levels + 1, n_features)).transpose(0, 2, 1))
-
-
-@dataclass(eq=False)
-class Test(ColumnRequest[Tests | None]):
-    """Workers keep the `null`, so it is sent once. The reply is None if one of them needs it again."""
-
-    handle: Handle
-    null: NullModel | None
-    is_pass = True
-
-    def part(self, positions: Indices) -> "Test":
-        return replace(self, columns=self.columns[positions])
-
-    def run(self, worker: Worker) -> Tests | None:
-        if self.null is not None:
-            worker.cache[self.handle] = _Tester(self.null)
-        tester = worker.cache.get(self.handle)
-        return tester and self.merge(*worker.columns.visit(self.columns, lambda block, at, _: tester.test(block, at)))
-
-    def merge(self, replies: Sequence[Tests | None], positions: Sequence[Indices]) -> Tests | None:
-        whole = [reply for reply in replies if reply is not None]
-        if len(whole) < len(replies):
-            return None
-        return Tests(*(in_order(parts, positions) for parts in zip(*whole, strict=True)))
 
 
 class _Closer(NamedTuple):
@@ -95,28 +67,27 @@ class _Closer(NamedTuple):
     is_too_rare: Floats
 
 
-class _Tester:
-    def __init__(self, null: NullModel) -> None:
-        self._null, self._summer, self._shifter = null, Summer(null), Shifter(null)
+class Tester:
+    def __init__(self, null: NullModel, rows: Rows) -> None:
+        self._null, self._rows, self._summer, self._shifter = null, rows, Summer(null, rows), Shifter(null)
 
-    def test(self, whole: Block, slots: Indices) -> Tests:
-        block = whole if isinstance(whole, ColumnBlock) and len(slots) == whole.n_cols else whole.take(slots)
-        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            sums = self._summer.sums(block)
-            faults = [~np.isfinite(sums.squares + sums.mean), sums.n == 0, sums.squares == 0]
-            faults.append(~(sums.information.sum(axis=1) > _COLLINEAR * sums.squares))
-            kinds = [Reason.INFINITE, Reason.ALL_MISSING, Reason.CONSTANT, Reason.COLLINEAR_WITH_COVARIATES]
-            reason = np.select(faults, kinds)
-            sums.information[reason > 0] = sums.scores[reason > 0] = np.nan
-            means = np.where(sums.n > 0, [sums.mean, sums.weighted_mean], np.nan)
-            return Tests(reason, sums.n, *means, *self._statistics(block, sums))
+    def test(self, seen: Seen, wanted: Mask) -> Tests:
+        """The features that are not `wanted` get no numbers."""
+        sums = self._summer.sums(seen)
+        faults = [~np.isfinite(sums.squares + sums.mean), sums.n == 0, sums.squares == 0]
+        faults.append(~(sums.information.sum(axis=1) > _COLLINEAR * sums.squares))
+        kinds = [Reason.INFINITE, Reason.ALL_MISSING, Reason.CONSTANT, Reason.COLLINEAR_WITH_COVARIATES]
+        reason = np.select(faults, kinds)
+        untested = (reason > 0) | ~wanted
+        sums.information[untested] = sums.scores[untested] = np.nan
+        return Tests(reason, np.where(sums.n > 0, sums.weighted_mean, np.nan), *self._statistics(seen, sums))
 
-    def _statistics(self, block: ColumnBlock, sums: Sums) -> tuple[Floats, ...]:
+    def _statistics(self, seen: Seen, sums: Sums) -> tuple[Floats, ...]:
         null, k = self._null, self._null.n_levels
-        features = self._atoms(block, sums)
+        features = self._atoms(seen, sums)
         deviations, slopes = self._deviations(sums), sums.information @ null.slopes * sums.leverage[:, None]
         z = sums.scores @ null.mixes.T / deviations
-        closer = self._look_closer(block, sums, z, deviations, slopes)
+        closer = self._look_closer(seen, sums, z, deviations, slopes)
         z[:, k] /= np.sqrt(np.maximum(closer.variance, 1))
         log_p, shifted = saddlepoint.log_p(z, features, null.atoms), np.flatnonzero(closer.shift)
         of_contrasts = log_p[:, k + 1 :].copy()
@@ -128,38 +99,41 @@ class _Tester:
         differs[closer.is_too_rare > 0] = np.nan
         overall = self._any_effect(log_p)
         effects = self._effects(closer, deviations[:, : k + 1], slopes, z[:, : k + 1], log_p[:, : k + 1])
-        flattest = self._flattest_scales(block, sums, differs, (overall < _HIT) & (differs < _DIFFERS))
+        flattest = self._flattest_scales(seen, sums, differs, (overall < _HIT) & (differs < _DIFFERS))
         return overall, differs, *flattest, z[:, : k + 1], log_p[:, : k + 1], *effects
 
     def _deviations(self, sums: Sums) -> Floats:
         variances = np.broadcast_to(self._null.variances, (len(self._null.slopes), len(self._null.mixes)))
         return np.sqrt(sums.information @ variances * sums.excess[:, None])
 
-    def _atoms(self, block: ColumnBlock, sums: Sums) -> Atoms:
+    def _is_plentiful(self, seen: Seen, sums: Sums) -> Mask:
+        counts_carriers = isinstance(seen.block, GenotypeBlock | DosageBlock) and self._null.weighted_basis is None
+        return np.asarray((sums.information.sum(axis=1) > _PLENTY) & counts_carriers)
+
+    def _atoms(self, seen: Seen, sums: Sums) -> Atoms:
         """Of g*, for the features with a z too far out for a normal curve. Their information is made exact too."""
-        null, n_groups = self._null, len(self._null.variances)
+        null, block, n_groups = self._null, seen.block, len(self._null.variances)
         far = (np.abs(sums.scores @ null.mixes.T) > saddlepoint.NORMAL_UP_TO * self._deviations(sums)).any(axis=1)
-        shape = block.n_cols, n_groups, _FEATURE_BINS
-        atoms = Atoms(np.zeros(shape), np.zeros(shape), np.zeros(shape[:2]), np.zeros(block.n_cols))
-        counted = far & (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares)
-        counted &= isinstance(block, GenotypeBlock) and n_groups == 1
-        atoms.values[counted, 0, :3], atoms.counts[counted, 0, :3], atoms.step[counted] = _counted(sums, counted)
-        for cols, centred, adjusted in self._summer.dense(block, sums, np.flatnonzero(far & ~counted)):
-            groups = null.strata * (n_groups > 1)
-            found = saddlepoint.binned(adjusted, _FEATURE_BINS, groups)._replace(step=_steps(centred))
-            for field, part in zip(atoms, found, strict=True):
-                field[cols] = part
+        counted = (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares) | self._is_plentiful(seen, sums)
+        counted &= far & (isinstance(block, GenotypeBlock | DosageBlock) and n_groups == 1)
+        found: list[tuple[Indices, Atoms]] = []
+        if len(cols := np.flatnonzero(counted)) and isinstance(block, DosageBlock):
+            found.append((cols, atoms.of_dosages(block.count_codes(cols, self._rows.places))))
+        elif len(cols):
+            found.append((cols, atoms.of_calls(sums.n[cols], sums.mean[cols], sums.squares[cols])))
+        for cols, centred, adjusted in self._summer.dense(seen, sums, np.flatnonzero(far & ~counted)):
+            found.append((cols, atoms.of_values(centred, adjusted, null.strata * (n_groups > 1))))
             if len(null.slopes) > 1:
                 sums.information[cols] = self._summer.exact_information(adjusted)
-        return atoms
+        return atoms.gathered(found, block.n_cols, n_groups)
 
-    def _look_closer(self, block: ColumnBlock, sums: Sums, z: Floats, deviations: Floats, slopes: Floats) -> _Closer:
+    def _look_closer(self, seen: Seen, sums: Sums, z: Floats, deviations: Floats, slopes: Floats) -> _Closer:
         null, k, count = self._null, self._null.n_levels, len(z)
         closer = _Closer(np.zeros(count), sums.scores.copy(), np.ones(count), np.ones(count), np.zeros(count))
-        chosen = np.flatnonzero(
-            (np.abs(z[:, k]) > _CLEAR_SHIFT) | (np.abs(z[:, k + 1 :]) > _CLEAR_CONTRAST).any(axis=1)
-        )
-        for cols, _, adjusted in self._summer.dense(block, sums, chosen):
+        is_clear = (np.abs(z[:, k]) > _CLEAR_SHIFT) | (np.abs(z[:, k + 1 :]) > _CLEAR_CONTRAST).any(axis=1)
+        is_slight = self._is_plentiful(seen, sums) & (np.abs(z[:, k:]) < _CLEAR_IF_PLENTY).all(axis=1)
+        chosen = np.flatnonzero(is_clear & ~is_slight)
+        for cols, _, adjusted in self._summer.dense(seen, sums, chosen):
             for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
                 if abs(z[j, k]) > _CLEAR_SHIFT and sums.scores[j].sum() * z[j, k] > 0:
                     closer.shift[j], closer.rest[j] = self._shifter.remove(g, sums.scores[j], slopes[j].sum())
@@ -192,28 +166,11 @@ class _Tester:
         unit = np.where([*null.ranks.is_seen, True], null.ranks.deviation if null.working.is_binary else 1, np.nan)
         return beta / unit, se / unit
 
-    def _flattest_scales(self, block: ColumnBlock, sums: Sums, differs: Floats, is_hit: Mask) -> Floats:
+    def _flattest_scales(self, seen: Seen, sums: Sums, differs: Floats, is_hit: Mask) -> Floats:
         found = np.where(is_hit, [np.full(len(differs), -1), differs], np.nan)
         chosen = np.flatnonzero(is_hit & bool(self._null.working.rescalings))
-        for cols, _, adjusted in self._summer.dense(block, sums, chosen):
+        for cols, _, adjusted in self._summer.dense(seen, sums, chosen):
             for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
                 if (best := self._shifter.flattest_scale(g, sums.scores[j]))[1] > differs[j]:
                     found[:, j] = best
         return found
-
-
-def _counted(sums: Sums, chosen: Mask) -> tuple[Floats, Floats, Floats]:
-    """Three sums tell how many calls have 0, 1 and 2 copies."""
-    n, mean, squares = sums.n[chosen], sums.mean[chosen], sums.squares[chosen]
-    two = np.rint((squares + n * mean * (mean - 1)) / 2)
-    one = np.rint(n * mean - 2 * two)
-    return np.arange(3) - mean[:, None], np.column_stack([n - one - two, one, two]), np.where(one > 0, 1.0, 2.0)
-
-
-def _steps(centred: Floats) -> Floats:
-    """How far carriers lie from the others, for features that are nearly calls. Zero for any other."""
-    distance = np.abs(centred - np.median(centred[:, :: centred.shape[1] // 1000 + 1], axis=1, keepdims=True))
-    carriers = distance > distance.max(axis=1, keepdims=True) / 4
-    theirs, count = (distance * carriers).sum(axis=1), carriers.sum(axis=1)
-    others = (distance.sum(axis=1) - theirs) / np.maximum(distance.shape[1] - count, 1)
-    return np.where(others < 0.1 * theirs / count, theirs / count, 0)
