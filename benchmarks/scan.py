@@ -1,6 +1,7 @@
 """The association scan: its error rates, what it finds beside plink2, its inflation on the mice, and its speed."""
 
 import argparse
+import compileall
 import itertools
 import os
 import shutil
@@ -17,6 +18,7 @@ import pandas as pd
 from common import Table, hardware, simulated_traits, timed
 from scipy.special import chdtri, ndtri, ndtri_exp
 
+import fsqrppa_dask
 from fsqrppa_dask import quantile_scan
 from fsqrppa_dask.opening.inputs import as_cohort
 from fsqrppa_dask.simulate import biobank
@@ -266,6 +268,7 @@ def speed(args):
         def median(function, *arguments):
             return np.median([function(*arguments) for _ in range(args.repeats)], axis=0)
 
+        compileall.compile_dir(Path(fsqrppa_dask.__file__).parent, quiet=1)  # as installing it does
         ours(f"{g}.bed", None), ours(f"{g}.some.bgen", None, f"--sample {g}.sample")  # compiles
         table, (one, memory) = (
             Table("Work", "Seconds", "Peak GB", "Beside", "Its seconds", "Ratio"),

@@ -22,7 +22,7 @@ import dask
 import numpy as np
 from support import genotypes, loopback_cluster, many_traits
 
-from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, fit_traits, quantile_scan, write_store
+from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, fit_traits, quantile_scan, read_scan, scan_traits, write_store
 from fsqrppa_dask.engine import cluster, membership, pace
 from fsqrppa_dask.engine.remote import RemoteWorker
 
@@ -40,14 +40,20 @@ FITS = {
         [certified(model) for model in fit_traits(DaskFSQR(alpha=ALPHAS, n_folds=3), store, TRAITS).values()]
     ),
     "scan": lambda store: quantile_scan(store, progress=False)["p"].to_numpy(),
+    "scans": lambda store: scanned(store),
 }
-TOLERANCES = {"distribution": {"atol": 0.05, "rtol": 0}, "scan": {"rtol": 1e-9}}
+TOLERANCES = {"distribution": {"atol": 0.05, "rtol": 0}, "scan": {"rtol": 1e-9}, "scans": {"rtol": 2e-5}}
 """Objectives must agree to `tol`. A distribution has none, so its bounds must, to 3% of the trait's deviation."""
 
 
 def certified(model):
     assert np.all(model.converged_)
     return np.append(model.path_.objective.values, model.alpha_)
+
+
+def scanned(store):
+    with tempfile.TemporaryDirectory() as folder:
+        return np.concatenate([read_scan(path)["p"] for path in scan_traits(store, TRAITS, out=folder).values()])
 
 
 def send_signal(pid, number):

@@ -149,7 +149,7 @@ def write_bed(prefix, calls, y=None, ids=None, variants=None):
     return bed
 
 
-def write_bgen(path, dosages, ids=None):
+def write_bgen(path, dosages, ids=None, chromosomes=None):
     """With an index, by the library bgen. The second allele is A."""
     from bgen import BgenWriter
 
@@ -157,7 +157,8 @@ def write_bgen(path, dosages, ids=None):
     with BgenWriter(path, len(dosages), ids, "zlib") as file:
         for j, half in enumerate(np.asarray(dosages, float).T / 2):
             probabilities = np.column_stack([(1 - half) ** 2, 2 * half * (1 - half), half**2])
-            file.add_variant(f"v{j}", f"rs{j}", "1", 100 * (j + 1), ["G", "A"], probabilities, bit_depth=16)
+            chromosome = chromosomes[j] if chromosomes else "1"
+            file.add_variant(f"v{j}", f"rs{j}", chromosome, 100 * (j + 1), ["G", "A"], probabilities, bit_depth=16)
     return path
 
 

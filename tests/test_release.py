@@ -10,7 +10,17 @@ import pandas as pd
 import pytest
 
 import fsqrppa_dask
-from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, fit_traits, load_model, plots
+from fsqrppa_dask import (
+    CalibratedQuantiles,
+    ConformalInterval,
+    DaskFSQR,
+    fit_traits,
+    load_model,
+    plots,
+    quantile_scan,
+    read_scan,
+    scan_traits,
+)
 from fsqrppa_dask.cli.arguments import build_parser
 from fsqrppa_dask.fitting import checkpoint
 from fsqrppa_dask.formats import store
@@ -103,6 +113,23 @@ def test_a_folder_of_the_first_format_opens_whole_and_resumes(tmp_path):
     written = (out / "ldl.fsqr").stat().st_mtime_ns
     fit_traits(DaskFSQR(alpha=0.02), folder / "store.zarr", pd.DataFrame({"ldl": then["y"]}), out=out)
     assert (out / "ldl.fsqr").stat().st_mtime_ns == written
+
+
+def test_dosages_scores_for_relatives_and_scans_of_their_first_formats(tmp_path, caplog):
+    folder = FIXTURES / "v3"
+    dosages, options = folder / "dosages.zarr", {"tau": 0.5, "loco": folder / "step1.loco"}
+    np.testing.assert_allclose(
+        store.open_zarr(dosages).matrix.read(0, 40) * 127, expected(folder)["dosages"], atol=1e-4
+    )
+    then = read_scan(folder / "scans/ldl.tsv")
+    np.testing.assert_allclose(quantile_scan(dosages, **options)["z_0.5"], then["z_0.5"], atol=1e-4)
+    for name, said in ("scans", "already"), ("stopped", "Resuming"):
+        caplog.clear()
+        with caplog.at_level("INFO", "fsqrppa_dask"):
+            files = scan_traits(dosages, out=shutil.copytree(folder / name, tmp_path / name), **options)
+        assert said in caplog.text
+        assert files.summary()["tested"].tolist() == [40]
+        np.testing.assert_allclose(read_scan(files["ldl"])["z_0.5"], then["z_0.5"], atol=1e-4)
 
 
 @VERSIONS

@@ -3,7 +3,6 @@
 from typing import Any
 
 import pandas as pd
-from dask.utils import format_bytes
 
 from ..data.cohort import Cohort, examples
 from ..stats.scan.results import Summary
@@ -13,6 +12,8 @@ _MOST_SHOWN = 40
 
 
 def store_facts(cohort: Cohort) -> dict[str, str]:
+    from dask.utils import format_bytes
+
     matrix, (n, p) = cohort.matrix, cohort.matrix.shape
 
     def ids(frame: pd.DataFrame, name: str) -> str:

@@ -15,7 +15,7 @@ from ..tables.text import read_lines
 
 _LINES, _CHARACTERS, _CELLS = 30, 2**16, 200
 """How much of a file is looked at."""
-_VCF = ("VCF", "cp FILE cohort.vcf, or cohort.vcf.gz if it is compressed, since its name must say so")
+_VCF = ("VCF under a name that does not say so", "cp FILE cohort.vcf")
 _BY_SUFFIX = {
     (".gen",): ("an Oxford .gen file", "plink2 --gen FILE ref-first --sample SAMPLES.sample --make-pgen --out cohort"),
     (".haps",): ("Oxford haplotypes", "plink2 --haps FILE ref-first --sample SAMPLES.sample --make-pgen --out cohort"),

@@ -117,13 +117,17 @@ def _columns(path: Path, reader: Any) -> Iterator[tuple[Variant, Array]]:
             dosages = _dosages(site)
         except ValueError as error:
             raise ValueError(f"{path}, at {place}, {error}") from None
-        n_unsure += "GT" not in site.FORMAT and site.CHROM.removeprefix("chr") in ("X", "Y", "23", "24")
+        n_unsure += "GT" not in site.FORMAT and _may_be_haploid(site)
         yield Variant(site.ID or ".", site.CHROM, site.POS, alleles[0], site.REF, len(alleles) + 1), to_codes(dosages)
     if n_unsure:
         warn(
             f"{path} has {n_unsure:,} variants on X or Y without GT, so nothing says who is haploid. Their DS is taken "
             "as it is. If men run from 0 to 1 there, import the file with plink2 and their sex."
         )
+
+
+def _may_be_haploid(site: Any) -> bool:
+    return site.CHROM.removeprefix("chr") in ("X", "Y", "23", "24")
 
 
 def _dosages(site: Any) -> Array:
@@ -135,7 +139,9 @@ def _dosages(site: Any) -> Array:
         if len(alleles) > 2:
             raise ValueError(f"has a ploidy of {len(alleles)}. Convert it first: vcf2zarr convert FILE cohort.vcz.")
         is_missing = (alleles == _NO_ALLELE).any(axis=0)
-        ploidy = np.where(is_missing, 2, np.maximum((alleles != _PADDING).sum(axis=0), 1))
+        ploidy = np.maximum((alleles != _PADDING).sum(axis=0), 1)
+        if not _may_be_haploid(site):  # there a lone dot stands for any missing call
+            ploidy[is_missing] = 2
         calls = np.where(is_missing, np.nan, (alleles == 1).sum(axis=0))
     if "DS" in fields:
         if (stated := site.format("DS")).dtype.kind != "f":

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from .._types import Floats, Mask
 from ..models.scale import Bounds
@@ -59,6 +58,8 @@ class Likelihood:
             likelihood, slope = self._log_likelihood(parameters)
             slope += np.concatenate([prior_slope, [0, 0], -unusual])
             return -(prior - unusual @ unusual / 2 + likelihood) / total, -slope[free] / total
+
+        from scipy.optimize import minimize
 
         for _ in range(_TRIES):  # each begins with a fresh estimate of the curvature
             with np.errstate(over="ignore", invalid="ignore"):

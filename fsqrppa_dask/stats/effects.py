@@ -30,6 +30,7 @@ from ..models.scores import Scores
 from ..models.seen import RowSketch
 from ..opening.inputs import as_cohort
 from ..solver.simplex import solve_unpenalized
+from .bandwidth import hall_sheather
 
 _GRID = tuple(step / 20 for step in range(2, 19))
 _MOST_ENTRIES = 3e8
@@ -326,17 +327,6 @@ def kernel_density(residual: Floats, tau: float, spread: float) -> Floats:
     step = hall_sheather(tau, len(residual))
     width = (ndtri(tau + step) - ndtri(tau - step)) * spread
     return np.exp(-((residual / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
-
-
-def hall_sheather(tau: float, n: int) -> float:
-    """Their bandwidth on the scale of levels, halved until τ ± it lies within (0, 1)."""
-    z = ndtri(tau)
-    step = float(
-        n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * (1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)) ** (1 / 3)
-    )
-    while step >= min(tau, 1 - tau):
-        step /= 2
-    return step
 
 
 def _table(names: list[Any], taus: Floats, coef: Floats, se: Floats, z: float) -> pd.DataFrame:

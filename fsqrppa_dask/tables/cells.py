@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,6 @@ PEDIGREE = frozenset({"FID", "SID", "PAT", "MAT"})
 PLINK_RAW = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")
 
 _NUMBER = {mark: re.compile(rf"[-+−]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+−]?\d+)?", re.ASCII) for mark in ".,"}
-_PLAIN = re.compile("[-+.0-9eE]*")
 _NEARLY_A_NUMBER = re.compile(
     r"[-+−<>(' ]*[$€£]?[\d.,'’ \xa0\u202f]*\d[ \xa0]?[-%)$€£]?|[-+]?inf(inity)?", re.IGNORECASE
 )
@@ -132,13 +131,23 @@ def to_number(cell: str, mark: str) -> float | None:
     return number if np.isfinite(number) else None
 
 
+def _plain_numbers(cells: Sequence[str]) -> Floats | None:
+    """If every cell is missing, or a finite number with a decimal point."""
+    is_there = ~np.fromiter(map(MISSING.__contains__, cells), bool, len(cells))
+    there, numbers = cells if is_there.all() else list(compress(cells, is_there)), np.full(len(cells), np.nan)
+    if "".join(there).encode(errors="replace").translate(None, b"-+.0123456789eE"):
+        return None
+    with suppress(ValueError):
+        numbers[is_there] = np.fromiter(map(float, there), float, len(there))
+        return None if np.isinf(numbers).any() else numbers
+    return None
+
+
 def to_numbers(cells: Sequence[str], mark: str) -> list[Any]:
     """`to_number` of each, and quickly if they are all plain."""
-    numbers = ["nan" if cell in MISSING else cell for cell in cells]
-    if mark == "." and _PLAIN.fullmatch("".join(cell for cell in cells if cell not in MISSING)):
-        with suppress(ValueError):
-            if not np.isinf(values := np.array(numbers, float)).any():
-                return list(values.tolist())
+    plain = _plain_numbers(cells) if mark == "." else None
+    if plain is not None:
+        return list(plain.tolist())
     return [to_number(cell, mark) for cell in cells]
 
 
@@ -156,7 +165,10 @@ def parse_column(
 
     If some numbers are only limits, a second column holds their marks.
     """
-    (codes, values), categorical = pd.factorize(np.array(cells, dtype=object)), name in options.categorical
+    categorical = name in options.categorical
+    if mark == "." and not categorical and not options.missing and (plain := _plain_numbers(cells)) is not None:
+        return {name: pd.Series(plain)}
+    codes, values = pd.factorize(np.array(cells, dtype=object))
     if options.missing:
         if not categorical:
             as_written = np.array(to_numbers(values.tolist(), mark), float)

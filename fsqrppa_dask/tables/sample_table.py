@@ -152,6 +152,8 @@ class SampleTable:
         def cells(needed_only: bool) -> Iterator[str]:
             return (c for name in names if name in self._needed or not needed_only for c in set(self._cells[name]))
 
+        if not self._options.decimal and not any("," in "".join(self._cells[name]) for name in names):
+            return "."
         try:
             mark = decimal_mark(self._table, cells(False), self._options)
         except ValueError:

@@ -62,8 +62,7 @@ LAYOUTS = {
     "mean genotypes.txt": ("BIMBAM", text(by_variant(NUMBERS, "{id} A G"), ", "), "cohort"),
     "g.tped": ("transposed PLINK", several("G_G A_G A_A 0_0", "1 {id} 0 {at}"), "cohort"),
     "g.gen": ("Oxford", several("0_0_1 0_1_0 1_0_0 0_0_0", "1 {id} {at} A G"), "cohort"),
-    "g.vcf": ("VCF", vcf("DS", "0 1 2 ."), "cohort"),
-    "vcf.txt": ("VCF", vcf("GT", "0/0 0/1 1/1 ./."), "cohort"),
+    "vcf.txt": ("VCF", vcf("GT", "0/0 0/1 1/1 ./."), "cohort.vcf"),
     "g.012": ("vcftools", text([i, *row] for i, row in enumerate(CALLS)), "calls.tsv"),
     "snp.txt": ("without separators", text(zip(IDS, map("".join, spelt("0 1 2 5")), strict=True), "  "), "calls.txt"),
     "snp.csv": (

@@ -78,7 +78,7 @@ def _gist(hits: pd.DataFrame, loci: pd.DataFrame, n_scanned: int) -> tuple[str, 
     shared, strict = (loci["traits"].map(len) > 1).sum(), (loci["p"] < GENOME_WIDE / n_scanned).sum()
     return (
         f"{hits['trait'].nunique():,} of {n_scanned:,} traits have a hit (p < 5e-8), in {len(loci):,} loci.",
-        f"{shared:,} loci have a hit for several traits, and {strict:,} also pass 5e-8 divided by the number of traits.",
+        f"{shared:,} loci have a hit for several traits, and {strict:,} pass 5e-8 divided by the number of traits.",
     )
 
 

@@ -33,7 +33,10 @@ def of_dosages(counts: Array) -> Atoms:
     blur = np.maximum((counts * values**2).sum(axis=1) - (sums * means).sum(axis=1), 0)
     median = (2 * counts.cumsum(axis=1) < n).sum(axis=1, keepdims=True)
     return Atoms(
-        means[:, None], sizes[:, None].astype(float), blur[:, None], _steps(np.abs(codes - median) * is_there, counts) / PER_COPY
+        means[:, None],
+        sizes[:, None].astype(float),
+        blur[:, None],
+        _steps(np.abs(codes - median) * is_there, counts) / PER_COPY,
     )
 
 

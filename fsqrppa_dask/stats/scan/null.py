@@ -83,8 +83,8 @@ def fit_null(
 
 def _near(ranks: Ranks, bounds: Bounds, k: int) -> Floats:
     """How much of each row lies within the window around its quantile of level k."""
-    level, unused = np.eye(len(ranks.taus))[k], np.zeros(len(bounds.low))
-    up, down = (ranks.evaluate(bounds.standardized(side * ranks.windows[k]), unused, level)[1] for side in (-1, 1))
+    level = np.eye(len(ranks.taus))[k]
+    up, down = (ranks.mixed(bounds.standardized(side * ranks.windows[k]), level) for side in (-1, 1))
     return up - down
 
 

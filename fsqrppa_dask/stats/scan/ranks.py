@@ -17,7 +17,7 @@ from ...methods.latent import Regression, settled
 from ...models.scale import Bounds
 from ...models.settling import Shape
 from ...solver import simplex
-from ..effects import hall_sheather
+from ..bandwidth import hall_sheather
 
 _AT_THE_FIT, _TABLE = 1e-10, 4096
 
@@ -34,8 +34,12 @@ class Ranks(ABC):
     """Of a normal noise with the same quartiles."""
 
     @abstractmethod
-    def evaluate(self, bounds: Bounds, vector: Floats, mix: Floats) -> tuple[Floats, Floats]:
-        """If the rows lay at `bounds`: each level's product of ψ with `vector`, and each row's with `mix`."""
+    def products(self, bounds: Bounds, vector: Floats) -> Floats:
+        """If the rows lay at `bounds`, each level's product of ψ with `vector`."""
+
+    @abstractmethod
+    def mixed(self, bounds: Bounds, mix: Floats) -> Floats:
+        """Likewise, each row's product of ψ with `mix`."""
 
 
 def rank_scores(
@@ -49,7 +53,7 @@ def rank_scores(
     if bounds.is_exact.all():
         return _Fitted.of(bounds.low, basis, weights, taus, steps, threads)
     ranks = _Latent.of(bounds, basis, weights, taus, steps)
-    psi = np.array([ranks.evaluate(bounds, weights, level)[1] for level in np.eye(len(taus))])
+    psi = np.array([ranks.mixed(bounds, level) for level in np.eye(len(taus))])
     return ranks, psi - (psi * weights) @ basis.T / len(weights) @ basis, None
 
 
@@ -75,8 +79,14 @@ class _Fitted(Ranks):
         windows = unit * np.where(is_seen, windows, 1)
         return _Fitted(taus, windows, steps, is_seen, unit * deviation, centre, unit, quantiles), psi, variances
 
-    def evaluate(self, bounds: Bounds, vector: Floats, mix: Floats) -> tuple[Floats, Floats]:
-        return _of_points(bounds.low, self.centre, self.unit, self.quantiles, self.taus, vector, mix)
+    def products(self, bounds: Bounds, vector: Floats) -> Floats:
+        return self.taus * vector.sum() - _sums_below(self._values(bounds), self.quantiles, vector)
+
+    def mixed(self, bounds: Bounds, mix: Floats) -> Floats:
+        return _mixed(self._values(bounds), self.quantiles, self.taus, mix)
+
+    def _values(self, bounds: Bounds) -> Array:
+        return _in_units(bounds.low, self.centre, self.unit)
 
 
 def _fit_level(y: Floats, basis: Floats, weights: Floats, tau: float) -> tuple[Floats, Floats, float]:
@@ -135,23 +145,41 @@ class _Latent(Ranks):
         origin = centre + unit * (first - spacing)
         return _Latent(taus, windows, steps, is_seen, deviation, origin, 1 / (unit * spacing), table)
 
-    def evaluate(self, bounds: Bounds, vector: Floats, mix: Floats) -> tuple[Floats, Floats]:
-        return _of_intervals(*bounds, self.origin, self.density, self.table, self.taus, vector, mix)
+    def products(self, bounds: Bounds, vector: Floats) -> Floats:
+        return _of_intervals(*bounds, self.origin, self.density, self.table, self.taus, vector, self.taus)[0]
+
+    def mixed(self, bounds: Bounds, mix: Floats) -> Floats:
+        return _of_intervals(*bounds, self.origin, self.density, self.table, self.taus, self.origin, mix)[1]
 
 
 @kernel
-def _of_points(
-    y: Floats, centre: float, unit: float, quantiles: Array, taus: Floats, vector: Floats, mix: Floats
-) -> tuple[Floats, Floats]:
-    values, sums, mixed = ((y - centre) / unit).astype(np.float32), np.zeros(len(taus)), np.zeros(len(y))
-    for k in range(len(taus)):
-        own, total, tau, share = quantiles[k], 0.0, taus[k], mix[k]
-        for i in range(len(y)):
-            psi = tau if values[i] > own[i] else tau - 1
-            total += vector[i] * psi
-            mixed[i] += share * psi
+def _in_units(y: Floats, centre: float, unit: float) -> Array:
+    values = np.empty(len(y), np.float32)
+    for i in range(len(y)):
+        values[i] = (y[i] - centre) / unit
+    return values
+
+
+@kernel
+def _sums_below(values: Array, quantiles: Array, vector: Floats) -> Floats:
+    sums = np.empty(len(quantiles))
+    for k in range(len(quantiles)):
+        own, total = quantiles[k], 0.0
+        for i in range(len(values)):
+            entry = vector[i]
+            total += 0.0 if values[i] > own[i] else entry
         sums[k] = total
-    return sums, mixed
+    return sums
+
+
+@kernel
+def _mixed(values: Array, quantiles: Array, taus: Floats, mix: Floats) -> Floats:
+    mixed = np.full(len(values), (taus * mix).sum())
+    for k in np.flatnonzero(mix):
+        own, share = quantiles[k], mix[k]
+        for i in range(len(values)):
+            mixed[i] -= 0.0 if values[i] > own[i] else share
+    return mixed
 
 
 @kernel

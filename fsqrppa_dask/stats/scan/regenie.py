@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 import numpy as np
 import pandas as pd
 
+from ..._runtime import collecting
 from ..._types import Floats, Indices
 from ...data.chromosomes import comparable_chromosomes
 from ...data.cohort import Cohort, examples
@@ -19,7 +20,7 @@ _LEAST_SLOPE, _SURE = 0.4, 3.0
 
 
 def _first_words(path: str) -> list[str]:
-    with suppress(ValueError, OSError), closing(read_lines(path)) as lines:  # type: ignore[type-var]
+    with suppress(ValueError, OSError), collecting(), closing(read_lines(path)) as lines:  # type: ignore[type-var]
         return next(lines, "").split(maxsplit=1)
     return []
 

@@ -64,16 +64,22 @@ def log_p(z: Floats, features: Atoms, scores: Atoms) -> Floats:
     whole, sides = (ours + features.blur) @ (theirs + scores.blur).T, np.zeros((2, *z.shape))
     is_far, blur = (np.abs(z) > NORMAL_UP_TO) & (whole > 0), np.maximum(1 - ours @ theirs.T / whole, _LEAST_BLUR)
     _both_sides(np.where(is_far, np.abs(z), 0), np.sqrt(whole), blur, features, scores, sides)
-    return np.where(is_far, np.minimum(np.logaddexp(*log_ndtr(-sides)), 0), normal_log_p(z))
+    found = normal_log_p(z)
+    found[is_far] = np.minimum(np.logaddexp(*log_ndtr(-sides[:, is_far])), 0)
+    return found
 
 
 def cauchy(log_ps: Floats, shares: Floats | None = None) -> Floats:
     """One log p-value from each row of dependent ones (Liu and Xie). A p of 1 would veto all the others."""
-    capped, least = np.minimum(log_ps, np.log(0.999)), log_ps.min(axis=1, initial=0)
-    tiny = np.exp(np.maximum(capped, -300))
-    ordinary = np.log(np.arctan2(1, np.average(1 / np.tan(np.pi * tiny), axis=1, weights=shares)) / np.pi)
-    harmonic = least - np.log(np.average(np.exp(least[:, None] - log_ps), axis=1, weights=shares))
-    return log_ps[:, 0] if log_ps.shape[1] == 1 else np.where(least < -40, harmonic, ordinary)
+    if log_ps.shape[1] == 1:
+        return log_ps[:, 0]
+    shares = np.full(log_ps.shape[1], 1 / log_ps.shape[1]) if shares is None else shares / shares.sum()
+    cotangents = 1 / np.tan(np.pi * np.exp(log_ps.clip(-300, np.log(0.999))))
+    found = np.log(np.arctan2(1, np.einsum("ij,j->i", cotangents, shares)) / np.pi)
+    if len(tiny := np.flatnonzero(found < -35)):  # there it is their harmonic mean
+        least = log_ps[tiny].min(axis=1)
+        found[tiny] = least - np.log((np.exp(least[:, None] - log_ps[tiny]) * shares).sum(axis=1))
+    return np.asarray(found)
 
 
 @kernel

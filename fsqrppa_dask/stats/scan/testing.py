@@ -22,6 +22,8 @@ _CLEAR_SHIFT, _CLEAR_CONTRAST = 2.5, 3.0
 """Beyond these z, a shift or a contrast gets a closer look."""
 _PLENTY, _CLEAR_IF_PLENTY = 2000, 4.5
 """With so many carriers or more, a z below the second is of so small an effect that the scores move in proportion."""
+_NORMAL_IF_PLENTY = 3.0
+"""Up to this z, their p is within a few per cent of that of a normal curve."""
 _SURE = np.log(1e-9)
 """A shift with a log p below this is not chance."""
 _FEWEST_CARRIERS = 10
@@ -113,8 +115,10 @@ class Tester:
     def _atoms(self, seen: Seen, sums: Sums) -> Atoms:
         """Of g*, for the features with a z too far out for a normal curve. Their information is made exact too."""
         null, block, n_groups = self._null, seen.block, len(self._null.variances)
-        far = (np.abs(sums.scores @ null.mixes.T) > saddlepoint.NORMAL_UP_TO * self._deviations(sums)).any(axis=1)
-        counted = (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares) | self._is_plentiful(seen, sums)
+        is_plentiful = self._is_plentiful(seen, sums)
+        bound = np.where(is_plentiful, _NORMAL_IF_PLENTY, saddlepoint.NORMAL_UP_TO)[:, None]
+        far = (np.abs(sums.scores @ null.mixes.T) > bound * self._deviations(sums)).any(axis=1)
+        counted = (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares) | is_plentiful
         counted &= far & (isinstance(block, GenotypeBlock | DosageBlock) and n_groups == 1)
         found: list[tuple[Indices, Atoms]] = []
         if len(cols := np.flatnonzero(counted)) and isinstance(block, DosageBlock):
@@ -159,7 +163,10 @@ class Tester:
         slopes = slopes @ mixes * closer.density[:, None]
         beta, se = closer.shift[:, None] + closer.rest @ mixes / slopes, deviations / slopes
         se[:, -1] *= np.sqrt(closer.variance)
-        shown = np.maximum(np.minimum(np.abs(z), -ndtri_exp(log_p - np.log(2))), saddlepoint.NORMAL_UP_TO)
+        shown = np.abs(z)
+        far = shown > saddlepoint.NORMAL_UP_TO
+        shown[far] = np.minimum(shown[far], -ndtri_exp(log_p[far] - np.log(2)))
+        shown = np.maximum(shown, saddlepoint.NORMAL_UP_TO)
         shown *= np.maximum(shown / _TRUSTED_Z, 1) ** 2
         shown[log_p[:, -1] < _SURE, :-1] = np.inf  # a level's z has a bound, which a large shift reaches
         se = np.maximum(se, np.abs(beta) / shown)

@@ -1,11 +1,13 @@
 """The values that a scan works on: the trait on its scale, with an interval for each tied or censored row."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..._types import Floats
+from ...blocks.jit import kernel
 from ...fitting.trait import Trait
 from ...methods.latent import Regression
 from ...methods.rank_scale import Ties, learn_rank_scale
@@ -24,10 +26,31 @@ class Rescaling(NamedTuple):
     working: Floats
     values: Floats
 
-    def moved(self, bounds: Bounds, shift: Floats | float) -> Bounds:
-        """The working values after a `shift` on the other scale."""
-        there = (np.interp(end, self.working, self.values) + shift for end in bounds)
-        return Bounds(*(np.interp(end, self.values, self.working) for end in there))
+    def there(self, bounds: Bounds) -> Bounds:
+        return each_end(bounds, lambda end: _between_knots(end, self.working, self.values))
+
+    def back(self, bounds: Bounds) -> Bounds:
+        return each_end(bounds, lambda end: _between_knots(end, self.values, self.working))
+
+
+def each_end(bounds: Bounds, function: Callable[[Floats], Floats]) -> Bounds:
+    low = function(bounds.low)
+    return Bounds(low, low if bounds.high is bounds.low else function(bounds.high))
+
+
+@kernel
+def _between_knots(points: Floats, knots: Floats, values: Floats) -> Floats:
+    """`np.interp` for points in no order. Its search would mistake half its branches."""
+    out, slopes = np.empty(len(points)), np.diff(values) / np.maximum(np.diff(knots), 1e-300)
+    places, size = np.zeros(len(points), np.uint32), len(slopes)
+    while size > 1:
+        half = np.uint32(size // 2)
+        for i in range(len(points)):
+            places[i] += half * (knots[places[i] + half] <= points[i])
+        size -= half
+    for i, k in enumerate(places):
+        out[i] = values[k] + (min(max(points[i], knots[0]), knots[-1]) - knots[k]) * slopes[k]
+    return out
 
 
 class Working(NamedTuple):
