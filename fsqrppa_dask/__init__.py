@@ -8,8 +8,10 @@ from ._version import __version__
 if TYPE_CHECKING:
     from .estimators.calibrated import CalibratedQuantiles
     from .estimators.conformal import ConformalInterval
+    from .estimators.cross_validation import out_of_fold
     from .estimators.dask_fsqr import DaskFSQR
     from .estimators.loading import load_model
+    from .estimators.published import read_score
     from .estimators.traits import fit_traits
     from .models.evaluation import interval_metrics
     from .opening.convert import convert, write_store
@@ -29,17 +31,19 @@ _HOMES = {
     "fit_traits": "estimators.traits",
     "interval_metrics": "models.evaluation",
     "load_model": "estimators.loading",
+    "out_of_fold": "estimators.cross_validation",
     "quantile_effects": "stats.effects",
     "quantile_scan": "stats.scan.scanning",
     "read_scan": "tables.scan_files",
+    "read_score": "estimators.published",
     "scan_traits": "stats.scan.many",
     "slurm_cluster": "slurm",
     "write_store": "opening.convert",
 }
 __all__ = [
     "CalibratedQuantiles", "ConformalInterval", "DaskFSQR", "__version__", "convert", "find_loci", "fit_traits",
-    "interval_metrics", "load_model", "quantile_effects", "quantile_scan", "read_scan", "scan_traits", "slurm_cluster",
-    "write_store",
+    "interval_metrics", "load_model", "out_of_fold", "quantile_effects", "quantile_scan", "read_scan", "read_score",
+    "scan_traits", "slurm_cluster", "write_store",
 ]  # fmt: skip
 
 

@@ -39,6 +39,12 @@ def build_parser() -> argparse.ArgumentParser:
             "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv",
         ),
         (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
+        (
+            _cv,
+            "cross-validate a fit, for its accuracy on new people",
+            "cohort.zarr --distribution --folds family_id --out accuracy.tsv",
+        ),
+        (_recalibrate, "calibrate a distribution on another cohort", "height.fsqr clinic.zarr --out local.fsqr"),
         (_scan, "test each variant at several quantile levels", "cohort.zarr --loco --out height.scan.tsv.gz"),
         (
             _loco,
@@ -196,6 +202,25 @@ def _fit(command: Any) -> None:
     command.add_argument(
         "--out", required=True, metavar="MODEL", help="the model file to write, or a folder with --traits"
     )
+    _of_a_fit(command)
+
+
+def _cv(command: Any) -> None:
+    command.add_argument("store", nargs="+", metavar="STORE", help=_BY_COLUMNS)
+    command.add_argument("--out", required=True, metavar="TABLE", help="the accuracy, as from evaluate")
+    command.add_argument("--predictions", metavar="TABLE", help="also write each person's prediction")
+    command.add_argument("--outer-folds", type=count, default=5, metavar="K", help="whole fits to make (default: 5)")
+    _of_a_fit(command)
+
+
+def _recalibrate(command: Any) -> None:
+    command.add_argument("model", metavar="MODEL", help="from fit --distribution")
+    command.add_argument("--out", required=True, metavar="MODEL", help="the new model")
+    _overlap(command)
+    _of_other_people(command, "columns whose subgroups are to get a shape of their own")
+
+
+def _of_a_fit(command: Any) -> None:
     _traits(command, "fit")
     _tables(command)
     _lists(command)
@@ -226,6 +251,8 @@ def _distribution(command: Any) -> None:
         help="the working scale (default: auto, by left-out rows)",
     )
     _censored(group)
+    group.add_argument("--score", action="append", metavar="FILE", help="a published scoring file to build on")
+    group.add_argument("--borrow", action="store_true", help="let each of --traits use the others' genetic scores")
 
 
 def _censored(group: Any) -> None:
@@ -314,7 +341,7 @@ def _solver(command: Any) -> None:
 
 
 def _predict(command: Any) -> None:
-    command.add_argument("model", metavar="MODEL", help=_MODELS)
+    command.add_argument("model", metavar="MODEL", help=f"{_MODELS}; or a scoring file")
     command.add_argument("source", nargs="+", metavar="STORE", help="a store, or any source that convert reads")
     command.add_argument(
         "--out",
@@ -324,13 +351,7 @@ def _predict(command: Any) -> None:
     command.add_argument(
         "--no-rearrange", dest="rearrange", action="store_false", help="leave quantiles as fitted, even if they cross"
     )
-    command.add_argument(
-        "--min-overlap",
-        type=float,
-        default=0.5,
-        metavar="F",
-        help="least share of the model's features to find (default: 0.5)",
-    )
+    _overlap(command)
     _strand(command)
     command.add_argument("--matches", metavar="FILE", help="also write how each feature was matched")
     _tables(command, response=False)
@@ -342,20 +363,30 @@ def _predict(command: Any) -> None:
         group.add_argument(f"--{side}", type=list_of(float), action="extend", metavar="V,V", help=meaning)
 
 
+def _overlap(command: Any) -> None:
+    meaning = "least share of the model's features to find (default: 0.5)"
+    command.add_argument("--min-overlap", type=float, default=0.5, metavar="F", help=meaning)
+
+
 def _strand(command: Any) -> None:
     command.add_argument("--flip-strand", action="store_true", help="use variants that are clearly on the other strand")
 
 
 def _evaluate(command: Any) -> None:
     command.add_argument("model", metavar="MODEL", help=_MODELS)
-    command.add_argument("source", nargs="+", metavar="SOURCE", help="a store, or any source that convert reads")
     command.add_argument("--out", metavar="FILE", help="default: standard output")
-    _by(command, "also report the subgroups of these columns (default: those that a distribution was fitted by)")
+    by = "also report the subgroups of these columns (default: those that a distribution was fitted by)"
+    _of_other_people(command, by)
+    _levels_of_a_distribution(command, "the 80% interval")
+
+
+def _of_other_people(command: Any, by: str) -> None:
+    command.add_argument("source", nargs="+", metavar="SOURCE", help="a store, or any source that convert reads")
+    _by(command, by)
     command.add_argument("--pheno", action="append", metavar="FILE", help="traits, joined by sample ID")
     command.add_argument("--response", metavar="NAME", help="the column to score (default: the one that was fitted)")
     _censored(command)
     _strand(command)
-    _levels_of_a_distribution(command, "the 80% interval")
     _tables(command, response=False)
     _lists(command)
     _cluster(command)
@@ -453,6 +484,7 @@ def _report(command: Any) -> None:
     command.add_argument("scan", nargs="*", metavar="SCAN", help="further files of that scan")
     command.add_argument("--loci", metavar="TABLE", help="the scan's signals, from the command loci")
     command.add_argument("--out", required=True, metavar="FILE", help="the HTML page to write")
+    command.add_argument("--figures", metavar="FOLDER", help="also write each figure there, as SVG")
     command.add_argument("--test", metavar="STORE", help="other people with the response, on whom to check the model")
     _lists(command)
     _by(command, "check the subgroups of these columns (default: the covariates that have a few values)")

@@ -23,14 +23,17 @@ from ..tables.scan_files import is_scan, read_loci, read_scan
 from ..tables.scan_folder import ScanFolder
 from .clusters import chosen_cluster
 from .common import pick, progress, resources, write_table
-from .fit import fit
+from .fit import cv, fit
 from .journal import noted
 from .many import Models, stacked, view
 from .outputs import check_outputs
-from .predict import cohort_for, cohort_for_many, evaluate, predict
+from .predict import cohort_for, cohort_for_many, evaluate, predict, recalibrate
 from .summary import column_table, count_statuses, scans_table, show, store_facts, traits_facts
 
-__all__ = ["convert", "demo", "evaluate", "export", "features", "fit", "info", "predict", "report", "simulate"]
+__all__ = [
+    "convert", "cv", "demo", "evaluate", "export", "features", "fit", "info", "predict", "recalibrate", "report",
+    "simulate",
+]  # fmt: skip
 _OF_THE_TEST = ["by", "pheno", "covar", "response", "flip_strand", "keep", "remove", "extract", "exclude"]
 _OF_THE_TEST += [field.name for field in fields(TableOptions)]
 
@@ -116,37 +119,49 @@ def export(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    from .report import model_page, overview_page, scan_page, scans_page, subgroups_of
+    from .report.html import figures_in
 
     check_outputs([args.out], args)
+    if args.figures:
+        os.makedirs(args.figures, exist_ok=True)
+    write_text(args.out, page := _page(args))
+    for name, svg in figures_in(page).items() if args.figures else ():
+        write_text(os.path.join(args.figures, name), svg)
+
+
+def _page(args: Namespace) -> str:
+    from .report import model_page, overview_page, scan_page, scans_page, subgroups_of
+
     given = [name for name in _OF_THE_TEST if getattr(args, name) not in (None, [], False)]
     is_folder = Folder.is_at(args.model)
     if ScanFolder.is_at(args.model):
         if given or args.test or args.loci or args.scan:
-            raise ValueError(f"{args.model} is a folder of scans, whose report takes no other option than --out.")
-        return write_text(args.out, scans_page(ScanFolder(args.model)))
+            raise ValueError(
+                f"{args.model} is a folder of scans, whose report takes no other options than --out and --figures."
+            )
+        return scans_page(ScanFolder(args.model))
     if not is_folder and (args.scan or any(map(is_scan, [args.model, *glob.glob(args.model)]))):
         if unused := [name for name in given if name != "response"] + ["test"] * bool(args.test):
             raise ValueError(f"--{unused[0].replace('_', '-')} applies to a model, and {args.model} is a scan.")
         table = read_scan([args.model, *args.scan])
         table.attrs["response"] = args.response or table.attrs.get("response") or noted(args.model, "Response")
-        return write_text(args.out, scan_page(table, args.loci and read_loci(args.loci, table)))
+        return scan_page(table, args.loci and read_loci(args.loci, table))
     if args.loci or args.scan:
         raise ValueError(f"--loci and further files apply to a scan, and {args.model} is none.")
     if args.test is None and given:
         raise ValueError(f"--{given[0].replace('_', '-')} applies to the cohort of --test. Give that too.")
     if is_folder and args.test is None:
-        return write_text(args.out, overview_page(Folder(args.model), {}, {}))
+        return overview_page(Folder(args.model), {}, {})
     if is_folder:
         models = Models(args.model)
         test = cohort_for_many(models, args.test, args)
         trials = models.trials(test, Wanted(), args, resources(args))
         models.tell()
         subgroups = {name: args.by or subgroups_of(models.by_trait[name], test) for name in trials}
-        return write_text(args.out, overview_page(models.folder, trials, subgroups))
+        return overview_page(models.folder, trials, subgroups)
     model = read_model(args.model)
     cohort = None if args.test is None else view(model, cohort_for([model], args.test, args), args)
-    return write_text(args.out, model_page(model, cohort, args.response, args.by, args.censored))
+    return model_page(model, cohort, args.response, args.by, args.censored)
 
 
 def demo(args: Namespace) -> None:

@@ -10,14 +10,14 @@ from typing import Any
 import pandas as pd
 
 from ..data.cohort import Cohort
-from ..data.names import marks_of
+from ..data.names import expand_names, marks_of
 from ..engine.base import Resources
 from ..fitting.settings import check_resources
 from ..opening.filters import Filters, apply_filters
-from ..opening.sources import open_by_columns
+from ..opening.sources import names_of_few_scores, open_by_columns, open_source
 from ..tables.cells import TableOptions
 from ..tables.output import table_parts, write_text
-from ..tables.phenotypes import with_tables
+from ..tables.phenotypes import column_names, with_tables
 from .journal import note
 
 SOME_FAILED = 4
@@ -33,8 +33,14 @@ def unfiltered_cohort(args: Namespace, options: TableOptions) -> Cohort:
     if getattr(args, "traits", None) == []:
         raise ValueError("--traits names nothing. Give names, or a pattern such as '*'.")
     others = [name for name in (args.sample_weight, args.folds, getattr(args, "censored", None)) if name]
-    cohort = open_by_columns(args.store, None, options, Filters(**pick(args, Filters)))
-    also = [*others, *(getattr(args, "by", None) or ())]
+    also, filters = [*others, *(getattr(args, "by", None) or ())], Filters(**pick(args, Filters))
+    if getattr(args, "distribution", False) and (names := names_of_few_scores(args.store, options)):
+        named = expand_names([*(args.covariates or ()), *(args.traits or ())], names)
+        aside = {*filter(None, [args.response]), *named, *also}
+        shared = {name for table in (args.pheno, args.covar) for name in column_names(table, options)}
+        cohort = open_source(args.store, options, aside, shared - aside, filters=filters)
+    else:
+        cohort = open_by_columns(args.store, None, options, filters)
     cohort = with_tables(
         cohort, args.pheno, args.covar, args.response, options, args.covariates, also, getattr(args, "traits", None)
     )
@@ -69,6 +75,14 @@ def progress(args: Namespace) -> bool | None:
 def resources(args: Namespace) -> Resources:
     """With the client that is active."""
     return check_resources({"n_threads": getattr(args, "threads", None)})
+
+
+def with_ids(cohort: Cohort, table: pd.DataFrame) -> pd.DataFrame:
+    """It has a row for each sample."""
+    ids = pd.DataFrame({"IID": cohort.samples.get("sample_id", range(1, len(table) + 1))})
+    if "family_id" in cohort.samples and ids["IID"].duplicated().any():
+        ids.insert(0, "FID", cohort.samples["family_id"])
+    return pd.concat([ids.reset_index(drop=True), table], axis=1)
 
 
 def write_table(frame: pd.DataFrame, path: str | None, digits: int | None = None) -> None:

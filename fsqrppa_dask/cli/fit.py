@@ -1,4 +1,4 @@
-"""The command `fit`."""
+"""The commands that fit: `fit` and `cv`."""
 
 import time
 import warnings
@@ -14,6 +14,7 @@ from ..data.cohort import Cohort
 from ..estimators.base import check_fit, model_of
 from ..estimators.calibrated import CalibratedQuantiles
 from ..estimators.conformal import ConformalInterval
+from ..estimators.cross_validation import CrossValidation
 from ..estimators.dask_fsqr import DaskFSQR
 from ..estimators.loading import AnyEstimator
 from ..estimators.traits import Campaign
@@ -22,9 +23,10 @@ from ..tables.cells import TableOptions
 from ..tables.feature_values import read_factors, read_groups
 from ..tables.lists import listed
 from .clusters import chosen_cluster
-from .common import SOME_FAILED, filtered, pick, progress, unfiltered_cohort
+from .common import SOME_FAILED, filtered, pick, progress, unfiltered_cohort, with_ids, write_table
+from .many import stacked
 from .outputs import check_outputs
-from .summary import if_short, show, traits_facts
+from .summary import evaluation_table, if_short, show, traits_facts
 
 NOT_CONVERGED = 3
 
@@ -34,12 +36,11 @@ def fit(args: Namespace) -> int:
     options = TableOptions(**pick(args, TableOptions))
     cohort = training_cohort(args, options)
     estimator = _unfitted(args, cohort, options)
-    held = {"censored": args.censored}
-    if not args.distribution:
-        held = {"validation": _rows(cohort, args.validation, "validation", options)}
-    given = {"sample_weight": args.sample_weight, "folds": args.folds, **held}
+    given = _given(args, cohort, options)
     if args.traits:
-        return _fit_traits(args, cohort, Campaign(estimator, cohort, None, Given(**given), args.out))
+        return _fit_traits(args, cohort, Campaign(estimator, cohort, None, Given(**given), args.out, args.borrow))
+    if args.borrow:
+        raise ValueError("--borrow needs several traits. Name them with --traits.")
     check_fit(estimator, cohort, Given(**given))  # before any job is submitted
     began = time.perf_counter()
     with chosen_cluster(args, cohort), _noting_warnings() as raised:
@@ -47,6 +48,35 @@ def fit(args: Namespace) -> int:
     model = model_of(estimator)
     show(model.facts() | {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}, model.fit_table())
     return NOT_CONVERGED if ConvergenceWarning in raised else 0
+
+
+def cv(args: Namespace) -> int:
+    check_outputs([args.out, args.predictions], args)
+    options, by, began = TableOptions(**pick(args, TableOptions)), args.by or [], time.perf_counter()
+    cohort = training_cohort(args, options)
+    calibrated_by = [name for name in by if args.distribution and name != args.folds] or None
+    estimator = _unfitted(Namespace(**vars(args) | {"by": calibrated_by}), cohort, options)
+    given, seed = Given(**_given(args, cohort, options)), args.random_state or 0
+    plan = CrossValidation(estimator, cohort, given, bool(args.traits), args.outer_folds, by, None, args.borrow, seed)
+    with chosen_cluster(args, cohort, len(plan.waiting)), _noting_warnings() as raised:
+        accuracy, predictions = plan.run()
+    each = {name: own.droplevel(0) for name, own in accuracy.groupby(level=0, sort=False)} if args.traits else {}
+    table = stacked({name: evaluation_table(own) for name, own in each.items()}) if each else evaluation_table(accuracy)
+    write_table(table, args.out, 6)
+    if args.predictions:
+        write_table(with_ids(cohort, predictions.reset_index(drop=True)), args.predictions)
+    shown = table[(table["subgroup"] == "all") & table["measure"].isin(["r2", "correlation", "coverage"])]
+    if args.out != "-":
+        facts = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}
+        show(facts, if_short(shown.drop(columns=["subgroup", "baseline_se"]).round(3)))
+    return SOME_FAILED if plan.failed else NOT_CONVERGED if ConvergenceWarning in raised else 0
+
+
+def _given(args: Namespace, cohort: Cohort, options: TableOptions) -> dict[str, Any]:
+    held = {"censored": args.censored}
+    if not args.distribution:
+        held = {"validation": _rows(cohort, args.validation, "validation", options)}
+    return {"sample_weight": args.sample_weight, "folds": args.folds, **held}
 
 
 def _fit_traits(args: Namespace, cohort: Cohort, campaign: Campaign) -> int:
@@ -90,8 +120,8 @@ def _unfitted(args: Namespace, cohort: Cohort, options: TableOptions) -> AnyEsti
     estimator = DaskFSQR(**params, n_threads=args.threads, progress=progress(args))
     if args.distribution:
         return _unfitted_distribution(args, estimator)
-    if args.by or args.ridge is not None or args.scale or args.censored:
-        raise ValueError("--by, --scale, --censored, --ridge and --no-ridge apply only with --distribution.")
+    if args.by or args.ridge is not None or args.scale or args.censored or args.score:
+        raise ValueError("--by, --scale, --score, --censored, --ridge and --no-ridge apply only with --distribution.")
     if args.coverage is None and args.calibration is not None:
         raise ValueError("--calibration applies only with --coverage.")
     if args.coverage is None:
@@ -112,7 +142,12 @@ def _unfitted_distribution(args: Namespace, estimator: DaskFSQR) -> CalibratedQu
                 "Ask fsqr predict for levels and intervals."
             )
     return CalibratedQuantiles(
-        estimator, by=args.by, random_state=estimator.random_state, ridge=args.ridge, scale=args.scale or "auto"
+        estimator,
+        by=args.by,
+        random_state=estimator.random_state,
+        ridge=args.ridge,
+        scale=args.scale or "auto",
+        scores=args.score,
     )
 
 

@@ -13,7 +13,7 @@ from .._version import __version__
 
 SOURCES = ("source", "store", "test", "loco")
 _INPUTS = ("model", "scan", "loci", *SOURCES, "pheno", "covar", "keep", "remove", "extract", "exclude", "groups",
-           "penalty_factor", "validation", "calibration", "sample")  # fmt: skip
+           "penalty_factor", "validation", "calibration", "sample", "score")  # fmt: skip
 _MAKE_STORES = ("convert", "simulate")
 _TITLE = "fsqrppa-dask "
 _summaries = logging.getLogger("fsqr.journal")

@@ -1,5 +1,6 @@
-"""The commands that apply a model to a cohort: `predict` and `evaluate`."""
+"""The commands that apply a model to a cohort: `predict`, `evaluate` and `recalibrate`."""
 
+import os
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -8,33 +9,59 @@ import numpy as np
 import pandas as pd
 
 from ..data.cohort import Cohort, examples
+from ..estimators.published import matches_of, sums
+from ..fitting.trait import Given
+from ..methods.recalibrating import recalibrated
 from ..models.applying import apply
 from ..models.base import Model, Wanted
+from ..models.distribution import Distribution
 from ..models.evaluation import Trial
-from ..models.files import read_model
+from ..models.files import read_model, write_model
 from ..models.folder import Folder
 from ..opening.filters import Filters
 from ..opening.sources import open_source
 from ..tables.cells import TableOptions
 from ..tables.phenotypes import column_names, with_tables
+from ..tables.score_files import read_score_file
 from .clusters import chosen_cluster
-from .common import filtered, pick, resources, write_table
+from .common import filtered, pick, resources, with_ids, write_table
 from .journal import note
 from .many import Models, column_of, stacked, view
 from .outputs import check_outputs
-from .summary import evaluation_table
+from .summary import evaluation_table, show
 
 
 def predict(args: Namespace) -> None:
     check_outputs([args.out, args.matches], args)
     wanted = Wanted(args.tau, args.coverage, args.above, args.below, args.rearrange)
-    cohort, table = (_predict_many if Folder.is_at(args.model) else _predict_one)(args, wanted)
-    table.insert(
-        0, "IID", cohort.samples["sample_id"] if "sample_id" in cohort.samples else np.arange(1, len(table) + 1)
+    kind = _predict_many if Folder.is_at(args.model) else _predict_one if _is_model(args.model) else _predict_score
+    write_table(with_ids(*kind(args, wanted)), args.out)
+
+
+def _is_model(path: str) -> bool:
+    """Or anything else that is no text, for which reading it as a model gives the right error."""
+    if not os.path.isfile(path := os.path.expanduser(path)):
+        return True
+    with open(path, "rb") as file:
+        start = file.read(4096)
+    return (
+        start.startswith(b"PK") or path.endswith(".fsqr") or (b"\n" not in start and not start.startswith(b"\x1f\x8b"))
     )
-    if "family_id" in cohort.samples and table["IID"].duplicated().any():
-        table.insert(0, "FID", cohort.samples["family_id"])
-    write_table(table, args.out)
+
+
+def _predict_score(args: Namespace, wanted: Wanted) -> tuple[Cohort, pd.DataFrame]:
+    file, options = read_score_file(args.model), TableOptions(**pick(args, TableOptions))
+    if wanted != Wanted() or args.covar:
+        raise ValueError(
+            f"{args.model} is a scoring file, which gives only sums. For levels, intervals or covariates, fit a model "
+            "with it: fsqr fit --distribution --score."
+        )
+    cohort = filtered(open_source(args.source, options, filters=Filters(**pick(args, Filters))), args, options)
+    if args.matches:
+        write_table(matches_of(file, cohort, args.flip_strand), args.matches)
+    with chosen_cluster(args):
+        values = sums(file, cohort, resources(args), args.min_overlap, args.flip_strand)
+    return cohort, pd.DataFrame(values, columns=file.names)
 
 
 def _predict_one(args: Namespace, wanted: Wanted) -> tuple[Cohort, pd.DataFrame]:
@@ -87,6 +114,20 @@ def _evaluate_many(args: Namespace, wanted: Wanted) -> pd.DataFrame:
     models.tell()
     results = {name: trial.judge(args.by or models.by_trait[name].subgroups) for name, trial in trials.items()}
     return stacked({name: evaluation_table(own) for name, own in results.items()})
+
+
+def recalibrate(args: Namespace) -> None:
+    check_outputs([args.out], args)
+    if Folder.is_at(args.model) or not isinstance(model := read_model(args.model), Distribution):
+        raise ValueError(
+            f"{args.model} is not the file of one distribution. Give a model from fsqr fit --distribution."
+        )
+    cohort = view(model, cohort_for([model], args.source, args), args)
+    with chosen_cluster(args):
+        given = Given(args.response, censored=args.censored)
+        model = recalibrated(model, cohort, given, args.by, resources(args), args.min_overlap)
+    write_model(model, args.out)
+    show(model.facts() | {"Saved": args.out})
 
 
 def cohort_for_many(models: Models, source: Any, args: Namespace) -> Cohort:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import warn
-from .._types import Floats
+from .._types import Floats, Mask
 from .codes import review_codes
 from .cohort import examples
 from .dates import MOST_DATE_LEVELS, are_dates, as_years
@@ -104,6 +104,18 @@ def _as_in_training(column: pd.Series, name: str, categories: list[str]) -> pd.S
         f"{examples(renamed.values())} of training, and are taken for those."
     )
     return column.astype(object).replace(renamed).astype("category")
+
+
+def unseen_levels(column: pd.Series, coding: Coding) -> tuple[Mask, list[str]]:
+    """The rows with a level that training did not see in any spelling, and those levels."""
+    if coding.categories is None:
+        return np.zeros(len(column), bool), []
+    labels, known = (
+        column.astype(object) if column.dtype == "category" else column.map(_label, "ignore"),
+        set(map(_plain, coding.categories)),
+    )
+    new = sorted(label for label in labels.dropna().unique() if _plain(label) not in known)
+    return labels.isin(new).to_numpy(), new
 
 
 def encode(frame: pd.DataFrame, codings: Sequence[Coding]) -> Floats:

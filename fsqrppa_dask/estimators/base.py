@@ -38,10 +38,22 @@ class Estimator(BaseEstimator, Generic[M]):
         """Keep it, and set the fitted attributes."""
         raise NotImplementedError
 
+    def _for_all_traits(self, cohort: Cohort, given: Given, borrow: bool = False) -> Given:
+        """Check what does not depend on the trait, and do such work once."""
+        if given.validation is not None and not self._takes_validation_rows:
+            raise ValueError("A distribution makes its own splits, so it takes no validation rows. Leave them out.")
+        if given.censored is not None and not self._allows_for_censoring:
+            raise ValueError("Only CalibratedQuantiles allows for censoring. Use that, or leave censored out.")
+        if borrow:
+            raise ValueError("Only CalibratedQuantiles (--distribution) can borrow from other traits.")
+        return given
+
     def _fit(self, X: Any, given: Given) -> Self:
         lent = self._lent() or {}
         resources, cohort = check_resources(lent), as_cohort(X)
-        return self._adopt(run_task(self._plan(cohort, given), cohort, resources, lent.get("checkpoint")))
+        return self._adopt(
+            run_task(self._plan(cohort, self._for_all_traits(cohort, given)), cohort, resources, lent.get("checkpoint"))
+        )
 
     def _fitted(self) -> M:
         check_is_fitted(self)
@@ -90,4 +102,4 @@ def resources_of(fitted: Any) -> Resources:
 def check_fit(estimator: Estimator[Any], cohort: Cohort, given: Given) -> None:
     """Fail as `fit` would before it reads X. The warnings are left for the fit to give."""
     with warnings.catch_warnings(action="ignore"):
-        estimator._plan(cohort, given).settings.weighting(cohort)
+        estimator._plan(cohort, estimator._for_all_traits(cohort, given)).settings.weighting(cohort)

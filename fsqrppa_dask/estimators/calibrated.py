@@ -1,5 +1,6 @@
 """The estimator of a whole distribution."""
 
+from copy import copy
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,15 +13,19 @@ from .._values import check_taus, is_number
 from ..data.aligning import as_vector
 from ..data.cohort import Cohort
 from ..fitting.trait import Given
+from ..methods.borrowing import with_common_folds
 from ..methods.distribution import DistributionTask
 from ..methods.distribution_plan import plan_distribution
+from ..methods.recalibrating import recalibrated
 from ..models.base import Wanted
 from ..models.distribution import Distribution
 from ..models.exporting import export_model
 from ..models.files import write_model
 from ..models.interval import interval_levels
+from ..models.published import locate
 from .base import Estimator
 from .dask_fsqr import DaskFSQR
+from .published import score_files
 
 
 class CalibratedQuantiles(Estimator[Distribution]):
@@ -51,6 +56,9 @@ class CalibratedQuantiles(Estimator[Distribution]):
         ranks ("rank"), which gives tied values a probability of their own. "auto" takes the ranks for a trait with
         many ties, and else leaves the identity only if the left-out rows clearly ask for it. Every prediction is in
         the trait's own units.
+    scores
+        Scoring files that `read_score` reads. Each gets the weight that left-out rows support, and the fit adds what
+        they miss. The model then holds their weights. They must not have been trained on these people.
 
     Attributes
     ----------
@@ -82,12 +90,14 @@ class CalibratedQuantiles(Estimator[Distribution]):
         random_state: int | np.random.RandomState | None = 0,
         ridge: bool | None = None,
         scale: str = "auto",
+        scores: Any = None,
     ) -> None:
         self.estimator = estimator
         self.by = by
         self.random_state = random_state
         self.ridge = ridge
         self.scale = scale
+        self.scores = scores
 
     def fit(
         self,
@@ -182,11 +192,27 @@ class CalibratedQuantiles(Estimator[Distribution]):
             raise ValueError("Give coverage or tau, not both.")
         return self._evaluate(self._fitted(), X, y, covariates, by, Wanted(tau, coverage), censored)
 
+    def recalibrate(
+        self, X: Any, y: Any = None, *, covariates: Any = None, by: Any = None, censored: Any = None,
+        min_overlap: float = 0.5, flip_strand: bool = False,
+    ) -> "CalibratedQuantiles":  # fmt: skip
+        """A new model with the same scores, calibrated on these people of another cohort.
+
+        It moves only what they can support, and says what that was: the centre with 10 people, the width and the
+        scores' slopes with 30, and the shape with 1,000, or with 100 if it clearly differs. `by` names subgroups that
+        are to get a shape of their own. The other arguments are as for `evaluate` and `predict`.
+        """
+        cohort, resources = self._open(X, flip_strand), self._resources()
+        model = recalibrated(
+            self._fitted(), cohort, Given(y, covariates, censored=censored), by, resources, min_overlap
+        )
+        return copy(self).set_params(by=model.parameters["by"])._adopt(model)
+
     def selected_features(self) -> pd.DataFrame:
         """The features in the model, with their weights in the `location` and the `spread`.
 
         `moves` says which sparse fit chose a feature: "location", "spread" or "both". It is "background" for one
-        that has only the small weight of the ridge.
+        that has only the small weight of the ridge, of a published score or of another trait.
         """
         return self._fitted().selected_features()
 
@@ -211,6 +237,12 @@ class CalibratedQuantiles(Estimator[Distribution]):
         if self.estimator is not None and not isinstance(self.estimator, DaskFSQR):
             raise TypeError(f"estimator must be a DaskFSQR or None, not {self.estimator!r}.")
         return None if self.estimator is None else self.estimator._lent()
+
+    def _for_all_traits(self, cohort: Cohort, given: Given, borrow: bool = False) -> Given:
+        given = super()._for_all_traits(cohort, given)
+        given = given._replace(published={file.path: locate(file, cohort) for file in score_files(self.scores)})
+        n_folds = (self._lent() or {}).get("n_folds")
+        return with_common_folds(cohort, given, n_folds, self.random_state) if borrow else given
 
     def _plan(self, cohort: Cohort, given: Given) -> DistributionTask:
         return plan_distribution(self._lent(), cohort, given, self.by, self.ridge, self.scale, self.random_state)

@@ -24,6 +24,7 @@ from ..fitting.study import open_study
 from ..fitting.task import Task
 from ..fitting.trait import Given
 from ..fitting.trait_table import TraitTable
+from ..methods.borrowing import borrowing
 from ..models.base import Model
 from ..models.folder import Folder, Record
 from ..opening.inputs import as_cohort
@@ -43,6 +44,7 @@ def fit_traits(
     validation: Any = None,
     censored: Any = None,
     out: PathLike | None = None,
+    borrow: bool = False,
 ) -> TraitModels:
     """Fit each of many traits on its own rows, as `estimator` would fit it alone. X is read once for all.
 
@@ -62,6 +64,9 @@ def fit_traits(
     out
         A folder in which each model is saved as it finishes, and from which it is read when it is asked for. The same
         call then resumes after any stop, and with more traits fits only the new ones.
+    borrow
+        Whether each distribution may use the genetic scores of the other traits. That pays for a trait which was
+        measured in few of the rows. The models still need only X and the covariates.
 
     Returns
     -------
@@ -75,18 +80,23 @@ def fit_traits(
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be a CalibratedQuantiles, DaskFSQR or ConformalInterval, not {estimator!r}.")
     given = Given(None, covariates, sample_weight, validation, folds, censored=censored)
-    return Campaign(estimator, as_cohort(X), Y, given, out).run()
+    return Campaign(estimator, as_cohort(X), Y, given, out, borrow).run()
 
 
 class Campaign:
     """Making it checks every trait, and `run` reads X."""
 
-    def __init__(self, estimator: Estimator[Any], cohort: Cohort, Y: Any, given: Given, out: PathLike | None) -> None:
+    def __init__(
+        self, estimator: Estimator[Any], cohort: Cohort, Y: Any, given: Given, out: PathLike | None, borrow: bool
+    ) -> None:
         self._estimator, self._cohort, self._lent = clone(estimator), cohort, estimator._lent() or {}
-        self._check(given, out)
+        self._check(out)
+        self._given, self._donors = estimator._for_all_traits(cohort, given, borrow), list[Pending]()
         self._folder = None if out is None else Folder.for_writing(out)
         by = getattr(estimator, "by", None)
-        table = self._table = TraitTable(cohort, Y, given, by if isinstance(by, list | tuple) else [by])
+        table = self._table = TraitTable(
+            cohort, Y, self._given, [given.folds, *(by if isinstance(by, list | tuple) else [by])]
+        )
         self._names, self._failed, self._said = table.names, table.failed, table.said
         self._glimpse = glimpse(cohort.matrix, cohort.features)
         self.waiting: list[Pending] = []
@@ -110,12 +120,8 @@ class Campaign:
         source = self._models if self._folder is None else self._folder
         return TraitModels(self._names, self._records, self._failed, source, partial(_adopted, self._estimator))
 
-    def _check(self, given: Given, out: PathLike | None) -> None:
+    def _check(self, out: PathLike | None) -> None:
         check_resources(self._lent)
-        if given.validation is not None and not self._estimator._takes_validation_rows:
-            raise ValueError("A distribution makes its own splits, so it takes no validation rows. Leave them out.")
-        if given.censored is not None and not self._estimator._allows_for_censoring:
-            raise ValueError("Only CalibratedQuantiles allows for censoring. Use that, or leave censored out.")
         seeds = [value for name, value in self._estimator.get_params().items() if name.endswith("random_state")]
         if out is not None and any(seed is None for seed in seeds):
             raise ValueError("With out, a fit must draw the same rows when it resumes. Give a number as random_state.")
@@ -127,16 +133,23 @@ class Campaign:
         if not self._identities:
             self._weighting, self._needs = task.settings.weighting(self._cohort), task.settings.needs
         whole = identity(task.kind, self._cohort, task.trait, task.settings, self._weighting)
-        own = self._identities[name] = digest_of_all(whole | task.particulars | self._glimpse)
+        borrows = self._given.has_common_folds
+        whole |= task.particulars | self._glimpse | ({"borrow": True} if borrows else {})
+        own = self._identities[name] = digest_of_all(whole)
         if self._folder is not None and (saved := self._folder.record(name)) is not None:
-            if differing := [key for key in (*saved.identity, "censored") if own.get(key) != saved.identity.get(key)]:
+            keys = "borrow", *saved.identity, "censored", "scores"
+            if differing := [key for key in keys if own.get(key) != saved.identity.get(key)]:
                 self._refuse_if_saved(name, differing[0])
             if saved.converged:
                 self._records[name] = saved
-                return
-        if (checkpoint := self._checkpoint(name)) and holds_checkpoint(checkpoint):
+        if name in self._records and not borrows:
+            return
+        checkpoint = None if name in self._records else self._checkpoint(name)
+        if checkpoint and holds_checkpoint(checkpoint):
             task.ledger(self._cohort, self._weighting, checkpoint)
-        self.waiting.append(Pending(name, partial(self._table.again, name, self._plan), checkpoint))
+        pending = Pending(name, partial(self._table.again, name, self._plan), checkpoint)
+        self.waiting += [pending] * (name not in self._records)
+        self._donors += [pending] * borrows
         self._rows[task.rows] = True
         self._demand = Demand._make(map(max, self._demand, (task.footprint(self._cohort.matrix), task.n_paths)))
 
@@ -164,9 +177,10 @@ class Campaign:
         try:
             with (
                 open_study(self._cohort, rows, self._weighting, self._needs, resources) as study,
-                progress_bar(resources.progress, len(self.waiting), "fitting", "traits") as bar,
+                progress_bar(resources.progress, len(self.waiting) + len(self._donors), "fitting", "traits") as bar,
             ):
-                run_tasks(study, self.waiting, self._demand, done)
+                rest = borrowing(study, self._donors, self._given, self._demand, bar.update) if self._donors else {}
+                run_tasks(study, [rest.get(own.name, own) for own in self.waiting], self._demand, done)
         finally:
             if self._folder is not None:
                 self._folder.failed |= failed

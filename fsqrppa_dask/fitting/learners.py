@@ -63,6 +63,11 @@ class Score(NamedTuple):
     """What the model will say of it, with its certificate."""
     added_by_fold: Floats
     """The values of `added` for all rows, from each fold's fit."""
+    fits: list[Fit]
+    """For each split."""
+
+    def plus(self, other: Linear, by_fold: Floats | float = 0.0) -> "Score":
+        return self._replace(added=self.added.plus(other, 1), added_by_fold=self.added_by_fold + by_fold)
 
 
 class Learner(Protocol):
@@ -98,7 +103,7 @@ class Penalized:
         added = whole.plus(baseline, -1).affine(float(len(whole.support) > 0))
         penalty, converged = "ridge" if family.is_ridge else family.name, bool(chosen.gap <= self.settings.tol)
         component = Component(self.name, penalty, chosen.alpha, len(chosen.support), 0.0, chosen.gap, converged)
-        return Score(self.name, baseline, added, component, (by_fold - bare) * bool(len(whole.support)))
+        return Score(self.name, baseline, added, component, (by_fold - bare) * bool(len(whole.support)), fits)
 
 
 def _cross_fitted(trait: Trait, designs: list[Design], fits: list[Fit]) -> Steps[tuple[Linear, Floats]]:

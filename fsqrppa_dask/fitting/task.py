@@ -86,6 +86,25 @@ class Task(ABC, Generic[T]):
         return result
 
 
+@dataclass(frozen=True)
+class Around(Task[T]):
+    """A task that makes something else of the fits of another."""
+
+    inner: Task[Any]
+
+    @property
+    def kind(self) -> str:
+        return self.inner.kind
+
+    @property
+    def components(self) -> list[str]:
+        return self.inner.components
+
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense
+
+
 def run_task(task: Task[T], cohort: Cohort, resources: Resources, checkpoint: PathLike | None = None) -> T:
     settings, weighting = task.settings, task.settings.weighting(cohort)
     ledger = task.ledger(cohort, weighting, checkpoint)

@@ -35,6 +35,10 @@ class Given(NamedTuple):
     withheld: Indices | None = None
     """Rows that are neither used nor counted as dropped."""
     censored: Any = None
+    published: Any = None
+    """A distribution's scoring files by their paths, once they have been found in X."""
+    has_common_folds: bool = False
+    """Whether `folds` are the very folds of several traits."""
 
 
 @dataclass(frozen=True)
@@ -123,9 +127,20 @@ def make_trait(cohort: Cohort, given: Given, settings: Settings, random_state: A
         splits = np.vstack([splits, without_each(deal_folds(len(rows), units, settings.n_folds, random_state))])
     frame, weights = frame.iloc[rows], weights[rows]
     codings = learn_codings(frame, settings.fit_intercept)
+    _review_nesting(frame, None if given.has_common_folds else units)
     encoded, censored = encode(frame, codings), as_censoring(cohort, name, y, given.censored)
     censored = censored[rows] if censored is not None and censored[rows].any() else None
     return Trait(rows, y[rows], encoded, weights / weights.max(), splits, name, codings, dropped, censored)
+
+
+def _review_nesting(frame: pd.DataFrame, units: Indices | None) -> None:
+    for name in frame.select_dtypes("category") if units is not None and units.any() else ():
+        if (pd.Series(units).groupby(frame[name].cat.codes.to_numpy()).nunique() == 1).all():
+            log.warning(
+                "Each level of the covariate %r lies within one label of folds. A new label will have a level without "
+                "an effect, so it cannot be predicted unless that covariate is missing (NA) for it, and its intervals "
+                "are then too narrow. For new labels, leave that covariate out.", name,
+            )  # fmt: skip
 
 
 def review_covariates(trait: Trait, bases: list[CovariateBasis], tol: float) -> None:

@@ -39,10 +39,13 @@ class TraitFit:
     """For each split, values that stand in for the trait's where rows are intervals. They are fitted by squares."""
     variant: str = ""
     """What a checkpoint adds to the names of its fits."""
+    offsets: Floats | None = None
+    """For each split, what is known of the values already."""
 
     @cached_property
     def samples(self) -> list[Sample]:
         values = [self.trait.y] * len(self.recipes) if self.expected is None else self.expected
+        values = values if self.offsets is None else values - self.offsets
         return [
             Sample(y, self.trait.covariates, own.weights, own.fit_intercept)
             for y, own in zip(values, self.recipes, strict=True)

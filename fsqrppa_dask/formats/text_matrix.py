@@ -23,6 +23,7 @@ from ..tables.cells import (
     feature_table_ids,
     header_names,
     is_id_name,
+    is_no_score,
     is_numeric,
     not_a_number,
     parse_column,
@@ -76,6 +77,7 @@ def open_text(
     text = [name for j, name in enumerate(names[:_ID_WITHIN]) if name not in aside and _is_wordy(body, j)]
     id_column, is_raw = feature_table_ids(names, text, options, shared), tuple(names[:6]) == PLINK_RAW
     unused = {"", id_column} | (PEDIGREE if id_column == "IID" else set())
+    unused |= {name for name in names if is_no_score(path, name)}
     traits = [name for name in names if name not in unused and (name in aside or (is_raw and name in PLINK_RAW))]
     ids = {} if id_column is None else {"sample_id": id_column}
     ids |= {"family_id": "FID"} if id_column == "IID" and "FID" in names else {}

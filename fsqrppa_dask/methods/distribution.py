@@ -21,12 +21,14 @@ from ..losses.base import pinball
 from ..models.base import Model
 from ..models.calibration import Calibration, Term, subgroup_terms
 from ..models.distribution import COARSE, Distribution, stretch
+from ..models.published import Placed
 from ..models.scale import Bounds, Scale
 from ..penalties import Family
 from ..solver.scheduling import Steps
 from .latent import expected_sizes, settled
 from .likelihood import CENTRE, Estimate
-from .locating import Located, locate
+from .locating import Located, locate, one_value_each
+from .published import known_scores, review_overlap
 from .rank_scale import with_rounding
 from .stacking import SpreadTerm, stack
 
@@ -56,6 +58,7 @@ class DistributionTask(Task[Model]):
     censored_by: str | None
     lent: dict[str, Any] | None
     parameters: dict[str, Any]
+    published: list[Placed]
 
     @property
     def kind(self) -> str:
@@ -67,7 +70,8 @@ class DistributionTask(Task[Model]):
 
     @property
     def particulars(self) -> dict[str, Any]:
-        return {"by": self.by, "scale": self.scale}
+        scores = [np.append(own.columns, own.weights) for own in self.published]
+        return {"by": self.by, "scale": self.scale} | ({"scores": np.concatenate(scores)} if scores else {})
 
     @property
     def is_dense(self) -> bool:
@@ -81,10 +85,22 @@ class DistributionTask(Task[Model]):
     def spread_learner(self) -> Learner:
         return Penalized("spread", replace(self.settings, alphas=None, taus=SPREAD_LEVELS))
 
+    def locate(self, fit: TraitFit) -> Steps[Located]:
+        known = yield from known_scores(fit, self.published)
+        located = yield from locate(fit, self.location_learners(), self.scale, self._terms(), known)
+        for name, part, component in zip(*known, located.given, strict=True):
+            if component.weight:
+                yield from review_overlap(fit, one_value_each(self.trait, located.bounds), name, part)
+        return located
+
+    def _terms(self) -> list[Term]:
+        return subgroup_terms(self.by, self.trait.codings, self.trait.covariates[self.trait.left_out])
+
     def finish(self, fit: TraitFit) -> Steps[Model]:
-        trait = self.trait
-        terms = subgroup_terms(self.by, trait.codings, trait.covariates[trait.left_out])
-        located = yield from locate(fit, self.location_learners(), self.scale, terms)
+        return (yield from self.complete(fit, (yield from self.locate(fit))))
+
+    def complete(self, fit: TraitFit, located: Located) -> Steps[Model]:
+        trait, terms = self.trait, self._terms()
         of_location, bounds = located.scores, located.bounds
         baseline, added = of_location[0].baseline, [score.added for score in of_location]
         first = _location(baseline, added, noise := _stack(trait, bounds, baseline, added, []))
@@ -96,11 +112,12 @@ class DistributionTask(Task[Model]):
         scores, _ = yield from record(
             fit, "CalibratedQuantiles", ["location", "spread"], support, weights, _effects(whole)
         )
-        sparse = added[0].affine(whole.weights.location[0])
+        sparse = of_location[0].fits[0].support[: None if whole.weights.location[0] else 0]
         components = [
             score.component._replace(score="location", weight=float(weight))
             for score, weight in zip(of_location, whole.weights.location, strict=True)
         ]
+        components += [own._replace(weight=own.weight * float(whole.weights.location.sum())) for own in located.given]
         (calibration, working), (baseline_calibration, _) = (
             _calibrate(trait, bounds, own, terms) for own in (whole, bare)
         )
@@ -112,7 +129,7 @@ class DistributionTask(Task[Model]):
             scores=scores,
             lent=self.lent,
             coupling=whole.coupling,
-            selected=np.column_stack([np.isin(support, sparse.support), weights[:, 1] != 0]),
+            selected=np.column_stack([np.isin(support, sparse), weights[:, 1] != 0]),
             calibration=calibration,
             baseline_effects=_effects(bare),
             baseline_calibration=baseline_calibration,

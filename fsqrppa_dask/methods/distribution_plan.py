@@ -70,14 +70,16 @@ def plan_distribution(
         raise ValueError(f"ridge must be True, False or None, not {ridge!r}.")
     if not isinstance(scale, str) or scale not in ("auto", *SCALES):
         raise ValueError(f"scale must be 'auto', 'identity', 'log' or 'rank', not {scale!r}.")
-    names, settings = _by_names(by), _settings(params, random_state)
-    frame = _with_subgroups(cohort, as_covariates(cohort, given.covariates), names)
+    names, settings = subgroup_names(by), _settings(params, random_state)
+    frame = with_subgroups(cohort, as_covariates(cohort, given.covariates), names)
     rows, _ = usable_rows(as_response(cohort, given.y), frame, sample_weights(cohort, given.sample_weight))
     if len(rows) < _FEWEST_ROWS:
         raise ValueError(
             f"A distribution cannot be calibrated on {len(rows)} samples. It needs at least {_FEWEST_ROWS}."
         )
     effort, is_ours_to_choose = Effort(len(rows), cohort.matrix.shape[1], cohort.matrix.encoding), not settings.n_folds
+    if given.has_common_folds:
+        settings, is_ours_to_choose = replace(settings, n_folds=None), False
     if is_ours_to_choose:
         settings = replace(settings, n_folds=effort.n_folds(units_of(cohort, rows, given.folds)))
     trait = make_trait(cohort, given._replace(covariates=frame), settings, random_state)
@@ -87,12 +89,11 @@ def plan_distribution(
     is_plain_lasso = settings.penalty == "lasso" and not settings.relax
     usual = is_plain_lasso and effort.affords_ridge(len(trait.splits) - 1) and not _began_without_ridge(params)
     parameters = {"by": by, "ridge": ridge, "random_state": random_state if is_number(random_state) else None}
-    parameters["scale"] = scale
+    parameters |= {"scale": scale} | ({"scores": list(given.published)} if given.published else {})
     with_ridge = usual if ridge is None else bool(ridge)
     column = given.censored if isinstance(given.censored, str) else None
-    return DistributionTask(
-        trait, settings, with_ridge, names, scale, column, params and of_the_model(params), parameters
-    )
+    lent, published = params and of_the_model(params), list((given.published or {}).values())
+    return DistributionTask(trait, settings, with_ridge, names, scale, column, lent, parameters, published)
 
 
 def _review_scale(trait: Trait, scale: str) -> None:
@@ -116,7 +117,7 @@ def _began_without_ridge(params: dict[str, Any] | None) -> bool:
     return bool(params and params["checkpoint"] and saved_kind(params["checkpoint"]) == kind_of_distribution(False))
 
 
-def _by_names(by: Any) -> list[str]:
+def subgroup_names(by: Any) -> list[str]:
     names = [] if by is None else [by] if isinstance(by, str) else by
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ValueError(
@@ -139,7 +140,7 @@ def _settings(params: dict[str, Any] | None, random_state: Any) -> Settings:
     return replace(settings, n_alphas=_N_ALPHAS) if isinstance(params["n_alphas"], Default) else settings
 
 
-def _with_subgroups(cohort: Cohort, frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+def with_subgroups(cohort: Cohort, frame: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """A column that defines subgroups is a covariate too."""
     if absent := [name for name in by if name not in frame and name not in cohort.phenotypes]:
         known = examples(dict.fromkeys([*frame, *cohort.phenotypes]), 30)

@@ -16,9 +16,12 @@ from ..fitting.learners import Learner, Score
 from ..fitting.trait import Trait
 from ..fitting.trait_fit import TraitFit
 from ..models.calibration import Term
+from ..models.distribution import Component
 from ..models.scale import IDENTITY, LOG, Bounds, Scale
 from ..solver.scheduling import Steps, together
+from .combining import combine
 from .latent import Regression
+from .published import Known
 from .rank_scale import Ties, learn_rank_scale
 from .scale_choice import choose_scale
 
@@ -31,9 +34,11 @@ class Located(NamedTuple):
     scores: list[Score]
     variant: str
     """What tells these fits from those on other values, in a checkpoint."""
+    given: list[Component]
+    """The scores of others, which are part of what each learner has added."""
 
 
-def locate(fit: TraitFit, learners: list[Learner], wanted: str, terms: list[Term]) -> Steps[Located]:
+def locate(fit: TraitFit, learners: list[Learner], wanted: str, terms: list[Term], known: Known) -> Steps[Located]:
     """`wanted` is the name of a scale, or "auto". `terms` are those of the subgroups that will be calibrated."""
     trait = fit.trait
     ties = Ties.of(trait.y, trait.censored)
@@ -44,23 +49,38 @@ def locate(fit: TraitFit, learners: list[Learner], wanted: str, terms: list[Term
     scale = _FIXED.get(wanted, IDENTITY)
     if has_intervals and wanted not in _FIXED:
         scale = learn_rank_scale(trait.y, trait.censored, trait.weights, trait.covariates.T)
-    first = yield from _round(fit, learners, scale, [], "" if scale is IDENTITY else f" on {scale.name}")
+    first = yield from _round(
+        fit, learners, scale, known, [], known.variant + f" on {scale.name}" * (scale is not IDENTITY)
+    )
     if wanted not in _FIXED:
         scale = _scale(trait, first.scores, terms, must_rank=has_atoms or wanted == "rank")
     if scale is first.scale and not has_intervals:
         return first
     log.info("Fitting again, on the %s scale.", scale.name)
     fit.ledger.expect_again()
-    return (yield from _round(fit, learners, scale, first.scores, f"{first.variant}, then on {scale.name}"))
+    return (yield from _round(fit, learners, scale, known, first.scores, f"{first.variant}, then on {scale.name}"))
 
 
-def _round(fit: TraitFit, learners: list[Learner], scale: Scale, earlier: list[Score], variant: str) -> Steps[Located]:
-    bounds = scale.bounds(fit.trait.y).opened(fit.trait.censored)
+def _round(
+    fit: TraitFit, learners: list[Learner], scale: Scale, known: Known, earlier: list[Score], variant: str
+) -> Steps[Located]:
+    bounds, trait = scale.bounds(fit.trait.y).opened(fit.trait.censored), fit.trait
     if bounds.is_exact.all():
         fit = replace(fit.with_values(bounds.low), variant=variant)
     else:
-        fit = replace(fit, expected=_targets(fit.trait, bounds, earlier), variant=variant)
-    return Located(scale, bounds, (yield from together([learner.learn(fit) for learner in learners])), variant)
+        fit = replace(fit, expected=_targets(trait, bounds, earlier), variant=variant)
+    if not known.parts:
+        return Located(scale, bounds, (yield from together([learner.learn(fit) for learner in learners])), variant, [])
+    combined = combine(trait, one_value_each(trait, bounds), np.array([part.left_out for part in known.parts]))
+    scores = yield from together([learner.learn(replace(fit, offsets=combined.values)) for learner in learners])
+    scores = [score.plus(combined.linear(trait, known.parts), combined.values[1:]) for score in scores]
+    return Located(
+        scale, bounds, scores, variant, combined.components([f"score {n}" for n in known.names], known.parts)
+    )
+
+
+def one_value_each(trait: Trait, bounds: Bounds) -> Floats:
+    return bounds.low if bounds.is_exact.all() else _targets(trait, bounds, [])[0]
 
 
 def _targets(trait: Trait, bounds: Bounds, earlier: list[Score]) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import log, warn
-from .._types import Floats, Indices, Mask
+from .._types import Array, Floats, Indices, Mask
 from ..blocks.tally import Tally
 from ..data import matching
 from ..data.aligning import as_covariates, indexed_by_id
@@ -61,12 +61,12 @@ class Application:
         if not 0 <= min_overlap <= 1:
             raise ValueError(f"min_overlap must be a fraction from 0 to 1, not {min_overlap!r}.")
         self._model, self.cohort, self._min_overlap = model, cohort, min_overlap
-        frame = _covariates(model, cohort, covariates)
+        frame = covariates_for(model, cohort, covariates)
         self._complete = _complete_rows(frame, evaluated)
         self._encoded, self._of_covariates = encode_new(frame, model.codings)
         matches = self._matches = model.match(cohort, model.support)
-        _lost(model, matches, min_overlap)
-        _note_what_cannot_be_checked(model, cohort, matches)
+        lost_features(model.ids, matches, min_overlap)
+        note_what_cannot_be_checked(model.features, cohort, matches)
         self._found, flipped = (matches["column"] >= 0).to_numpy(), (matches["status"] == matching.FLIPPED).to_numpy()
         self._copies = cohort.ploidy if cohort.ploidy > 2 else model.ploidy
         self._watched = _watched(model, flipped).take(np.flatnonzero(self._found[model.profile.watched]))
@@ -80,7 +80,7 @@ class Application:
         uncalled, of_features = self._compare(surveyed)
         matches.loc[uncalled, ["column", "status"]] = -1, _NO_CALL
         of_matches = [
-            _lost(model, matches, self._min_overlap),
+            lost_features(model.ids, matches, self._min_overlap),
             matching.review_positions(model.features, matches, self.cohort.features),
         ]
         _report([*filter(None, of_matches), *of_features, *self._of_covariates])
@@ -138,7 +138,7 @@ def _report(findings: list[str]) -> None:
         warn(f"X differs from the training data, so predictions may be wrong. {listed}")
 
 
-def _covariates(model: Scores, cohort: Cohort, covariates: Any) -> pd.DataFrame:
+def covariates_for(model: Scores, cohort: Cohort, covariates: Any) -> pd.DataFrame:
     """Those of training, for new samples: by name, or by position if one side has no names."""
     names = [coding.name for coding in model.codings]
     covariates = as_pandas(covariates)
@@ -156,15 +156,17 @@ def _covariates(model: Scores, cohort: Cohort, covariates: Any) -> pd.DataFrame:
     return frame
 
 
-def _lost(model: Scores, matches: pd.DataFrame, min_overlap: float) -> str | None:
+def lost_features(
+    ids: Array, matches: pd.DataFrame, min_overlap: float, whose: str = "the model's",
+    fate: str = "stand at their training means",
+) -> str | None:  # fmt: skip
     """A finding about the features that X does not supply. Too many are an error."""
     if not len(lost := matches[matches["column"] < 0]):
         return None
-    ids = model.ids
     reasons = "; ".join(
         f"{len(part)} {status} ({examples(ids[part.index])})" for status, part in lost.groupby("status")
     )
-    message = f"{len(lost)} of the model's {len(matches)} features are not matched in X: {reasons}."
+    message = f"{len(lost)} of {whose} {len(matches)} features are not matched in X: {reasons}."
     remedies = {
         matching.OTHER_STRAND: " Those on the other strand are used with flip_strand=True (--flip-strand).",
         matching.ELSEWHERE: " Those elsewhere are other variants under the same IDs.",
@@ -178,20 +180,20 @@ def _lost(model: Scores, matches: pd.DataFrame, min_overlap: float) -> str | Non
             f"or lower min_overlap (--min-overlap; now {min_overlap:g})."
         )
     listed = "; match_features (--matches) lists them" * bool((lost["status"] != _NO_CALL).any())
-    return f"{message} They stand at their training means{listed}."
+    return f"{message} They {fate}{listed}."
 
 
-def _note_what_cannot_be_checked(model: Scores, cohort: Cohort, matches: pd.DataFrame) -> None:
+def note_what_cannot_be_checked(features: pd.DataFrame, cohort: Cohort, matches: pd.DataFrame) -> None:
     if len(flipped := matches.index[matches["status"] == matching.FLIPPED]):
         counts = len(flipped), len(matches)
         log.info("%d of the model's %d variants have their alleles swapped in X, and are flipped.", *counts)
-        if count := matching.is_palindromic(model.features.iloc[flipped]).sum():
+        if count := matching.is_palindromic(features.iloc[flipped]).sum():
             log.warning(
                 "%d flipped variants are A/T or C/G, which is right only if both cohorts use the same strand.", count
             )
-    if cohort.origin is not None and "feature_id" in model.features and "feature_id" not in cohort.features:
+    if cohort.origin is not None and "feature_id" in features and "feature_id" not in cohort.features:
         log.warning("%s has no feature IDs, so its columns must be in the order of training.", cohort.origin)
-    elif "feature_id" in cohort.features and ("allele" in model.features) != ("allele" in cohort.features):
+    elif "feature_id" in cohort.features and ("allele" in features) != ("allele" in cohort.features):
         log.warning("Only one of the model and X names its alleles. Both must count the same ones.")
 
 

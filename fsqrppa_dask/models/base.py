@@ -69,6 +69,10 @@ class Model(ABC):
         """The same from the covariates alone."""
 
     @abstractmethod
+    def centres(self, scored: Scored, y: Floats) -> Floats:
+        """Its median or middle level in one column, and that of the covariates alone in another."""
+
+    @abstractmethod
     def predictions(self, scored: Scored, wanted: Wanted) -> dict[str, Floats]:
         """The columns of a table."""
 

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from .._runtime import log, warn
 from .._types import Floats, Mask
 from .._values import check_taus
+from ..data.cohort import Cohort
 from .applying import Scored
 from .base import Model, Wanted
 from .calibration import LEVELS, Calibration
@@ -22,6 +23,7 @@ from .interval import interval_levels
 from .levels import level_name
 from .scale import IDENTITY, Bounds, Scale
 from .scores import Scores
+from .seen import RowSketch
 from .settling import settle, within
 
 COARSE = 0.025
@@ -47,6 +49,18 @@ class Component(NamedTuple):
     converged: bool
 
 
+class Recalibration(NamedTuple):
+    """In another cohort the location is a shift plus multiples of the features' part and of the covariates'."""
+
+    shift: float
+    of_features: float
+    of_covariates: float
+    moved: str
+    """What its people could support, in words."""
+    n_samples: int
+    rows: RowSketch
+
+
 @dataclass(frozen=True)
 class Distribution(Model):
     """Its scores are the location and the spread. The spread there leaves out `coupling` times the location."""
@@ -69,6 +83,7 @@ class Distribution(Model):
     scale: Scale = IDENTITY
     n_censored: int = 0
     censored_by: str | None = None
+    recalibration: Recalibration | None = None
     kind, gives_every_level = "distribution", True
 
     @property
@@ -96,7 +111,7 @@ class Distribution(Model):
     def quantiles(self, scored: Scored, taus: Floats) -> Floats:
         """At any levels, in any order."""
         z = self.calibration.quantiles(scored.encoded, taus)
-        quantiles = self.scale.to_units(scored.scores[:, :1] + z * self._stretch(scored)[:, None])
+        quantiles = self.scale.to_units(self._location(scored)[:, None] + z * self._stretch(scored)[:, None])
         if (infinite := np.isinf(quantiles)).any():
             levels = ", ".join(f"{tau:g}" for tau in taus[infinite.any(axis=0)])
             warn(
@@ -123,7 +138,7 @@ class Distribution(Model):
         """The probability of lying below each person's value, or at it too. Past a bound it is 0 or 1."""
         working = self.scale.bounds(np.broadcast_to(values, len(scored.scores)))[inclusive]
         level = self.calibration.level_of(
-            scored.encoded, (working - scored.scores[:, 0]) / self._stretch(scored), inclusive
+            scored.encoded, (working - self._location(scored)) / self._stretch(scored), inclusive
         )
         return np.where(np.isinf(working) & np.isfinite(values) & ~np.isnan(level), working > 0, level)
 
@@ -140,11 +155,30 @@ class Distribution(Model):
         scores = np.zeros(len(y))
         scores[rows] = settle(normal, np.ones(len(rows)), within, _ROUNDS)
         z = self.calibration.quantile_at(scored.encoded, scores)
-        beyond = self.scale.to_units(scored.scores[:, 0] + z * self._stretch(scored))
+        beyond = self.scale.to_units(self._location(scored) + z * self._stretch(scored))
         return np.where((beyond - y) * censored > 0, beyond, y)
 
+    def parts_of_location(self, scored: Scored) -> Floats:
+        """As it was fitted: that of the features with the intercept, and that of the covariates."""
+        of_covariates = scored.encoded @ self.scores.effects[1:, 0]
+        return np.array([scored.scores[:, 0] - of_covariates, of_covariates])
+
+    def spread(self, scored: Scored) -> Floats:
+        return scored.scores[:, 1] + self.coupling * scored.scores[:, 0]
+
+    def _location(self, scored: Scored) -> Floats:
+        if (own := self.recalibration) is None:
+            return scored.scores[:, 0]
+        return own.shift + np.array([own.of_features, own.of_covariates]) @ self.parts_of_location(scored)
+
     def _stretch(self, scored: Scored) -> Floats:
-        return stretch(scored.scores[:, 1] + self.coupling * scored.scores[:, 0])
+        return stretch(self.spread(scored))
+
+    def centres(self, scored: Scored, y: Floats) -> Floats:
+        return np.hstack([self.quantiles(scored, half := np.array([0.5])), self.baseline(scored.encoded, half)])
+
+    def has_seen(self, cohort: Cohort, rows: RowSketch) -> bool:
+        return super().has_seen(cohort, rows) or bool(self.recalibration and self.recalibration.rows.overlaps(rows))
 
     def baseline(self, encoded: Floats, taus: Floats, y: Floats | None = None) -> Floats:
         location, spread = (self.baseline_effects[0] + encoded @ self.baseline_effects[1:]).T
@@ -167,10 +201,13 @@ class Distribution(Model):
         return super().selected_features().assign(moves=kinds[self.selected @ np.array([1, 2])])
 
     def facts(self) -> dict[str, str]:
+        own = self.recalibration
+        again = {} if own is None else {"Recalibrated": f"on {own.n_samples:,} samples, which moved {own.moved}"}
         return super().facts() | {
             "Scale": self.scale.name + (f", with {self.n_censored:,} censored values" if self.n_censored else ""),
             "Distribution": f"calibrated on {self.n_calibration:,} samples, left out in {self.n_folds} folds",
             "Holds within": ", ".join(self.by) or "the whole cohort",
+            **again,
         }
 
     def component_table(self) -> pd.DataFrame:
@@ -184,6 +221,12 @@ class Distribution(Model):
     def for_export(self) -> tuple[Scores, dict[str, pd.DataFrame]]:
         scores, mixing = self.scores, np.array([[1, self.coupling], [0, 1]])
         whole = replace(scores, weights=scores.weights @ mixing, effects=scores.effects @ mixing)
+        if (own := self.recalibration) is not None:
+            whole.weights[:, 0] *= own.of_features
+            whole.effects[:, 0] = (
+                own.shift + own.of_features * whole.effects[0, 0],
+                *own.of_covariates * whole.effects[1:, 0],
+            )
         tables = {".quantiles.tsv": self._quantile_table()}
         tables |= {} if self.scale.is_plain else {".scale.tsv": self._scale_table()}
         return whole, tables
@@ -215,4 +258,6 @@ class Distribution(Model):
         rebuilt: dict[str, Any] = {"components": [Component(*component) for component in plain["components"]]}
         rebuilt |= {name: Calibration.from_plain(plain[name]) for name in ("calibration", "baseline_calibration")}
         rebuilt["scale"] = Scale(*plain.get("scale", IDENTITY))
+        if (own := plain.get("recalibration")) is not None:
+            rebuilt["recalibration"] = Recalibration(*own)._replace(rows=RowSketch(*own[-1]))
         return cls(scores, lent, **plain | rebuilt)

@@ -66,6 +66,11 @@ class Levels(Model):
         effects = self._fit_baseline(encoded, y) if self.baseline_effects is None else self.baseline_effects
         return np.sort(effects[0] + encoded @ effects[1:], axis=1)
 
+    def centres(self, scored: Scored, y: Floats) -> Floats:
+        taus = np.sort(self.paths.taus)
+        both = np.array([np.sort(scored.scores, axis=1), Levels.baseline(self, scored.encoded, taus, y)])
+        return np.asarray(np.median(both[..., taus == 0.5] if 0.5 in taus else both, axis=2).T)
+
     def _fit_baseline(self, encoded: Floats, y: Floats | None) -> Floats:
         assert y is not None
         log.warning("This model is too old to hold a baseline, so one is fitted to the rows that are evaluated.")

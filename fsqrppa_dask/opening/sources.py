@@ -20,12 +20,14 @@ from ..formats.parquet import open_parquet
 from ..formats.plink import open_bed, open_pgen
 from ..formats.text_matrix import open_text
 from ..tables.cells import TableOptions
+from ..tables.text import TextTable
 from .declared import without_declared_codes
 from .filters import Filters
 
 _MAIN_FILES = {".bim": (".bed", ".pgen"), ".fam": (".bed", ".pgen"), ".pvar": (".pgen",), ".psam": (".pgen",)}
 _MAIN_FILES |= {".sample": (".bgen", ".sample"), ".bgi": ("",)}
 BY_COLUMNS: tuple[str, ...] = (".bed", ".pgen", ".bgen", ".npy")
+_MOST_SCORES = 200
 
 
 def open_source(
@@ -70,6 +72,16 @@ def open_by_columns(
                 "Make a store with convert() (fsqr convert) or write_store()."
             )
     return open_source(source, options, int8_as=int8_as, filters=filters)
+
+
+def names_of_few_scores(source: Sequence[PathLike], options: TableOptions) -> list[str]:
+    """The columns of a table that is narrow enough to be fitted without a store. Nothing for any other source."""
+    path, *others = main_files(source)
+    if others or not _is_table(path) or path.lower().endswith(vcf.SUFFIXES):
+        return []
+    refuse_by_name(path)
+    names = TextTable(path, options.encoding).head[0].cells
+    return names if len(names) <= _MOST_SCORES else []
 
 
 def _is_table(path: str) -> bool:

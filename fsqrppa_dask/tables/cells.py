@@ -64,6 +64,12 @@ def is_id_name(name: str) -> bool:
     return re.sub(r"[\W_]", "", name).lower() in ID_NAMES
 
 
+def is_no_score(path: object, name: str) -> bool:
+    """Whether it is one of the counts in plink2's .sscore, or of the traits that it repeats."""
+    is_score = name.endswith(("_AVG", "_SUM")) and name != "NAMED_ALLELE_DOSAGE_SUM"
+    return bool(re.search(r"\.sscore(\.gz|\.zst)?$", str(path).lower())) and not is_score and name not in ("FID", "IID")
+
+
 def is_numeric(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark, or missing."""
     return cell in MISSING or any(pattern.fullmatch(cell) for pattern in _NUMBER.values())

@@ -20,6 +20,7 @@ from .cells import (
     decimal_mark,
     header_names,
     is_id_name,
+    is_no_score,
     is_numeric,
     parse_column,
     without_minus_nine,
@@ -56,8 +57,7 @@ class SampleTable:
         else:
             names, self._first_line = self._named(head[header], head[header + 1 :]), head[header].line + 1
         self.names = [name.upper() if name.upper() in ("FID", "IID") else name for name in names]
-        if suffix == ".sscore":  # plink2's counts, and the traits that it repeats, are no scores
-            self.names = [name if _is_score_or_id(name) else "" for name in self.names]
+        self.names = ["" if is_no_score(path, name) else name for name in self.names]
         self._plink_style = "IID" in self.names
         self._labelled += ["SEX"] * (self._plink_style and "PAT" in self.names)
         self._needed: Collection[str] = self.names
@@ -243,10 +243,6 @@ class SampleTable:
         for place, cells in zip(places, columns, strict=True):
             self._cells.setdefault(self.names[place], cells)
         return True
-
-
-def _is_score_or_id(name: str) -> bool:
-    return name in ("FID", "IID") or (name.endswith(("_AVG", "_SUM")) and name != "NAMED_ALLELE_DOSAGE_SUM")
 
 
 def _is_oxford(head: list[Row], suffix: str) -> bool:

@@ -3,9 +3,10 @@
 import base64
 import io
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from html import escape
+from html import escape, unescape
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,13 @@ def figure(draw: Callable[..., Any], caption: str, wide: bool = False, size: tup
         canvas.savefig(svg := io.BytesIO(), format="svg", dpi=200, metadata={"Date": None})
     image = f'<img alt="{escape(caption)}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def figures_in(page: str) -> dict[str, str]:
+    """Each as SVG, under a file name from its number and the first words of its caption."""
+    found = re.findall(r'<img alt="([^"]*)" src="data:image/svg\+xml;base64,([^"]*)">', page)
+    stems = ["-".join(re.findall("[a-z0-9]+", unescape(caption).lower())[:5])[:60] for caption, _ in found]
+    return {f"{k:02}-{stems[k - 1]}.svg": base64.b64decode(svg).decode() for k, (_, svg) in enumerate(found, 1)}
 
 
 def side_by_side(figures: Iterable[str]) -> str:

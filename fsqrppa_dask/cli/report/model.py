@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ... import plots
+from ..._types import Floats
 from ...data.cohort import Cohort
 from ...estimators.base import resources_of
 from ...models.base import Model, Wanted
@@ -26,6 +27,10 @@ _MEASURES = {
     "coverage": "Inside", "expected_coverage": "Expected inside",
     "below": "Below", "above": "Above", "width": "Mean width",
     "baseline_width": "With covariates alone", "gain": "Gain", "gain_se": "Its standard error",
+}  # fmt: skip
+_OF_THE_CENTRE = {
+    "r2": "R²", "baseline_r2": "With covariates alone", "r2_gain": "Gain", "correlation": "Correlation",
+    "slope": "Slope",
 }  # fmt: skip
 
 
@@ -79,11 +84,12 @@ def _checks(model: Model, trial: Trial, results: pd.DataFrame, by: list[str]) ->
         if name in results
     }
     yield html.table(pd.DataFrame({"n": results["n"].astype(int), **shown}).rename_axis("Subgroup").reset_index())
+    cohort, y = trial.cohort, pd.Series(trial.forecast.y, name=model.scores.response)
+    yield from _accuracy(y, trial.forecast.centres, results)
     if len(trial.taus) < 2:
         return
-    cohort, y = trial.cohort, pd.Series(trial.y, name=model.scores.response)
-    bounds, coverage = trial.quantiles[:, [0, -1]], round(float(trial.taus[-1] - trial.taus[0]), 10)
-    if trial.expected is not None:
+    bounds, coverage = trial.forecast.quantiles[:, [0, -1]], round(float(trial.taus[-1] - trial.taus[0]), 10)
+    if trial.forecast.expected is not None:
         yield html.paragraph(
             "Values that tie with a bound count as inside, so an interval holds more than its nominal share. The "
             "figures' dotted lines are that share, and the table says what the model expects."
@@ -93,7 +99,7 @@ def _checks(model: Model, trial: Trial, results: pd.DataFrame, by: list[str]) ->
         columns = {**cohort.samples, **cohort.phenotypes}
         figures = [html.figure(calibration, "Calibration in fifths of the predicted value, with 95% error bars.")]
         figures += [html.figure(partial(calibration, columns[name]), f"Calibration by {name}.") for name in by]
-        named = {"Model": bounds, "Covariates alone": trial.baseline[:, [0, -1]]}
+        named = {"Model": bounds, "Covariates alone": trial.forecast.baseline[:, [0, -1]]}
         figures.append(html.figure(partial(plots.plot_coverage, y, named, coverage), "Coverage in the whole cohort."))
         if model.gives_every_level:
             person = int(np.argmax(trial.scored.scores[:, 0]))
@@ -101,6 +107,25 @@ def _checks(model: Model, trial: Trial, results: pd.DataFrame, by: list[str]) ->
             figures.append(html.figure(draw, "The distribution of the individual with the highest prediction."))
         yield html.side_by_side(figures)
     yield html.figure(partial(plots.plot_intervals, y, bounds), "The intervals of single individuals.", wide=True)
+
+
+def _accuracy(y: pd.Series, centres: Floats, results: pd.DataFrame) -> Iterator[str]:
+    yield html.paragraph("The next table is about the median, or the middle level. Standard errors are in brackets.")
+    shown = {
+        title: [
+            f"{value:.3f} ({se:.3f})" if np.isfinite(value) else "–"
+            for value, se in results[[name, f"{name}_se"]].to_numpy()
+        ]
+        for name, title in _OF_THE_CENTRE.items()
+    }
+    yield html.table(pd.DataFrame({"Subgroup": results.index, **shown}))
+    if y.count() > 1 and np.isfinite(centres).all():
+        predicted, tenths = (
+            partial(plots.plot_predicted, y, centres[:, 0]),
+            partial(plots.plot_tenths, y, centres @ [1, -1]),
+        )
+        by_tenth = html.figure(tenths, "The trait by tenth of what the features add to the covariates.")
+        yield html.side_by_side([html.figure(predicted, "Observed against predicted values."), by_tenth])
 
 
 def _features(model: Model) -> Iterator[str]:

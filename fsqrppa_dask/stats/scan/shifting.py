@@ -110,7 +110,7 @@ class Shifter:
         for rescaling in null.working.rescalings:
             there = np.interp(self._bounds.middle, rescaling.working, rescaling.values)
             step = 0.2 * there.std() * min(null.ranks.deviation / (self._bounds.middle.std() or 1), 1)
-            move = partial(_shifted_there, rescaling, rescaling.there(self._bounds))
+            move: Move = partial(_shifted_there, rescaling, rescaling.there(self._bounds))
             up, down = (null.ranks.products(move(side * step), null.weights) for side in (1, -1))
             slopes = (up - down) / (2 * step * len(there)) + 1e-300
             across = contrasts(null.ranks.taus, slopes, null.covariance)

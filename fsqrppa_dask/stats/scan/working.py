@@ -47,7 +47,7 @@ def _between_knots(points: Floats, knots: Floats, values: Floats) -> Floats:
         half = np.uint32(size // 2)
         for i in range(len(points)):
             places[i] += half * (knots[places[i] + half] <= points[i])
-        size -= half
+        size -= size // 2
     for i, k in enumerate(places):
         out[i] = values[k] + (min(max(points[i], knots[0]), knots[-1]) - knots[k]) * slopes[k]
     return out
