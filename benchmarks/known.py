@@ -116,10 +116,7 @@ def borrowing(args):
             few = Y.iloc[train].mask(np.broadcast_to(np.arange(len(train))[:, None] % 10 > 0, (len(train), Y.shape[1])))
             traits = pd.concat([Y.iloc[train], few.add_prefix("few ")], axis=1).reset_index(drop=True)
             then, now = ({} if sex is None else {"covariates": sex[rows]} for rows in (train, test))
-            with patch.object(lending, "_borrowed", _from_other_whole_traits):
-                both = [
-                    fit_traits(CalibratedQuantiles(), X[train], traits, borrow=own, **then) for own in (False, True)
-                ]
+            both = _without_and_with(X[train], traits, then)
             for rows, prefix in ("All rows", ""), ("A tenth", "few "):
                 found[rows].append([
                     [own[prefix + name].evaluate(X[test], Y[name].to_numpy()[test], **now)[["r2", "r2_gain"]] for name in Y]
@@ -131,10 +128,25 @@ def borrowing(args):
             table.row(title, rows, len(before), *cells, f"{(after - before)[:, 0].min():+.3f}")
 
 
-def _from_other_whole_traits(task, located, others, places, borrowed=lending._borrowed):
-    """So one run serves all targets."""
-    kept = [name for name in others if not name.startswith("few ") and f"few {name}" != task.trait.name]
-    return borrowed(task, located, {name: others[name] for name in kept}, places)
+def _without_and_with(X, traits, covariates):
+    """One run serves all targets, since each borrows only from the other whole traits. Both share their locations."""
+    borrowed, run_tasks, outcomes = lending._borrowed, lending.run_tasks, {}
+
+    def once(study, tasks, demand, done):
+        if not outcomes:
+            run_tasks(study, tasks, demand, outcomes.__setitem__)
+        for name, outcome in outcomes.items():
+            done(name, outcome)
+
+    def from_others(task, located, others, places):
+        kept = [name for name in others if not name.startswith("few ") and f"few {name}" != task.trait.name]
+        return borrowed(task, located, {name: others[name] for name in kept}, places)
+
+    both = []
+    for lend in (lambda _, located, *rest: located), from_others:
+        with patch.object(lending, "_borrowed", lend), patch.object(lending, "run_tasks", once):
+            both.append(fit_traits(CalibratedQuantiles(), X, traits, borrow=True, **covariates))
+    return both
 
 
 def noise(args):

@@ -199,7 +199,7 @@ class CalibratedQuantiles(Estimator[Distribution]):
         """A new model with the same scores, calibrated on these people of another cohort.
 
         It moves only what they can support, and says what that was: the centre with 10 people, the width and the
-        scores' slopes with 30, and the shape with 1,000, or with 100 if it clearly differs. `by` names subgroups that
+        scores' slopes with 30, and the shape with 1,000. A clear change needs fewer. `by` names subgroups that
         are to get a shape of their own. The other arguments are as for `evaluate` and `predict`.
         """
         cohort, resources = self._open(X, flip_strand), self._resources()

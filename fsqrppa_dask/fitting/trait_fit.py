@@ -41,6 +41,8 @@ class TraitFit:
     """What a checkpoint adds to the names of its fits."""
     offsets: Floats | None = None
     """For each split, what is known of the values already."""
+    by_squares: bool = False
+    """Whether exact values too are to be fitted through `expected`."""
 
     @cached_property
     def samples(self) -> list[Sample]:

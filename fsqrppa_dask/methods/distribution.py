@@ -26,7 +26,7 @@ from ..models.scale import Bounds, Scale
 from ..penalties import Family
 from ..solver.scheduling import Steps
 from .latent import expected_sizes, settled
-from .likelihood import CENTRE, Estimate
+from .likelihood import CENTRE, Estimate, typical_size
 from .locating import Located, locate, one_value_each
 from .published import known_scores, review_overlap
 from .rank_scale import with_rounding
@@ -34,6 +34,8 @@ from .stacking import SpreadTerm, stack
 
 SPREAD_LEVELS = (np.arange(1, 20) / 20) ** 0.4
 """Of |residual|. Its upper quantiles say most about a scale."""
+_LARGEST_SIZE = 6.0
+"""In typical sizes."""
 
 
 def kind_of_distribution(with_ridge: bool) -> str:
@@ -59,6 +61,8 @@ class DistributionTask(Task[Model]):
     lent: dict[str, Any] | None
     parameters: dict[str, Any]
     published: list[Placed]
+    by_squares: bool
+    """Whether its fits are by least squares of bounded values, which is far quicker for few columns."""
 
     @property
     def kind(self) -> str:
@@ -87,7 +91,9 @@ class DistributionTask(Task[Model]):
 
     def locate(self, fit: TraitFit) -> Steps[Located]:
         known = yield from known_scores(fit, self.published)
-        located = yield from locate(fit, self.location_learners(), self.scale, self._terms(), known)
+        located = yield from locate(
+            replace(fit, by_squares=self.by_squares), self.location_learners(), self.scale, self._terms(), known
+        )
         for name, part, component in zip(*known, located.given, strict=True):
             if component.weight:
                 yield from review_overlap(fit, one_value_each(self.trait, located.bounds), name, part)
@@ -104,7 +110,7 @@ class DistributionTask(Task[Model]):
         of_location, bounds = located.scores, located.bounds
         baseline, added = of_location[0].baseline, [score.added for score in of_location]
         first = _location(baseline, added, noise := _stack(trait, bounds, baseline, added, []))
-        of_spread = yield from self.spread_learner().learn(_of_sizes(fit, located, first, noise))
+        of_spread = yield from self.spread_learner().learn(_of_sizes(fit, located, first, noise, self.by_squares))
         whole, bare = _weigh(trait, bounds, baseline, added, first, of_spread)
         location, spread = whole.location, whole.spread
         support = np.union1d(location.support, spread.support)
@@ -162,14 +168,16 @@ def _location(baseline: Linear, added: list[Linear], weights: Estimate) -> Linea
     return total
 
 
-def _of_sizes(fit: TraitFit, located: Located, location: Linear, noise: Estimate) -> TraitFit:
+def _of_sizes(fit: TraitFit, located: Located, location: Linear, noise: Estimate, by_squares: bool) -> TraitFit:
     """The trait of |residual|. Fitting shrinks one but keeps its rank, so rows that no fold left out are stretched."""
     residual, rows = located.bounds.standardized(location.left_out), fit.trait.left_out
     is_exact = residual.is_exact.all()
     size = np.abs(residual.low - np.median(residual.low[rows])) if is_exact else expected_sizes(residual, noise)
     if len(fitted := np.flatnonzero(fit.trait.splits.all(axis=0))):
         size[fitted] = np.quantile(size[rows], (rankdata(size[fitted]) - 0.5) / len(fitted))
-    expected = None if is_exact else np.tile(size, (len(fit.recipes), 1))
+    if by_squares and is_exact:
+        size = np.minimum(size, _LARGEST_SIZE * typical_size(size))
+    expected = None if is_exact and not by_squares else np.tile(size, (len(fit.recipes), 1))
     return replace(fit.with_values(size), expected=expected, variant=located.variant)
 
 

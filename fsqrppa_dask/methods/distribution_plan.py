@@ -26,6 +26,9 @@ _SMALL_COHORT, _SMALL_WORK, _MANY_FOLDS = 2000, 1e8, 10
 """Few rows, or few entries of X, get more folds. Their fits are then nearly as good as the one that they calibrate."""
 _LARGE_WORK, _ENOUGH_LEFT_OUT = 2e9, 5000
 """Beyond so many entries of X, only as many folds are fitted as leave out that many rows."""
+_FEW_SCORES, _ROWS_A_SCORE, _ROWS_OF_A_TABLE = 25, 100, 1000
+"""So few columns of plain numbers in so many rows are a table of scores. Little is lost on them by any sound fit."""
+_ENOUGH_IN_A_TABLE, _ALPHAS_OF_A_TABLE = 20_000, 8
 _N_ALPHAS = 25
 """Half the usual grid: the stack's slope makes up for a slightly wrong α."""
 _RIDGE_BYTES = 1e9
@@ -39,6 +42,11 @@ class Effort(NamedTuple):
     n_features: int
     encoding: Encoding
 
+    @property
+    def is_table(self) -> bool:
+        is_narrow = self.n_features <= min(_FEW_SCORES, self.n_rows / _ROWS_A_SCORE) and self.n_rows >= _ROWS_OF_A_TABLE
+        return is_narrow and not self.encoding.holds_copies
+
     def n_folds(self, units: Indices | None) -> int | None:
         """None where a few labels are themselves the folds."""
         if units is not None and units.max() < MOST_GIVEN_FOLDS:
@@ -46,10 +54,10 @@ class Effort(NamedTuple):
         is_small = self.n_rows < _SMALL_COHORT or self.n_rows * self.n_features < _SMALL_WORK
         return _MANY_FOLDS if is_small else USUAL_FOLDS
 
-    def folds_to_fit(self, sizes: Indices) -> int:
-        if self.n_rows * self.n_features <= _LARGE_WORK:
+    def folds_to_fit(self, sizes: Indices, is_table: bool) -> int:
+        if self.n_rows * self.n_features <= _LARGE_WORK and not is_table:
             return len(sizes)
-        return int(np.searchsorted(np.cumsum(sizes), _ENOUGH_LEFT_OUT)) + 1
+        return int(np.searchsorted(np.cumsum(sizes), _ENOUGH_IN_A_TABLE if is_table else _ENOUGH_LEFT_OUT)) + 1
 
     def affords_ridge(self, n_folds: int) -> bool:
         panel_bytes = self.n_rows / 4 if self.encoding.is_packed else 2 * self.n_rows
@@ -78,22 +86,32 @@ def plan_distribution(
             f"A distribution cannot be calibrated on {len(rows)} samples. It needs at least {_FEWEST_ROWS}."
         )
     effort, is_ours_to_choose = Effort(len(rows), cohort.matrix.shape[1], cohort.matrix.encoding), not settings.n_folds
+    resumes_as = saved_kind(params["checkpoint"]) if params and params["checkpoint"] else None
+    is_table = (
+        effort.is_table and not ridge and settings.penalty == "lasso" and settings.alphas is None and not resumes_as
+    )
+    if is_table and (params is None or isinstance(params["n_alphas"], Default)):
+        settings = replace(settings, n_alphas=_ALPHAS_OF_A_TABLE)
     if given.has_common_folds:
         settings, is_ours_to_choose = replace(settings, n_folds=None), False
     if is_ours_to_choose:
-        settings = replace(settings, n_folds=effort.n_folds(units_of(cohort, rows, given.folds)))
+        count = effort.n_folds(units_of(cohort, rows, given.folds))
+        settings = replace(settings, n_folds=count and (USUAL_FOLDS if is_table else count))
     trait = make_trait(cohort, given._replace(covariates=frame), settings, random_state)
     if is_ours_to_choose:
-        trait = replace(trait, splits=trait.splits[: 1 + effort.folds_to_fit((~trait.splits[1:]).sum(axis=1))])
+        trait = replace(
+            trait, splits=trait.splits[: 1 + effort.folds_to_fit((~trait.splits[1:]).sum(axis=1), is_table)]
+        )
     _review_scale(trait, scale)
     is_plain_lasso = settings.penalty == "lasso" and not settings.relax
-    usual = is_plain_lasso and effort.affords_ridge(len(trait.splits) - 1) and not _began_without_ridge(params)
+    # Version 0.2 left the ridge out where memory was short, and such a checkpoint resumes as it began.
+    usual = is_plain_lasso and effort.affords_ridge(len(trait.splits) - 1) and resumes_as != kind_of_distribution(False)
     parameters = {"by": by, "ridge": ridge, "random_state": random_state if is_number(random_state) else None}
     parameters |= {"scale": scale} | ({"scores": list(given.published)} if given.published else {})
-    with_ridge = usual if ridge is None else bool(ridge)
+    with_ridge = usual and not is_table if ridge is None else bool(ridge)
     column = given.censored if isinstance(given.censored, str) else None
     lent, published = params and of_the_model(params), list((given.published or {}).values())
-    return DistributionTask(trait, settings, with_ridge, names, scale, column, lent, parameters, published)
+    return DistributionTask(trait, settings, with_ridge, names, scale, column, lent, parameters, published, is_table)
 
 
 def _review_scale(trait: Trait, scale: str) -> None:
@@ -110,11 +128,6 @@ def _review_scale(trait: Trait, scale: str) -> None:
             f"{scale} scale such values get no probability of their own, so tails near them are wrong. Use "
             "scale='auto' (--scale auto)."
         )
-
-
-def _began_without_ridge(params: dict[str, Any] | None) -> bool:
-    """Version 0.2 left it out where memory was short, and such a checkpoint resumes as it began."""
-    return bool(params and params["checkpoint"] and saved_kind(params["checkpoint"]) == kind_of_distribution(False))
 
 
 def subgroup_names(by: Any) -> list[str]:

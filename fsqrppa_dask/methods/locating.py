@@ -65,7 +65,7 @@ def _round(
     fit: TraitFit, learners: list[Learner], scale: Scale, known: Known, earlier: list[Score], variant: str
 ) -> Steps[Located]:
     bounds, trait = scale.bounds(fit.trait.y).opened(fit.trait.censored), fit.trait
-    if bounds.is_exact.all():
+    if bounds.is_exact.all() and not fit.by_squares:
         fit = replace(fit.with_values(bounds.low), variant=variant)
     else:
         fit = replace(fit, expected=_targets(trait, bounds, earlier), variant=variant)

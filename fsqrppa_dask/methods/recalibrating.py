@@ -31,6 +31,8 @@ _SLOPE_PRIOR = 0.4
 """The deviation of a slope, relative to how the trait's spread has changed."""
 _CLEARLY_OTHER = 1.1
 """Kolmogorov's distance times √n. With the centre and the width matched, chance seldom reaches it."""
+_CLEARLY_WIDER = 1.6
+"""Likewise the log of the ratio of mean deviations. Normal noise reaches it in one cohort of twenty."""
 _MATCHED, _NORMAL_SCORES = np.linspace(0.05, 0.95, 19), ndtri((np.arange(200) + 0.5) / 200)
 
 
@@ -47,6 +49,7 @@ class _Moved(NamedTuple):
     shift: float
     slopes: Floats
     calibration: Calibration
+    is_wide: bool
     is_new_shape: bool
 
 
@@ -151,7 +154,10 @@ def _move(people: _People, parts: Floats, spread: Floats, old: Calibration) -> _
     some = slice(None, None, len(unit) // 1000 + 1)
     usual = np.array([old.quantile_at(people.encoded[some], np.full(len(unit[some]), z)) for z in _NORMAL_SCORES])
     expected, means = parts.sum(axis=0)[some] + unit[some] * usual, parts.mean(axis=1)
-    is_wide, k = people.n_known >= _FOR_WIDTH, len(parts)
+    middle, k = np.median(expected, axis=0), len(parts)
+    sizes = [np.abs(own - np.median(own)).mean() for own in (bounds.middle[some] - middle, expected - middle)]
+    is_clear = abs(np.log(max(sizes[0], 1e-300) / max(sizes[1], 1e-300))) * np.sqrt(people.n_known) > _CLEARLY_WIDER
+    is_wide = people.n_known >= _FOR_WIDTH or bool(is_clear)
     ratio = _size(bounds.middle) / _size(expected.ravel()) if is_wide else 1.0
     centred, free = ratio * (parts - means[:, None]), np.append(is_wide & (np.ptp(parts, axis=1) > 0), False)
 
@@ -174,8 +180,8 @@ def _move(people: _People, parts: Floats, spread: Floats, old: Calibration) -> _
     distance = np.abs(levels - (np.arange(len(z)) + 0.5) / len(z)).max() * np.sqrt(len(z))
     differs = people.n_known >= _FOR_OTHER_SHAPE and distance > _CLEARLY_OTHER
     if people.terms is not None and (people.wants_shape or differs):
-        return _Moved(shift, slopes, Calibration.fit(z, weights, people.terms, people.encoded), True)
-    return _Moved(shift, slopes, moved, False)
+        return _Moved(shift, slopes, Calibration.fit(z, weights, people.terms, people.encoded), True, True)
+    return _Moved(shift, slopes, moved, is_wide, False)
 
 
 def _size(values: Floats) -> float:
@@ -187,9 +193,8 @@ def _tell(people: _People, own: _Moved, by: list[str]) -> str:
         moved = "the centre, the slopes and the shape" + f" within {', '.join(by)}" * bool(by)
         log.info("These %d people have moved %s.", len(people.encoded), moved)
         return moved
-    is_wide = people.n_known >= _FOR_WIDTH
-    moved = "the centre, the slopes and the width" if is_wide else "only the centre"
-    kept = "The shape" if is_wide else f"The width needs {_FOR_WIDTH} people, so it"
+    moved = "the centre, the slopes and the width" if own.is_wide else "only the centre"
+    kept = "The shape" if own.is_wide else f"The width needs {_FOR_WIDTH} people or a clear change, so it"
     among = f", and so are the differences by {', '.join(by)}" * bool(by)
     is_short = people.n_known < _FOR_OTHER_SHAPE or (people.wants_shape and people.terms is None)
     (warn if is_short else log.warning)(
