@@ -118,10 +118,8 @@ def borrowing(args):
             then, now = ({} if sex is None else {"covariates": sex[rows]} for rows in (train, test))
             both = _without_and_with(X[train], traits, then)
             for rows, prefix in ("All rows", ""), ("A tenth", "few "):
-                found[rows].append([
-                    [own[prefix + name].evaluate(X[test], Y[name].to_numpy()[test], **now)[["r2", "r2_gain"]] for name in Y]
-                    for own in both
-                ])  # fmt: skip
+                results = [[own[prefix + k].evaluate(X[test], Y[k].to_numpy()[test], **now) for k in Y] for own in both]
+                found[rows].append([pd.DataFrame(own)[["r2", "r2_gain"]] for own in results])
         for rows, own in found.items():
             before, after = np.mean(own, axis=0)
             cells = [f"{a:.3f} to {b:.3f} ({b / a:.2f}×)" for a, b in zip(before.mean(0), after.mean(0), strict=True)]

@@ -101,6 +101,18 @@ def null(args):
     table.row("All", "", "", f"{everything[-1, 0]:,}", *_rates(everything))
 
 
+def large(args):
+    """The same for 20,000 people, most of whose variants have enough carriers for the shortcuts."""
+    rng, n, table = np.random.default_rng(0), 20_000, Table("Trait", "Tests", *P_VALUES)
+    X, minority = _population(rng, n, 20_000, "two ancestries", None)
+    for noise in "normal", "skewed", "tied":
+        counts = 0
+        for _ in range(args.traits):
+            covariates = np.column_stack([minority, rng.normal(size=n)])
+            counts += _counts(quantile_scan(X, _null_trait(rng, noise, *covariates.T)[0], covariates=covariates))
+        table.row(noise, f"{counts[-1, 0]:,}", *_rates(counts))
+
+
 def relatives(args):
     """Families of four siblings. Half of the trait's variance comes from 200 variants on five chromosomes, and the
     variants of other chromosomes are tested."""
@@ -296,7 +308,7 @@ def speed(args):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (null, relatives, power, spread, mice, speed)}
+    tables = {table.__name__: table for table in (null, large, relatives, power, spread, mice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--mouse", metavar="BED", help="GEMMA's mouse_hs1940.bed")

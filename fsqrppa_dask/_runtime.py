@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
@@ -94,11 +94,13 @@ def usable_cores() -> int:
 
     if chosen := setting("threads"):
         return int(chosen)
+    if (worker := _worker_of_this_task()) is not None:
+        return max(int(worker.state.nthreads) // max(worker.state.executing_count, 1), 1)
     return int(min(CPU_COUNT, _core_limit(), int(os.environ.get("SLURM_CPUS_PER_TASK", CPU_COUNT))))
 
 
 def usable_memory() -> float:
-    """Bytes: the least of the `memory-limit` setting, this process's cgroup, its SLURM job and the machine."""
+    """Bytes: the least of the `memory-limit` setting, the cgroup, its Dask worker or SLURM job, and the machine."""
     import psutil
     from dask.utils import parse_bytes
 
@@ -107,10 +109,28 @@ def usable_memory() -> float:
         limits.append(most)
     if chosen := setting("memory-limit"):
         limits.append(parse_bytes(chosen))
+    if (worker := _worker_of_this_task()) is not None and worker.memory_manager.memory_limit:
+        limits.append(worker.memory_manager.memory_limit * share_below_dasks_limits(worker))
     per_cpu = float(os.environ.get("SLURM_MEM_PER_CPU", "0")) * int(os.environ.get("SLURM_CPUS_ON_NODE", "1"))
     if job := float(os.environ.get("SLURM_MEM_PER_NODE", per_cpu)):
         limits.append(job * 2**20)
     return float(min(limits))
+
+
+def share_below_dasks_limits(worker: Any = None) -> float:
+    """We plan for a worker that pauses at 80% of its limit and is killed at 95%. Lower settings are a lower limit."""
+    import dask
+
+    pause, kill = (dask.config.get(f"distributed.worker.memory.{name}", None) for name in ("pause", "terminate"))
+    pause = pause if worker is None else worker.memory_manager.memory_pause_fraction
+    return float(min(1, (pause or 1) / 0.8, (kill or 1) / 0.95))
+
+
+def _worker_of_this_task() -> Any:
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return sys.modules["distributed"].get_worker()
+    return None
 
 
 def memory_in_use() -> float:
@@ -139,17 +159,9 @@ def threads_within(limit: float, most: int, bytes_each: float) -> int:
 
 def active_client() -> Any:
     """The current Dask client, if any. Inside a task there is none: waiting for other tasks could deadlock."""
-    if "distributed" not in sys.modules:
-        return None
-    from distributed import Client, get_worker
-
-    try:
-        get_worker()
-    except ValueError:
-        try:
-            return Client.current()
-        except ValueError:
-            pass
+    if "distributed" in sys.modules and _worker_of_this_task() is None:
+        with suppress(ValueError):
+            return sys.modules["distributed"].Client.current()
     return None
 
 

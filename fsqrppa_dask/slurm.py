@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 import shutil
 import stat
@@ -12,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ._runtime import log
+from ._runtime import log, seconds, share_below_dasks_limits
 from ._values import is_count
 from .data.matrix import Matrix
 from .engine import dask_adapter, memory
@@ -23,6 +24,7 @@ _IDLE_WORKER = 400e6
 """Bytes that a worker process uses before it holds any data."""
 _USUAL_MOST_MEMORY = 32e9
 _TRAITS_A_JOB, _USUAL_MOST_JOBS = 8, 32
+_DASKS_WALLTIME, _RENAMED = "00:30:00", {"env_extra": "job_script_prologue", "extra": "worker_extra_args"}
 
 
 class JobSize(NamedTuple):
@@ -39,7 +41,7 @@ def size_jobs(matrix: Matrix, cores: int, workers: int | None, limit: int | None
     besides += memory.usual_home(matrix, matrix.shape[0]) * (traits > 1)
 
     def needed(count: int) -> float:
-        return memory.limit_to_hold(block * math.ceil(len(pieces) / count), besides)
+        return memory.limit_to_hold(block * math.ceil(len(pieces) / count), besides) / share_below_dasks_limits()
 
     if workers is None:
         enough = (count for count in range(1, len(pieces) + 1) if needed(count) <= (limit or _USUAL_MOST_MEMORY))
@@ -73,7 +75,8 @@ def slurm_cluster(
         The number of jobs, and the cores and memory (such as "16GiB") of each. What is not given comes from
         Dask's ``jobqueue.slurm`` configuration, or else is 8 cores and enough to keep X in memory.
     wait
-        How long to wait for the jobs to start. After that the work begins with those that have, if any.
+        How long to wait for the jobs to start, as "2h", "02:00:00" or seconds. After that the work begins with those
+        that have, if any. A fit that loses all its workers waits at least as long for new ones.
     tls
         Encrypt all traffic and admit only holders of a certificate that is made for this cluster. Its keys are in
         a folder that only you can read, under ``shared_temp_directory`` (by default ``~/.cache/fsqr``), which
@@ -90,36 +93,67 @@ def slurm_cluster(
     ...     model = DaskFSQR(0.9).fit("cohort.zarr")
     """
     import dask
-    from dask.utils import parse_bytes, parse_timedelta
+    from dask.utils import parse_bytes
     from dask_jobqueue import SLURMCluster
     from distributed import Client
 
     if not is_count(traits):
         raise ValueError(f"traits must be the number of traits, not {traits!r}.")
+    patience, section = _seconds(wait), f"jobqueue.{options.get('config_name') or 'slurm'}"
     if not shutil.which("sbatch"):
         raise RuntimeError(
             "sbatch was not found. Run this on a node of a SLURM cluster, or use another Dask cluster's Client."
         )
-    site = {name.replace("-", "_"): value for name, value in dask.config.get("jobqueue.slurm").items() if value}
+    site = {name.replace("-", "_"): value for name, value in dask.config.get(section).items() if value}
+    if site.get("walltime") == _DASKS_WALLTIME and not dask.config.get(
+        f"{section}.walltime", None, dask.config.collect()
+    ):
+        del site["walltime"]
     cores, memory = cores or site.get("cores", 8), memory or site.get("memory")
     size = size_jobs(as_cohort(store).matrix, cores, workers, parse_bytes(memory) if memory else None, traits)
     log.info("Submitting %d jobs of %d cores and %.3g GiB.", size.workers, cores, size.memory / 2**30)
     with ExitStack() as stack:
+        old_names = {f"{section}.{name}": None for name in _RENAMED}  # `_job_options` has moved their values
+        stack.enter_context(
+            dask.config.set(old_names | {"fsqr.wait-for-workers": max(patience, seconds("wait-for-workers"))})
+        )
         if tls and "security" not in options:
             shared = (site | options).get("shared_temp_directory") or "~/.cache/fsqr"
             options["security"] = _security(stack.enter_context(_private_folder(shared)))
         cluster = stack.enter_context(SLURMCluster(cores=cores, **_job_options(size, site, options)))
         client = stack.enter_context(Client(cluster))
         keeper = stack.enter_context(Keeper(cluster, client, size.workers))
-        keeper.wait(parse_timedelta(wait))
+        keeper.wait(patience)
         yield client
+
+
+def _seconds(wait: str | float) -> float:
+    """With a colon or a dash it is as SLURM writes times."""
+    from dask.utils import parse_timedelta
+
+    if found := re.fullmatch(r"(\d+)-(\d+)(?::(\d+))?(?::(\d+))?|(?:(\d+):)?(\d+):(\d+)", str(wait).strip()):
+        units = 86400, 3600, 60, 1, 3600, 60, 1
+        return float(sum(int(part or 0) * unit for part, unit in zip(found.groups(), units, strict=True)))
+    try:
+        return float(parse_timedelta(wait))
+    except (ValueError, KeyError, TypeError, IndexError):
+        raise ValueError(f"wait (--wait) must be a time such as 90m, 2h or 02:00:00, not {wait!r}.") from None
 
 
 def _job_options(size: JobSize, site: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """The caller's options come before the site's, and those before ours. Dashboards have no authentication."""
     if options.get("processes", 1) != 1:
         raise ValueError("Each job is one worker process with `cores` threads. Leave out processes, and set workers.")
+    site, options = (
+        {new: own[old] for old, new in _RENAMED.items() if own.get(old)} | {k: own[k] for k in own if k not in _RENAMED}
+        for own in (site, options)
+    )
     given, loopback = site | options, "127.0.0.1:0"
+    if not given.get("walltime"):  # then the partition decides
+        options["job_directives_skip"] = [
+            *(given.get("job_directives_skip") or given.get("header_skip") or []),
+            f"-t {_DASKS_WALLTIME}",
+        ]
     return options | {
         "processes": 1,
         "memory": f"{size.memory}B",

@@ -1,4 +1,4 @@
-"""Kill, freeze, slow and add workers at random during fits, and compare each fit with an undisturbed one.
+"""Kill, freeze, slow and add workers and drop connections during fits, and compare each with an undisturbed one.
 
     python tests/soak.py [--runs 100] [--seed 0]
 
@@ -20,7 +20,7 @@ from unittest.mock import patch
 
 import dask
 import numpy as np
-from support import genotypes, loopback_cluster, many_traits
+from support import deafen, genotypes, loopback_cluster, many_traits
 
 from fsqrppa_dask import CalibratedQuantiles, DaskFSQR, fit_traits, quantile_scan, read_scan, scan_traits, write_store
 from fsqrppa_dask.engine import cluster, membership, pace
@@ -67,10 +67,12 @@ class Mischief:
     def __init__(self, client):
         self._client, self._over, self._threads = client, threading.Event(), []
 
-    def strike(self, kind, address):
-        nannies = list(self._client.cluster.workers.values())
+    def strike(self, kind, worker):
+        nannies, address = list(self._client.cluster.workers.values()), worker.address
         pid = next((nanny.pid for nanny in nannies if nanny.worker_address == address), None)
-        if kind == "add":
+        if kind == "drop":
+            deafen(worker.link)
+        elif kind == "add":
             self._client.cluster.scale(min(len(nannies) + 1, MOST_WORKERS))
         elif pid is not None and kind == "kill":
             send_signal(pid, signal.SIGKILL)
@@ -103,7 +105,7 @@ def disturbed(client, fit, plan):
     def sending(worker, method, *arguments):
         nonlocal count
         if threading.current_thread() is threading.main_thread() and (count := count + 1) in plan:
-            mischief.strike(plan[count], worker.address)
+            mischief.strike(plan[count], worker)
             struck.append(plan[count])
         return send(worker, method, *arguments)
 
@@ -119,7 +121,7 @@ def soak(seeds):
     counts = Counter()
     with (
         tempfile.TemporaryDirectory() as folder,
-        dask.config.set({"fsqr.worker-timeout": TIMEOUT}),
+        dask.config.set({"fsqr.worker-timeout": TIMEOUT, "distributed.comm.timeouts.tcp": "4s"}),
         loopback_cluster(2) as client,
     ):
         store = write_store(f"{folder}/x.zarr", CALLS, Y, n_blocks=12)
@@ -128,7 +130,7 @@ def soak(seeds):
         for seed in seeds:
             rng, name = np.random.default_rng(seed), list(FITS)[seed % len(FITS)]
             moments = rng.integers(1, lengths[name] // 2 + 1, rng.integers(1, 4))
-            plan = {int(at): str(rng.choice(["kill", "freeze", "slow", "add"])) for at in moments}
+            plan = {int(at): str(rng.choice(["kill", "freeze", "slow", "add", "drop"])) for at in moments}
             if len(client.cluster.workers) == MOST_WORKERS:
                 client.cluster.scale(2)  # these close during the next fit
             with dask.config.set({"fsqr.most-direct-workers": int(rng.choice([1, 12]))}):

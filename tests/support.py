@@ -1,9 +1,12 @@
 """All that tests share: independent references, small data, and ways to watch or disturb a fit."""
 
+import ctypes
 import logging
 import os
 import pickle
 import shutil
+import socket
+import struct
 import subprocess
 import time
 from collections import Counter
@@ -267,6 +270,14 @@ def record_traffic(monkeypatch):
 def with_room(monkeypatch, *plan):
     monkeypatch.setattr("fsqrppa_dask.engine.local._WORTH_PLANNING", 0)
     monkeypatch.setattr(memory, "plan", lambda *_: memory.Plan(*plan))
+
+
+def deafen(link):
+    """Linux then drops all that comes to the link's socket, as a firewall does once it has forgotten a connection."""
+    drop_all, attach_filter = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, 0)), 26
+    if link._socket is not None:
+        program = struct.pack("HL", 1, ctypes.addressof(drop_all))
+        link._socket._stream.setsockopt(socket.SOL_SOCKET, attach_filter, program)
 
 
 def plink2(*arguments):

@@ -21,7 +21,7 @@ from support import acting_at, assert_as_alone, eventually, genotypes, many_trai
 from fsqrppa_dask import DaskFSQR, fit_traits, load_model, slurm_cluster, write_store
 from fsqrppa_dask.formats.store import open_zarr
 from fsqrppa_dask.simulate import SimulatedGenotypes
-from fsqrppa_dask.slurm import JobSize, _job_options, _private_folder, size_jobs
+from fsqrppa_dask.slurm import JobSize, _job_options, _private_folder, _seconds, size_jobs
 
 ROOT = Path(__file__).parents[1]
 needs_slurm = pytest.mark.skipif(
@@ -233,3 +233,33 @@ def test_jobs_are_sized_for_the_store():
     for_traits = size_jobs(biobank, 16, 8, None, 64)
     assert 0.8 * (for_traits.memory - by_count.memory) > 5000 * 500_000 / 4  # at least the columns of one model
     assert [size_jobs(biobank, 16, None, 2**37, traits).workers for traits in (2, 64, 3000)] == [2, 8, 32]
+
+
+@pytest.mark.parametrize(
+    ("wait", "seconds"), [("01:00:00", 3600), ("2:30", 150), ("1-2", 93_600), ("2h", 7200), (5, 5)]
+)
+def test_times_are_read_as_dask_or_slurm_write_them(wait, seconds):
+    assert _seconds(wait) == seconds
+
+
+def test_a_time_that_is_none_is_refused_before_any_job():
+    with pytest.raises(ValueError, match="such as 90m"), slurm_cluster(np.zeros((4, 4)), wait="soon"):
+        pass
+
+
+@needs_slurm
+def test_a_sites_own_section_and_older_names_are_kept_and_the_partition_sets_the_time(store):
+    section = dask.config.get("jobqueue.slurm") | {
+        "env-extra": ["echo module load x"],
+        "extra": ["--host", "127.0.0.1"],
+    }
+    section |= {"job-script-prologue": [], "worker-extra-args": [], "walltime": "00:30:00"}
+    with (
+        dask.config.set({"jobqueue.ours": section}),
+        slurm_cluster(store, config_name="ours", wait="1:00:00") as client,
+    ):
+        script = client.cluster.job_script()
+        assert dask.config.get("fsqr.wait-for-workers") == 3600
+    assert "echo module load x" in script
+    assert "--host 127.0.0.1" in script
+    assert "#SBATCH -t" not in script

@@ -144,11 +144,13 @@ def _cluster(command: Any, slurm: bool = False) -> None:
         for name, meaning in (
             ("queue", "partition"),
             ("account", "account"),
-            ("walltime", "time limit, HH:MM:SS"),
+            ("walltime", "time limit, HH:MM:SS (default: the partition's)"),
             ("interface", "network interface"),
         ):
             group.add_argument(f"--{name}", help=f"the jobs' {meaning}")
-        group.add_argument("--wait", metavar="TIME", help="how long to wait for the jobs to start (default: 30m)")
+        group.add_argument(
+            "--wait", metavar="TIME", help="how long to wait for jobs, such as 2h or 02:00:00 (default: 30m)"
+        )
 
 
 def _lists(command: Any) -> Any:

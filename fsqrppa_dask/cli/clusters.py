@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import threading
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from .. import _cgroups
-from .._runtime import memory_in_use, usable_cores
+from .._runtime import log, memory_in_use, seconds, usable_cores, warn
 
 _LEAST_WORKER_MEMORY = 5e8
 
@@ -78,6 +79,8 @@ def chosen_cluster(args: Namespace, store: Any = None, traits: int = 1) -> Itera
     }
     if job and not slurm:
         raise ValueError(f"--{next(iter(job))} applies only with --slurm.")
+    if job.get("wait", "").isdecimal():
+        warn(f"--wait {job['wait']} is in seconds, while --walltime is in minutes. Give a unit, as in {job['wait']}m.")
     if args.scheduler and (args.workers or args.memory or slurm):
         raise ValueError("--scheduler uses a cluster as it is, so it does not go with --workers, --memory or --slurm.")
     if args.scheduler and threads and args.command in ("convert", "simulate"):
@@ -94,8 +97,7 @@ def chosen_cluster(args: Namespace, store: Any = None, traits: int = 1) -> Itera
         elif args.scheduler:
             from distributed import Client
 
-            where = {"scheduler_file" if os.path.isfile(args.scheduler) else "address": args.scheduler}
-            stack.enter_context(Client(**where))
+            stack.enter_context(Client(**_scheduler_at(args.scheduler)))
         elif args.workers:
             stack.enter_context(
                 local_cluster(args.workers, threads or max(usable_cores() // args.workers, 1), args.memory or "auto")
@@ -104,3 +106,19 @@ def chosen_cluster(args: Namespace, store: Any = None, traits: int = 1) -> Itera
             limits = {"fsqr.memory-limit": args.memory, "fsqr.threads": threads}
             stack.enter_context(dask.config.set({name: value for name, value in limits.items() if value}))
         yield
+
+
+def _scheduler_at(place: str) -> dict[str, str]:
+    """An address has a port. A scheduler that was started a moment ago may not have written its file yet."""
+    if ":" in place and not os.path.isfile(place):
+        return {"address": place}
+    deadline = time.monotonic() + (limit := seconds("wait-for-workers"))
+    if not os.path.isfile(place):
+        log.warning("The scheduler file %s does not exist yet; waiting up to %g s.", place, limit)
+    while not os.path.isfile(place):
+        if time.monotonic() > deadline:
+            raise FileNotFoundError(
+                f"No scheduler has written {place}. Check the path, or give an address as HOST:PORT."
+            )
+        time.sleep(0.2)
+    return {"scheduler_file": place}

@@ -11,6 +11,7 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from ..data.cohort import Cohort
+from ..disk.atomic import all_or_none
 from ..estimators.base import check_fit, model_of
 from ..estimators.calibrated import CalibratedQuantiles
 from ..estimators.conformal import ConformalInterval
@@ -62,9 +63,10 @@ def cv(args: Namespace) -> int:
         accuracy, predictions = plan.run()
     each = {name: own.droplevel(0) for name, own in accuracy.groupby(level=0, sort=False)} if args.traits else {}
     table = stacked({name: evaluation_table(own) for name, own in each.items()}) if each else evaluation_table(accuracy)
-    write_table(table, args.out, 6)
-    if args.predictions:
-        write_table(with_ids(cohort, predictions.reset_index(drop=True)), args.predictions)
+    with all_or_none():
+        write_table(table, args.out, 6)
+        if args.predictions:
+            write_table(with_ids(cohort, predictions.reset_index(drop=True)), args.predictions)
     shown = table[(table["subgroup"] == "all") & table["measure"].isin(["r2", "correlation", "coverage"])]
     if args.out != "-":
         facts = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}

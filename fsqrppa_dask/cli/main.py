@@ -9,7 +9,7 @@ import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from types import ModuleType
 
@@ -19,6 +19,8 @@ from .arguments import build_parser
 from .journal import journal, log_of
 
 _FAILED, _INTERRUPTED = 1, 130
+_OF_ONE_PIECE = ("export", "predict", "report")
+"""Commands that save nothing on their way, so that all their files can change together."""
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
 
 
@@ -31,9 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             journal(args, sys.argv[1:] if argv is None else argv),
         ):
             commands = _module(".scan" if args.command in ("scan", "loco", "loci") else ".commands", argv is None)
+            from ..disk.atomic import all_or_none
             from .outputs import sparing_inputs
 
-            with sparing_inputs(args):
+            with sparing_inputs(args), all_or_none() if args.command in _OF_ONE_PIECE else nullcontext():
                 return getattr(commands, args.command)(args) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -50,7 +50,10 @@ def _is_model(path: str) -> bool:
 
 
 def _predict_score(args: Namespace, wanted: Wanted) -> tuple[Cohort, pd.DataFrame]:
-    file, options = read_score_file(args.model), TableOptions(**pick(args, TableOptions))
+    try:
+        file, options = read_score_file(args.model), TableOptions(**pick(args, TableOptions))
+    except ValueError as error:
+        raise ValueError(f"{args.model} is not a model, so it was read as a scoring file. {error}") from error
     if wanted != Wanted() or args.covar:
         raise ValueError(
             f"{args.model} is a scoring file, which gives only sums. For levels, intervals or covariates, fit a model "

@@ -1,5 +1,6 @@
 """Covariates as numbers: a categorical one becomes an indicator for each category but its first."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -53,15 +54,15 @@ def learn_codings(frame: pd.DataFrame, fit_intercept: bool) -> list[Coding]:
 
 
 def _plain(label: object) -> str:
-    return "".join(str(label).split()).casefold().removesuffix(".0")
+    return "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold().removesuffix(".0")
 
 
 def _review_labels(name: str, labels: list[str]) -> None:
     counts = Counter(map(_plain, labels))
     if alike := sorted((label for label in labels if counts[_plain(label)] > 1), key=_plain):
         warn(
-            f"Covariate {name!r} has levels that differ only by case or spaces ({examples(alike, 10)}). Each gets an "
-            "effect of its own. If they mean the same, write them alike."
+            f"Covariate {name!r} has levels that differ only by case or spaces ({examples(alike, 10)}), or in how "
+            "accents are encoded. Each gets an effect of its own. If they mean the same, write them alike."
         )
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
     if numbers.count() > _MANY_NUMBERS and 0 < numbers.isna().sum() <= _FEW_WORDS:

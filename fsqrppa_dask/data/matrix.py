@@ -31,6 +31,8 @@ class Matrix(ABC):
     """Of what `read` gives."""
     on_disk: bool = False
     """Whether a worker can read it by itself, as often as it likes."""
+    grain: int = 1
+    """So many columns are decoded together, however few are wanted."""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -59,7 +61,8 @@ class Matrix(ABC):
     def width(self, n_threads: int) -> int:
         """Columns in a block, unless the user says otherwise."""
         n, p = self.shape
-        return max(min(BLOCK_BYTES // (n * self.dtype.itemsize), -(-p // n_threads)), 1)
+        width = max(min(BLOCK_BYTES // (n * self.dtype.itemsize), -(-p // n_threads)), 1)
+        return max(width // self.grain, 1) * self.grain
 
     def column_bytes(self, n_rows: int) -> float:
         """At most what a column takes in a block."""

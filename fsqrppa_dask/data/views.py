@@ -19,6 +19,7 @@ class Subset(Matrix):
     def __init__(self, whole: Matrix, rows: Indices | None, columns: Indices) -> None:
         self._whole, self._rows, self._columns = whole, rows, columns
         self.shape = whole.shape[0] if rows is None else len(rows), len(columns)
+        self.grain = max(whole.grain * len(columns) // max(whole.shape[1], 1), 1)
         self.encoding, self.on_disk = whole.encoding, whole.on_disk
 
     def read(self, start: int, stop: int) -> Array:
@@ -51,6 +52,7 @@ class SideBySide(Matrix):
     def __init__(self, parts: Sequence[Matrix]) -> None:
         self._parts, self._starts = parts, np.cumsum([0] + [part.shape[1] for part in parts])
         self.shape = parts[0].shape[0], int(self._starts[-1])
+        self.grain = max(part.grain for part in parts)
         self.on_disk, first = all(part.on_disk for part in parts), parts[0].encoding
         self._are_alike = first.holds_copies and all(part.encoding == first for part in parts)
         self.encoding = Numbers(np.result_type(np.float32, *(part.dtype for part in parts)))

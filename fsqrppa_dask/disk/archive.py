@@ -1,6 +1,5 @@
 """Nested JSON values and arrays in one versioned zip file, without pickle. Models and checkpoints use it."""
 
-import hashlib
 import io
 import json
 import os
@@ -116,20 +115,6 @@ def _checked(content: dict[str, Any], path: PathLike, kind: str, newest_version:
         raise UnreadableError(f"{path} is a {found}, not a {kind}.")
     check_version(path, version, newest_version)
     return content
-
-
-def digest(value: Any) -> Any:
-    """What stands for a setting or for data in a checkpoint: a short value itself, or a hash."""
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.size <= 10:
-        return value.ravel().tolist()
-    return "sha256:" + hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()[:32]
-
-
-def digest_of_all(named: dict[str, Any]) -> dict[str, Any]:
-    """As it comes back from a file."""
-    return dict(json.loads(json.dumps({name: digest(value) for name, value in named.items()}, default=np.generic.item)))
 
 
 def check_version(path: PathLike, version: int, newest: int) -> None:

@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import stat
 import sys
 import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +17,8 @@ from .._types import PathLike
 from . import objects
 from .guard import check_spares_inputs
 from .locations import filesystem_of, holds_zarr, is_url
+
+_WAITING: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("waiting", default=None)
 
 
 @contextmanager
@@ -26,11 +30,47 @@ def new_file(path: PathLike) -> Iterator[Path]:
         return
     check_writable(target)
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
+    with all_or_none() as waiting:
+        try:
+            _create_as(partial, target)
+            yield partial
+            _flush(partial)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+        waiting.append((partial, target))
+
+
+@contextmanager
+def all_or_none() -> Iterator[list[tuple[Path, Path]]]:
+    """The new files of this block take their places at its end, once all are whole."""
+    if (waiting := _WAITING.get()) is not None:
+        yield waiting
+        return
+    token = _WAITING.set(waiting := [])
     try:
-        yield partial
-        put_in_place(partial, target)
+        yield waiting
+        for partial, target in waiting:
+            partial.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
+        _WAITING.reset(token)
+        for partial, _ in waiting:
+            partial.unlink(missing_ok=True)
+
+
+def _create_as(partial: Path, target: Path) -> None:
+    """If it is to replace something, then from its first byte nobody may read it who could not read that."""
+    if target.exists():
+        then = target.stat()
+        partial.mkdir(0o700) if target.is_dir() else partial.touch(0o600)
+        mode = stat.S_IMODE(then.st_mode) | (0o700 if target.is_dir() else 0o600)
+        try:
+            if partial.stat().st_gid != then.st_gid:
+                os.chown(partial, -1, then.st_gid)
+        except OSError:
+            mode &= ~0o070
+        with suppress(OSError):  # some file systems have no modes
+            partial.chmod(mode)
 
 
 def is_device(path: Path) -> bool:
@@ -38,14 +78,19 @@ def is_device(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def put_in_place(partial: Path, target: Path) -> None:
+def _flush(partial: Path) -> None:
     with partial.open("rb+") as written:
         os.fsync(written.fileno())
+
+
+def put_in_place(partial: Path, target: Path) -> None:
+    _flush(partial)
     partial.replace(target)
 
 
 def open_alone(partial: Path, target: Path) -> BinaryIO:
     """To append to, unless another process is doing so. Where a file system has no locks, that is not known."""
+    _create_as(partial, target)
     file = partial.open("ab")
     try:
         if sys.platform != "win32":
@@ -102,6 +147,8 @@ def new_store(url: str, overwrite: bool) -> Iterator[str]:
     partial = f"{url}.partial-{uuid.uuid4().hex[:8]}"
     filesystem, partial_path = filesystem_of(partial)
     try:
+        if not is_url(url):
+            _create_as(Path(partial), Path(url))
         yield partial
         if is_url(url):
             objects.publish(partial, url, lambda: check_vacant(url, overwrite))

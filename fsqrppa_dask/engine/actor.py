@@ -14,6 +14,7 @@ from typing import Any
 from distributed import get_worker, secede
 
 from .. import _cgroups
+from .._runtime import share_below_dasks_limits
 from .._types import Indices
 from ..blocks.encodings import Encoding
 from ..data.matrix import InMemory, Piece
@@ -103,6 +104,7 @@ class Actor:
 
     def begin(self, briefing: Briefing, n_threads: int, limit: float | None) -> tuple[float, float | None]:
         """Returns the memory that the process uses before it holds any of X, and the limit that really applies."""
+        limit = limit and limit * share_below_dasks_limits(self._node)
         limit = own if (own := _cgroups.memory_limit()) < (limit or 2**60) else limit
         heap.keep_freed_arrays(limit)
         self._worker = Worker(briefing, n_threads, limit)

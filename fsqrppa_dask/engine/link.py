@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
+from .._runtime import log
 from .dask_adapter import Rpc, is_listed, on_loop, tls_to_connect
 from .routing import ActorId
 from .sockets import POLL, Socket
@@ -51,6 +52,11 @@ class Link:
         """Use a socket of our own from now on, if the worker can be reached on one."""
         if offer := pickle.loads(self.within(self.call("offer"), self.timeout)):
             self._socket = Socket.take_up(offer, tls_to_connect(self._node, self.actor.address))
+        if self._socket is None:
+            log.info(
+                "%s takes no socket of our own, so its work goes through Dask's port, which is slower.",
+                self.actor.address,
+            )
         if self._closed:
             self.close()
 

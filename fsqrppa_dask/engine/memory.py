@@ -96,3 +96,10 @@ def plan(
         )
     spare = max(_RESIDENT_IF_STREAMING * room - held, 0)
     return Plan(int(spare / size * len(pieces)), int(cache / column), room - held - spare - cache)
+
+
+def claimed_by(made: Plan, pieces: Sequence[Piece], n_rows: int, n_threads: int) -> float:
+    """What other fits must leave to one with that plan. Its panels seldom take over a quarter of what X does."""
+    column, sizes = pieces[0].matrix.column_bytes(n_rows), [len(piece.features) for piece in pieces]
+    columns = column * (sum(sizes[: made.n_resident]) + made.cache_columns)
+    return columns + min(made.panel_bytes, column * sum(sizes) / 4) + min(n_threads, len(pieces)) * pieces[0].read_peak

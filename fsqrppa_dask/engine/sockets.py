@@ -31,9 +31,10 @@ class Offer(NamedTuple):
 class Socket:
     """Whole messages. While it cannot go on it calls `check`, which may raise."""
 
-    def __init__(self, stream: socket.socket) -> None:
+    def __init__(self, stream: socket.socket, is_caller: bool = False) -> None:
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         stream.settimeout(POLL)
+        _keep_alive(stream, is_caller)
         self._stream = stream
 
     @staticmethod
@@ -45,7 +46,7 @@ class Socket:
             stream = tls.wrap_socket(stream) if tls else stream
             stream.sendall(offer.secret)
             if stream.recv(1):
-                return Socket(stream)
+                return Socket(stream, True)
         except OSError:
             pass
         if stream is not None:
@@ -78,6 +79,23 @@ class Socket:
 
     def close(self) -> None:
         self._stream.close()
+
+
+def _keep_alive(stream: socket.socket, is_caller: bool) -> None:
+    """Probes keep a firewall from forgetting the connection, and end it if one has, within Dask's own TCP timeout.
+
+    Only what a caller sends must be taken in that time too. An answer may have to wait until the caller comes to it.
+    """
+    import dask
+    from dask.utils import parse_timedelta
+
+    timeout = max(int(parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp", "30s"))), 3)
+    options = {"TCP_KEEPIDLE": timeout // 3, "TCP_KEEPALIVE": timeout // 3, "TCP_KEEPINTVL": max(timeout // 15, 1)}
+    options |= {"TCP_KEEPCNT": 10} | ({"TCP_USER_TIMEOUT": 1000 * timeout} if is_caller else {})
+    stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in options.items():
+        with suppress(AttributeError, OSError):  # each system has only some
+            stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def _carry_on(error: TimeoutError, check: Callable[[], None]) -> None:
@@ -121,7 +139,10 @@ def _accept(listener: socket.socket, tls: ssl.SSLContext | None, secret: bytes) 
         with suppress(OSError):
             stream.settimeout(_CONNECT_TIMEOUT)
             stream = tls.wrap_socket(stream, server_side=True) if tls else stream
-            if hmac.compare_digest(stream.recv(_SECRET_BYTES), secret):
+            brought = b""
+            while len(brought) < _SECRET_BYTES and (part := stream.recv(_SECRET_BYTES - len(brought))):
+                brought += part if time.monotonic() < deadline + _CONNECT_TIMEOUT else bytes(_SECRET_BYTES)
+            if hmac.compare_digest(brought, secret):
                 stream.sendall(b"\1")
                 return stream
         stream.close()

@@ -14,6 +14,7 @@ from ..data.matrix import Piece
 from ..penalties import Weighting
 from . import memory
 from .columns import OwnColumns
+from .sharing import Claim
 from .threads import Threads
 
 P = TypeVar("P")
@@ -79,6 +80,7 @@ class Worker:
         self.panel_bytes = np.inf
         """What the iterations may hold between them."""
         self.idle_bytes = 0.0 if limit is None else memory_in_use()
+        self._claim = Claim(self.idle_bytes)
 
     def adopt(self, pieces: Sequence[Piece]) -> float:
         """Take on pieces, and plan anew for them and those that are streamed. Returns the `share_at_hand`."""
@@ -91,8 +93,12 @@ class Worker:
         column_bytes = pieces[0].matrix.column_bytes(n_rows)
         if limit is not None and needs is not Needs.ONE_PASS:
             held, all_at_once = own.n_columns * column_bytes, needs is Needs.ALL_COLUMNS
-            plan = memory.plan(pieces, n_rows, self.threads.count, limit, self.idle_bytes, held, all_at_once)
-            n_resident, own.cache_limit, self.panel_bytes = plan
+
+            def plan(in_use: float) -> tuple[memory.Plan, float]:
+                made = memory.plan(pieces, n_rows, self.threads.count, limit, in_use, held, all_at_once)
+                return made, held + memory.claimed_by(made, pieces, n_rows, self.threads.count)
+
+            n_resident, own.cache_limit, self.panel_bytes = self._claim.plan(plan)
         own.load(pieces[:n_resident])
         own.stream(pieces[n_resident:])
         self.spare_bytes = memory.spare_for_passes(own.n_columns * column_bytes, limit)
@@ -111,6 +117,7 @@ class Worker:
         self.threads.close()
         self._forget()
         del self.columns
+        self._claim.end()
 
     def _forget(self) -> None:
         for kept in self.iterations, self.designs, self.cache:

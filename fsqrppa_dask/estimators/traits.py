@@ -14,7 +14,7 @@ from .._runtime import Remark, log, progress_bar
 from .._types import PathLike
 from ..data.cohort import Cohort
 from ..data.matrix import glimpse
-from ..disk.archive import digest_of_all
+from ..disk.digests import differences, digest_of_all
 from ..engine.base import Demand
 from ..fitting.checkpoint import checkpoint_files, holds_checkpoint
 from ..fitting.ledger import identity
@@ -138,7 +138,7 @@ class Campaign:
         own = self._identities[name] = digest_of_all(whole)
         if self._folder is not None and (saved := self._folder.record(name)) is not None:
             keys = "borrow", *saved.identity, "censored", "scores"
-            if differing := [key for key in keys if own.get(key) != saved.identity.get(key)]:
+            if differing := differences(saved.identity, own, keys):
                 self._refuse_if_saved(name, differing[0])
             if saved.converged:
                 self._records[name] = saved

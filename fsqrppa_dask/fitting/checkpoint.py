@@ -12,8 +12,9 @@ import numpy as np
 
 from .._runtime import log, warn
 from .._types import Floats, PathLike
-from ..disk.archive import UnreadableError, digest, read_archive, write_archive
+from ..disk.archive import UnreadableError, read_archive, write_archive
 from ..disk.atomic import check_writable
+from ..disk.digests import differences, digest, is_hash
 
 FORMAT_VERSION = 3
 _UNLESS_SAVED = {"kind of model": "DaskFSQR", "shared": False, "censored": None}
@@ -65,9 +66,10 @@ class Checkpoint:
         """It is saved so many times less often than that of a single fit."""
         self.relay: Callable[[dict[str, Any]], None] | None = None
         """On a worker, it takes what is to be saved to the `writer`."""
-        for name, then in ({**_UNLESS_SAVED, **self._saved["identity"]} if self._saved else {}).items():
-            if (now := self._identity.get(name)) != then:
-                self.refuse(name if "sha256:" in f"{then}{now}" else f"{name} ({then!r} then, {now!r} now)")
+        saved = {**_UNLESS_SAVED, **self._saved["identity"]} if self._saved else {}
+        for name in differences(saved, self._identity, saved) if saved else ():
+            then, now = saved[name], self._identity.get(name)
+            self.refuse(name if is_hash(then) or is_hash(now) else f"{name} ({then!r} then, {now!r} now)")
 
     def resume(self, summary: Floats, as_saved: Floats) -> Any:
         """The saved state, or None. Both arguments describe X up to rounding: in this format, and in the saved one."""

@@ -1,8 +1,11 @@
 """PLINK 1 (.bed, .bim, .fam) and PLINK 2 (.pgen, .pvar, .psam) filesets."""
 
+import hashlib
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
@@ -11,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._runtime import log, optional
+from .._runtime import log, optional, warn
 from .._types import Array, Indices
 from ..blocks import GenotypeBlock
 from ..blocks.encodings import CALLS, FLOAT32
@@ -30,6 +33,9 @@ _FOUR_CALLS = np.ascontiguousarray(_COPIES[np.arange(256)[:, None] >> np.arange(
 _PGEN_MISSING = -9
 _BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _SEXES = {"1": "1", "M": "1", "m": "1", "2": "2", "F": "2", "f": "2"}
+_Samples = tuple[pd.DataFrame, pd.DataFrame, str | None]
+_PARSED: ContextVar[dict[tuple[str, bytes], _Samples] | None] = ContextVar("parsed", default=None)
+_VARIANTS_LOOKED_AT = 200
 
 
 class BedMatrix(Matrix):
@@ -50,6 +56,20 @@ class BedMatrix(Matrix):
                 f"{path} has {actual} bytes, but {n_samples} samples and {n_variants} variants need {expected}. "
                 "It is truncated, or does not belong with its .bim and .fam; copy the fileset again."
             )
+        if n_samples % 4 and self._has_calls_in_spare_bits():
+            warn(
+                f"{path} holds calls of more than the {n_samples} samples of its .fam. That file is damaged: it has "
+                "probably lost a line, so that people get the genotypes of others. Copy the fileset again."
+            )
+
+    def _has_calls_in_spare_bits(self) -> bool:
+        """Programs fill them in different ways, but alike for every variant."""
+        (n, p), spare = self.shape, set[int]()
+        with self._path.open("rb", buffering=0) as file:
+            for variant in range(0, p, p // _VARIANTS_LOOKED_AT + 1):
+                file.seek(2 + (variant + 1) * self._stride)
+                spare.add(file.read(1)[0] >> 2 * (n % 4))
+        return len(spare) > 1
 
     def read(self, start: int, stop: int) -> Array:
         return _FOUR_CALLS[self._codes(start, stop)].view(np.int8)[:, : self.shape[0]].T
@@ -106,8 +126,26 @@ def _read_bim(path: Path, options: TableOptions) -> Iterator[tuple[Any, ...]]:
         yield name, chromosome, position, allele, other, 2
 
 
-def read_samples(path: Path, options: TableOptions) -> tuple[pd.DataFrame, pd.DataFrame, str | None]:
+@contextmanager
+def sharing_samples() -> Iterator[None]:
+    """Within it, files of samples with the same bytes are parsed once."""
+    token = _PARSED.set({})
+    try:
+        yield
+    finally:
+        _PARSED.reset(token)
+
+
+def read_samples(path: Path, options: TableOptions) -> _Samples:
     """The IDs, the sex and traits that are known for anyone, and the first trait."""
+    if (parsed := _PARSED.get()) is None:
+        return _parse_samples(path, options)
+    if (key := (path.suffix, hashlib.sha256(path.read_bytes()).digest())) not in parsed:
+        parsed[key] = _parse_samples(path, options)
+    return parsed[key]
+
+
+def _parse_samples(path: Path, options: TableOptions) -> _Samples:
     table = SampleTable(path, options, set()).load(math.inf)
     if "IID" not in table.names:
         raise ValueError(f"{path} has no IID column.")

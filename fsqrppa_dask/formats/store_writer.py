@@ -45,6 +45,7 @@ def write_cohort(cohort: Cohort, url: str, n_blocks: int | None, overwrite: bool
         about = _write_annotations(group, cohort)
         array = _create_matrix(group, cohort.matrix, n_blocks)
         width, p = (array.shards or array.chunks)[1], array.shape[1]
+        width *= -(-cohort.matrix.grain // width)
         pieces = [Piece(cohort.matrix, start, min(start + width, p)) for start in range(0, p, width)]
         map_pieces(functools.partial(_write_piece, url=f"{partial}/X"), pieces, "writing", progress)
         array.attrs["store"] = json.dumps(identity | about)
@@ -81,6 +82,7 @@ def _write_piece(piece: Piece, url: str) -> None:
         array = zarr.Array.from_dict(array.store_path, array.metadata.to_dict() | {"fill_value": encoding.missing})
     array = array.with_config(_WRITE_EVERY_CHUNK)
     step = array.chunks[1] * max(_LARGEST_CHUNK // (array.chunks[0] * array.chunks[1] * array.dtype.itemsize), 1)
+    step = max(step, array.chunks[1] * -(-piece.matrix.grain // array.chunks[1]))
     for start in range(piece.start, piece.stop, step):
         stop = min(start + step, piece.stop)
         values = replace(piece, start=start, stop=stop).read()

@@ -8,11 +8,12 @@ import pandas as pd
 from .._types import Array
 from ..blocks.encodings import CALLS, FLOAT32
 from ..data.cohort import Cohort
-from ..data.matrix import Matrix
+from ..data.matrix import BLOCK_BYTES, Matrix
 from .variants import with_allele_counts
 from .zarr_nodes import PinnedArray
 
 _MISSING, _PADDING = -1, -2
+_LARGEST_READ = 8 * BLOCK_BYTES
 
 
 class VcfZarrMatrix(Matrix):
@@ -23,9 +24,24 @@ class VcfZarrMatrix(Matrix):
     def __init__(self, url: str, calls: Any) -> None:
         self._calls, self.shape = PinnedArray(calls, f"{url}/call_genotype"), (calls.shape[1], calls.shape[0])
         self.encoding = CALLS if calls.shape[2] <= 2 else FLOAT32
+        n_variants, self._band = calls.chunks[:2]
+        if n_variants * self.shape[0] * self.dtype.itemsize > BLOCK_BYTES:
+            self.grain = -(-n_variants // -(-n_variants * self.shape[0] * self.dtype.itemsize // _LARGEST_READ))
 
     def read(self, start: int, stop: int) -> Array:
-        alleles = np.moveaxis(self._calls.read(0, start, stop), 2, 0)
+        """Some chunks of samples at a time, since alleles take several times the memory."""
+        out = np.empty((stop - start, self.shape[0]), self.dtype)
+        step = self._band * max(BLOCK_BYTES // (self._band * max(stop - start, self.grain)), 1)
+
+        def fill() -> None:
+            for first in range(0, self.shape[0], step):
+                out[:, first : first + step] = self._copies(self._calls.array[start:stop, first : first + step])
+
+        self._calls.guard(fill, 0, start, stop)
+        return out.T
+
+    def _copies(self, calls: Array) -> Array:
+        alleles = np.moveaxis(calls, 2, 0)
         copies, present, missing = np.zeros(alleles.shape[1:], self.dtype), np.zeros(alleles.shape[1:], np.int8), False
         for allele in alleles:
             copies += allele == 1
@@ -33,7 +49,7 @@ class VcfZarrMatrix(Matrix):
             missing = missing | (allele == _MISSING)
         copies[present == 1] *= 2
         copies[missing | (present == 0)] = self.encoding.missing
-        return copies.T
+        return copies
 
 
 def open_vcf_zarr(url: str, group: Any) -> Cohort:

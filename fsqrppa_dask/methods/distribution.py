@@ -248,7 +248,10 @@ def _review(model: Distribution, trait: Trait) -> None:
         )
     least = model.calibration.least_tail(trait.covariates)
     if count := np.count_nonzero(least > COARSE):
+        n_effective = trait.weights.sum() ** 2 / (trait.weights @ trait.weights)
+        uneven = f"The weights are so uneven that they count as {n_effective:.0f} people, so cap the largest."
         warn(
             f"{count} of the {len(least)} samples are in a cohort or subgroup too small for a 95% interval. "
-            f"Quantiles nearer than {least.max():.2g} to 0 or 1 can be infinite there. Merge small subgroups."
+            f"Quantiles nearer than {least.max():.2g} to 0 or 1 can be infinite there. "
+            + (uneven if n_effective < len(least) / 3 else "Merge small subgroups.")
         )

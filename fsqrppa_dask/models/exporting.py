@@ -8,6 +8,7 @@ import numpy as np
 from .._runtime import log, warn
 from .._types import PathLike
 from ..data.chromosomes import PSEUDOAUTOSOMAL, plink_chromosomes, plink_options
+from ..disk.atomic import all_or_none
 from ..tables.output import table_text, write_text
 from . import scoring_files
 from .base import Model
@@ -53,8 +54,9 @@ def export_model(model: Model, path: PathLike, format: str, ids: str, genome_bui
             for name, intercept in zip(scores.names, scores.effects[0].tolist(), strict=True)
         ]
     texts += map(table_text, [scores.unpenalized_effects(), *tables.values()])
-    for target, text in zip(written, texts, strict=True):
-        write_text(target, text)
+    with all_or_none():
+        for target, text in zip(written, texts, strict=True):
+            write_text(target, text)
     return written
 
 

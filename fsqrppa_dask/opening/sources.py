@@ -17,7 +17,7 @@ from ..formats.bgen import open_bgen
 from ..formats.foreign import refuse_by_content, refuse_by_name
 from ..formats.npy import NpyMatrix
 from ..formats.parquet import open_parquet
-from ..formats.plink import open_bed, open_pgen
+from ..formats.plink import open_bed, open_pgen, sharing_samples
 from ..formats.text_matrix import open_text
 from ..tables.cells import TableOptions
 from ..tables.text import TextTable
@@ -48,9 +48,10 @@ def open_source(
     cohorts, paths = [], main_files(source)
     if options.sample is not None and not any(path.lower().endswith(".bgen") for path in paths):
         raise ValueError("sample (--sample) names the samples of BGEN files, and there is none. Leave it out.")
-    for path in paths:
-        cohort = _open_one(path, options, aside, shared, scratch, int8_as)
-        cohorts.append(without_declared_codes(cohort, options, _is_table(path) and not aside and not shared))
+    with sharing_samples():
+        for path in paths:
+            cohort = _open_one(path, options, aside, shared, scratch, int8_as)
+            cohorts.append(without_declared_codes(cohort, options, _is_table(path) and not aside and not shared))
     return side_by_side(cohorts, lambda cohort: filters.samples(cohort, options))
 
 
@@ -125,6 +126,8 @@ def _open_one(
 ) -> Cohort:
     if not is_url(path) and not os.path.exists(path):
         raise FileNotFoundError(f"{path} does not exist. Check the path; convert() (fsqr convert) makes a store.")
+    if is_url(path) and path.lower().endswith((*BY_COLUMNS, *vcf.SUFFIXES, ".csv", ".tsv", ".gz", ".parquet")):
+        raise ValueError(f"Only Zarr stores are read from a URL. Copy {path} to a local disk, with its other files.")
     if not os.path.isfile(path):
         return _open_zarr(path, int8_as)
     refuse_by_name(path)

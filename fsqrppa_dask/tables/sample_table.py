@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import pandas as pd
 
@@ -25,10 +26,12 @@ from .cells import (
     parse_column,
     without_minus_nine,
 )
+from .packed_cells import PackedCells
 from .text import Row, TextTable, extent, is_plink_id
 
 FAM_COLUMNS = ["FID", "IID", "PAT", "MAT", "SEX"]
 _OXFORD_NAMES = {"ID_1": "FID", "ID_2": "IID", "ID": "IID", "FATHER": "PAT", "MOTHER": "MAT"}
+_CELLS_AT_ONCE = 200_000
 _DECIMAL_POINT = re.compile(r"[-+]?(0?\.\d+|\d+\.(\d\d?|\d{4,})|\d{4,}\.\d+)")
 """One that cannot separate thousands."""
 
@@ -152,7 +155,7 @@ class SampleTable:
         def cells(needed_only: bool) -> Iterator[str]:
             return (c for name in names if name in self._needed or not needed_only for c in set(self._cells[name]))
 
-        if not self._options.decimal and not any("," in "".join(self._cells[name]) for name in names):
+        if not self._options.decimal and not any(self._cells.holds(name, ",") for name in names):
             return "."
         try:
             mark = decimal_mark(self._table, cells(False), self._options)
@@ -231,17 +234,16 @@ class SampleTable:
 
     def _read(self, places: list[int], most_cells: float) -> bool:
         """False if there are too many cells."""
-        rows = []
-        for row in self._table.columns(self._first_line, len(self.names), places):
-            rows.append(row)
-            if len(rows) * len(places) > most_cells:
+        rows, lines = self._table.columns(self._first_line, len(self.names), places), list[int]()
+        cells = PackedCells([self.names[place] for place in places])
+        while some := list(islice(rows, _CELLS_AT_ONCE // len(self.names) + 1)):
+            lines += [row.line for row in some]
+            if len(lines) * len(places) > most_cells:
                 return False
-        if not rows:
+            cells.extend([row.cells for row in some])
+        if not lines:
             raise ValueError(f"{self.path} has a header but no rows.")
-        self.lines, columns = [row.line for row in rows], zip(*(row.cells for row in rows), strict=True)
-        self._cells: dict[str, tuple[str, ...]] = {}
-        for place, cells in zip(places, columns, strict=True):
-            self._cells.setdefault(self.names[place], cells)
+        self.lines, self._cells = lines, cells
         return True
 
 

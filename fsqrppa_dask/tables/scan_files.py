@@ -95,6 +95,8 @@ def read_scan(path: PathLike | Sequence[PathLike]) -> pd.DataFrame:
     tables = [_table(own) for own in paths]
     notes = [_notes(own, len(table)) for own, table in zip(paths, tables, strict=True)]
     for own, table in zip(paths, tables, strict=True):
+        if len(table) < (written := notes[paths.index(own)].get("n_rows", 0)):
+            warn(f"{own} has {len(table):,} of the {written:,} rows written. Unless you cut it, it is truncated.")
         if len(odd := table.columns.symmetric_difference(tables[0].columns).difference(["mean"])):
             raise ValueError(f"{own} and {paths[0]} differ in the columns {examples(odd)}. Read them one by one.")
     scan = _in_our_terms(pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0], notes[0])

@@ -41,7 +41,7 @@ def read_score_file(path: PathLike) -> ScoreFile:
             key, _, value = last.strip("#\r\n\t ").partition("=")
             about[key] = value
         elif last.strip():
-            lines.append(last.rstrip("\r\n"))
+            lines.append(last.rstrip("\r\n").replace('"', ""))
     if len(lines) < 1 + (bool(lines) and "effect_allele" in lines[0]):
         raise ValueError(f"{path} lists no variant. Give a scoring file of the PGS Catalog, or one for plink2 --score.")
     stem = os.path.basename(path).removesuffix(".gz").rpartition(".")[0] or os.path.basename(path)

@@ -106,7 +106,7 @@ def test_a_report_writes_its_figures(rng, tmp_path, monkeypatch):
     calls, _, y = genotypes(rng, 300, 20)
     DaskFSQR(alpha=0.02).fit(write_bed(tmp_path / "old", calls[:150], y[:150])).save("m.fsqr")
     write_bed(tmp_path / "new", calls[150:], y[150:])
-    assert not main("report m.fsqr --test new.bed --out r.html --figures figures".split())
+    assert not main(["report", "m.fsqr", "--test", "new.bed", "--out", "r.html", "--figures", "figures"])
     names = sorted(path.name for path in (tmp_path / "figures").iterdir())
     assert names[:2] == ["01-observed-against-predicted-values.svg", "02-the-trait-by-tenth-of.svg"]
     assert "Tenth of the score" in (tmp_path / "figures" / names[1]).read_text()

@@ -75,8 +75,8 @@ def test_the_command_saves_a_model_whose_export_gives_its_quantiles(rng, tmp_pat
     monkeypatch.chdir(tmp_path)
     X, y, _ = people(rng, 900)
     write_bed(tmp_path / "old", X[:600], y[:600]), write_bed(tmp_path / "new", X[600:], 7 + 2 * y[600:])
-    assert not main("fit old.bed --distribution --cv 3 --scale identity --out m.fsqr".split())
-    assert not main("recalibrate m.fsqr new.bed --out local.fsqr".split())
+    assert not main(["fit", "old.bed", "--distribution", "--cv", "3", "--scale", "identity", "--out", "m.fsqr"])
+    assert not main(["recalibrate", "m.fsqr", "new.bed", "--out", "local.fsqr"])
     weights, *_, effects, z = (local := load_model("local.fsqr")).export("w.txt")
     location, spread = (
         read_score(weights).predict("new.bed") + pd.read_csv(effects, sep="\t").to_numpy()[0, 1:].astype(float)

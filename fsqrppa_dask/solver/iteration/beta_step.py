@@ -117,6 +117,12 @@ class PanelPart(ABC):
     def take_panel(self, panel: panels.Panel) -> None:
         self._panel, self._rough = panel, panels.roughened(panel, self._n_rows)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Whether rough products exist depends on the processor."""
+        vars(self).update(state)
+        if "_panel" in state:
+            self.take_panel(self._panel)
+
     def drop_panel(self) -> None:
         del self._panel, self._rough
 

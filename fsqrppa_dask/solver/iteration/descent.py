@@ -24,6 +24,10 @@ from ..working_set import WorkingSet
 from .beta_step import Move
 from .iterate import Iterate
 
+_SETTLED, _RUNAWAY = 5, 0.02
+"""After so many steps, none should be worth that share of the objective. If one is, the momentum is feeding on the
+errors of the workers' sweeps, as it can where a run has more columns than the rows tell apart. It is then lessened."""
+
 
 def descend(
     problem: Problem, options: Options, learnt: Learnt, penalty: Penalty, attempt: Attempt, goal: Goal,
@@ -86,6 +90,7 @@ class _Descent:
         learnt.stretch *= TUNING.coupling_decay
         fit = before = ahead = np.zeros(len(weights))
         theta, momentum, age, travel = self._gradient(ahead), 0.0, 0, 0.0
+        oldest = TUNING.descent_steps
         for _ in range(min(TUNING.descent_steps, goal.max_iter - work.iterations)):
             stiffness = self._curvature * learnt.stretch
             reply = yield from self._iterate.step(
@@ -97,12 +102,14 @@ class _Descent:
             seen = float((weights * step) @ step) / reply.move if reply.move > 1e-10 * float(fit @ fit) else 0.0
             if seen > 1.2 * learnt.stretch:  # the step was too long, so the next one starts from before it
                 learnt.stretch, momentum, age = 1.2 * seen, -1.0, -1
+            elif age > _SETTLED and stiffness * reply.move > _RUNAWAY * self._objective:
+                oldest, momentum, age = min(age, oldest) // 2, -1.0, -1
             elif age > 0 and stiffness * reply.move < TUNING.descent_gain * goal.tol * self._objective:
                 break
             else:
                 turned = momentum**2 * travel > reply.move + reply.travel
                 age = 0 if turned else age + 1
-                momentum = age / (age + 3)
+                momentum = min(age, oldest) / (min(age, oldest) + 3)
             travel, behind, old_theta = reply.travel, ahead, theta
             theta = self._gradient(ahead := fit + momentum * (fit - before))
             self._learn_curvature(ahead - behind, old_theta - theta)

@@ -15,7 +15,8 @@ from ..._runtime import Remark, log
 from ..._types import PathLike
 from ...data.cohort import Cohort
 from ...data.matrix import glimpse
-from ...disk.archive import digest_of_all, open_archive, write_archive
+from ...disk.archive import open_archive, write_archive
+from ...disk.digests import differences, digest_of_all
 from ...engine.base import Resources
 from ...fitting.trait import Given
 from ...fitting.trait_table import TraitTable
@@ -86,5 +87,5 @@ class FirstStep:
     def _saved(self, name: str) -> dict[str, Any] | None:
         with suppress(FileNotFoundError, ValueError):
             content = open_archive(self._part(name), _PART, FORMAT_VERSION)
-            return content["trait"] if content["identity"] == self._identities[name] else None
+            return None if differences(content["identity"], self._identities[name]) else content["trait"]
         return None

@@ -13,6 +13,7 @@ from ..._remarks import tell_of_traits
 from ..._runtime import Remark, collecting, log, room_on_each
 from ..._types import PathLike
 from ...data.cohort import examples
+from ...disk.digests import differences
 from ...disk.guard import sparing
 from ...fitting.settings import check_resources
 from ...fitting.trait import Given
@@ -163,7 +164,7 @@ class ScanCampaign:
         if (findings := self._folder.findings(name)) is None:
             return False
         now = self._writer.identity(subject)
-        if differing := [key for key, then in findings.identity.items() if now.get(key) != then]:
+        if differing := differences(findings.identity, now, findings.identity):
             self._folder.refuse_if_saved(name, differing[0])
         return True
 

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 from ..._runtime import log
 from ...disk.archive import read_archive, write_archive
 from ...disk.atomic import check_writable, is_device, open_alone, put_in_place
+from ...disk.digests import differences
 from .digest import Digest, Extract
 
 FORMAT_VERSION, _KIND = 1, "state of a scan"
@@ -128,7 +129,7 @@ class ScanFile:
         """Anything else that lies there is of an unfinished scan, and is replaced."""
         with suppress(FileNotFoundError, ValueError):
             state = read_archive(self._state, _KIND, FORMAT_VERSION)
-            if state["identity"] == self.identity() and state["size"] <= self._partial.stat().st_size:
+            if not differences(state["identity"], self.identity()) and state["size"] <= self._partial.stat().st_size:
                 self._progress = _Progress(state["position"], state["n_rows"], state["size"], Digest(**state["digest"]))
                 self.formulas = state["formulas"]
                 log.info("Resuming %s after %d features.", self.path, self.position)

@@ -17,7 +17,8 @@ from ..._types import Array, Floats, Indices, Mask
 from ...data.cohort import Cohort
 from ...data.matrix import glimpse
 from ...data.sex import maleness
-from ...disk.archive import digest_of_all
+from ...disk.atomic import all_or_none
+from ...disk.digests import digest_of_all
 from ...tables import digits
 from ...tables.output import as_cells, warn_of_formulas
 from ...tables.scan_files import Findings, write_notes
@@ -147,11 +148,12 @@ class Writer:
         """Put the file in its place, and say what there is to say of it."""
         digest, done = file.digest, self.scan.done(subject)
         written = Written(digest.summary(self.scan.taus), done, digest.regions(self._cohort))
-        if with_notes:
-            regions = {str(name): column.tolist() for name, column in written.regions.items()}
-            findings = Findings(written.summary._asdict(), regions, file.identity(), done["n_samples"])
-            write_notes(file.path, done, file.n_rows, "feature_id" in self._cohort.features, findings)
-        file.finish()
+        with all_or_none():
+            if with_notes:
+                regions = {str(name): column.tolist() for name, column in written.regions.items()}
+                findings = Findings(written.summary._asdict(), regions, file.identity(), done["n_samples"])
+                write_notes(file.path, done, file.n_rows, "feature_id" in self._cohort.features, findings)
+            file.finish()
         review(written.summary, done, int(digest.counts[FILTERED]))
         warn_of_formulas(file.formulas)
         n_unfit = int(digest.counts[UNFIT]) + self._cohort.matrix.shape[1] - len(self._sites.order)
