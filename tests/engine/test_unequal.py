@@ -40,12 +40,17 @@ def test_only_last_bits_are_forgiven(rng):
 @pytest.mark.skipif(not simd_bytes.AVAILABLE, reason="this processor has no rough products")
 def test_an_iteration_that_travels_uses_only_what_its_new_processor_has(rng, monkeypatch):
     parts, step = [], PanelPart.step
-    monkeypatch.setattr(PanelPart, "step", lambda part, *own: parts.append(pickle.dumps(part)) or 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        DaskFSQR(alpha=0, solver="ppa", n_threads=1).fit(
-            rng.binomial(2, 0.3, (1500, 300)).astype(np.int8), rng.normal(size=1500)
-        )
-    monkeypatch.setattr(PanelPart, "step", step)
+
+    def until_rough(part, *own):
+        if part._rough is None:
+            return step(part, *own)
+        parts.append(pickle.dumps(part))
+        raise InterruptedError
+
+    monkeypatch.setattr(PanelPart, "step", until_rough)
+    X = rng.binomial(2, 0.3, (1500, 600)).astype(np.int8)
+    with pytest.raises(InterruptedError):
+        DaskFSQR(alpha=0.002, solver="ppa", n_threads=1).fit(X, X @ rng.normal(size=600))
     assert pickle.loads(parts[0])._rough is not None
     monkeypatch.setattr(simd_bytes, "AVAILABLE", False)
     assert pickle.loads(parts[0])._rough is None

@@ -198,7 +198,7 @@ def test_a_folder_of_other_data_or_settings_is_refused_and_kept(data, tmp_path):
         ((QUICK, calls, Y.assign(t2=1.0)), "values"),
         ((QUICK, calls[::-1], Y), r"X \(its values\)"),
     ):
-        with pytest.raises(ValueError, match=f"differs from this fit in: {difference}"):
+        with pytest.raises(ValueError, match=f"differs from this one in: {difference}"):
             fit_traits(*arguments, out=out)
     assert before == {path: path.read_bytes() for path in out.iterdir()}
     with pytest.raises(FileExistsError, match="holds other files"):

@@ -26,7 +26,7 @@ def test_the_gradient_is_that_of_the_likelihood(rng, exact):
 
 
 def test_a_failure_of_the_optimizer_is_reported(rng, monkeypatch):
-    monkeypatch.setattr(likelihood, "minimize", lambda cost, start, **_: SimpleNamespace(x=start, fun=np.nan))
+    monkeypatch.setattr("scipy.optimize.minimize", lambda cost, start, **_: SimpleNamespace(x=start, fun=np.nan))
     calls, _, y = genotypes(rng, 100, 10)
     with pytest.warns(ConvergenceWarning, match="weights of the scores did not converge"):
         assert not CalibratedQuantiles(ridge=False).fit(calls, y).converged_

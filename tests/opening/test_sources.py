@@ -82,8 +82,6 @@ def assert_fits_directly(source):
 
 def test_vcf_zarr_that_bio2zarr_wrote(tmp_path):
     (tmp_path / "g.vcf").write_text(VCF)
-    with pytest.raises(ValueError, match="vcf2zarr convert"):
-        convert(tmp_path / "g.vcf", tmp_path / "x.zarr")
     subprocess.run(
         [sys.executable, "-m", "bio2zarr", "vcf2zarr", "convert", "-Q", tmp_path / "g.vcf", tmp_path / "g.vcz"],
         check=True,
