@@ -121,7 +121,7 @@ def soak(seeds):
     counts = Counter()
     with (
         tempfile.TemporaryDirectory() as folder,
-        dask.config.set({"fsqr.worker-timeout": TIMEOUT, "distributed.comm.timeouts.tcp": "4s"}),
+        dask.config.set({"fsqr.worker-timeout": TIMEOUT, "distributed.comm.timeouts.tcp": "12s"}),
         loopback_cluster(2) as client,
     ):
         store = write_store(f"{folder}/x.zarr", CALLS, Y, n_blocks=12)

@@ -26,10 +26,9 @@ from ..fitting.trait import Given
 from ..fitting.trait_fit import TraitFit
 from ..models.published import Sum
 from ..solver.scheduling import Steps, ask
-from .combining import combine
 from .distribution import DistributionTask
 from .distribution_plan import Effort
-from .locating import Located, one_value_each
+from .locating import Located, corrected
 
 
 def with_common_folds(cohort: Cohort, given: Given, n_folds: int | None, random_state: Any) -> Given:
@@ -136,24 +135,18 @@ def _varying(fit: TraitFit, located: Located) -> Steps[Located]:
 
 
 def _borrowed(task: DistributionTask, located: Located, others: Mapping[str, _Donor], places: Indices) -> Located:
-    """What its own fits leave is fitted on their score and the others', so the penalty pulls towards its own."""
-    trait, scores, parts = task.trait, located.scores, []
-    own = reduce(lambda total, score: total.plus(score.added, 1), scores[1:], scores[0].added).affine(1 / len(scores))
+    trait, parts = task.trait, []
     for donor in others.values():
         effects = np.append(donor.constant, np.zeros(trait.covariates.shape[1]))
         parts.append(Linear(donor.support, donor.coef, effects, donor.values[places].astype(float)))
-    rest = one_value_each(trait, located.bounds) - scores[0].baseline.left_out - own.left_out
-    combined = combine(trait, rest, np.array([part.left_out for part in (*parts, own)]))
-    if not combined.weights[0, :-1].any():
+    scores, combined = corrected(trait, located.bounds, located.scores, parts)
+    weighed = combined._replace(weights=combined.weights[:, :-1]).components(
+        [f"trait {name}" for name in others], parts
+    )
+    if not (lent := [own for own in weighed if own.weight]):
         return located
-    correction = combined.linear(trait, [*parts, own])
-    lent = [
-        own
-        for own in combined.components([*(f"trait {name}" for name in others), ""], [*parts, own])[:-1]
-        if own.weight
-    ]
     return located._replace(
-        scores=[score.plus(correction) for score in scores],
+        scores=scores,
         variant=f"{located.variant} borrowing {zlib.crc32(' '.join(own.penalty for own in lent).encode()):08x}",
         given=[*located.given, *lent],
     )

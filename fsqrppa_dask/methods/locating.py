@@ -6,20 +6,21 @@ reaches a fit that leaves it out.
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime import log
 from .._types import Floats
-from ..fitting.learners import Learner, Score
+from ..fitting.learners import Learner, Linear, Score
 from ..fitting.trait import Trait
 from ..fitting.trait_fit import TraitFit
 from ..models.calibration import Term
 from ..models.distribution import Component
 from ..models.scale import IDENTITY, LOG, Bounds, Scale
 from ..solver.scheduling import Steps, together
-from .combining import combine
+from .combining import Combination, combine
 from .latent import Regression
 from .published import Known
 from .rank_scale import Ties, learn_rank_scale
@@ -73,10 +74,27 @@ def _round(
         return Located(scale, bounds, (yield from together([learner.learn(fit) for learner in learners])), variant, [])
     combined = combine(trait, one_value_each(trait, bounds), np.array([part.left_out for part in known.parts]))
     scores = yield from together([learner.learn(replace(fit, offsets=combined.values)) for learner in learners])
-    scores = [score.plus(combined.linear(trait, known.parts), combined.values[1:]) for score in scores]
+    given = combined.linear(trait, known.parts)
+    scores = [score.plus(given, combined.values[1:]) for score in scores]
+    if len(given.support):  # where the scores are wrong, what they leave is less sparse than the trait itself
+        alone = yield from learners[0].learn(replace(fit, variant=f"{variant} alone"))
+        scores, again = corrected(trait, bounds, scores, [given, alone.added])
+        combined = combined._replace(weights=combined.weights * (1 + again.weights[0, 0] + again.weights[0, -1]))
     return Located(
         scale, bounds, scores, variant, combined.components([f"score {n}" for n in known.names], known.parts)
     )
+
+
+def corrected(
+    trait: Trait, bounds: Bounds, scores: list[Score], parts: list[Linear]
+) -> tuple[list[Score], Combination]:
+    """What the `scores` leave is fitted on the `parts` and on their own mean, so the penalty pulls towards them."""
+    own = reduce(lambda total, score: total.plus(score.added, 1), scores[1:], scores[0].added).affine(1 / len(scores))
+    rest = one_value_each(trait, bounds) - scores[0].baseline.left_out - own.left_out
+    combined = combine(trait, rest, np.array([part.left_out for part in (*parts, own)]))
+    if combined.weights[0, :-1].any():
+        scores = [score.plus(combined.linear(trait, [*parts, own])) for score in scores]
+    return scores, combined
 
 
 def one_value_each(trait: Trait, bounds: Bounds) -> Floats:
