@@ -59,7 +59,7 @@ def read_score_file(path: PathLike) -> ScoreFile:
 
 def _cells(path: str, names: list[str], lines: list[str], is_tabbed: bool) -> pd.DataFrame:
     """A row of tabs may lack its last cells if they are empty."""
-    rows = [line.split("\t" if is_tabbed else None) for line in lines]
+    rows = [list(map(str.strip, line.split("\t" if is_tabbed else None))) for line in lines]
     for row in rows:
         if len(row) > len(names) or (len(row) < len(names) and not is_tabbed):
             raise ValueError(
@@ -109,6 +109,8 @@ def _of_the_catalog(path: str, name: str, about: dict[str, str], table: pd.DataF
             f"{path} is not a plain sum of alleles times weights: it has {' and '.join(kinds) or 'no effect_weight'}. "
             "Compute it with the tool that its authors name, and give the result as a covariate."
         )
+    if count := (table["effect_allele"] == "").sum():
+        raise ValueError(f"{path} has {count} rows without an effect_allele, as a row of totals has. Take them out.")
     spellings = [variants("hm_")] * ("hm_pos" in table or "hm_rsID" in table) + [variants()]
     if all(((own["feature_id"] == ".") & (own["position"] <= 0)).all() for own in spellings):
         raise ValueError(f"{path} has neither rsID nor chr_name with chr_position, so its variants cannot be found.")

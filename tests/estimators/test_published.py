@@ -49,7 +49,11 @@ def test_sums_are_those_of_plink2(small, rng, tmp_path):
 def test_files_of_the_catalog_plain_and_harmonized(name, small, tmp_path):
     bed, X, table = small
     elsewhere = table.drop(columns="rsID").assign(chr_name=1, chr_position=range(9001, 9013))
-    for own in table, elsewhere.assign(hm_rsID="", hm_chr=1, hm_pos=range(100, 1300, 100)):
+    for own in (
+        table,
+        table.assign(rsID=" " + table["rsID"] + " "),
+        elsewhere.assign(hm_rsID="", hm_chr=1, hm_pos=range(100, 1300, 100)),
+    ):
         score = read_score(write_catalog(tmp_path / name, own))
         assert score.names == ["PGS999"]
         np.testing.assert_allclose(score.predict(bed), X @ table["effect_weight"])
@@ -72,6 +76,7 @@ def test_variants_that_are_lacking_are_told(small, tmp_path):
         ({"is_haplotype": "TRUE"}, None, "haplotypes"),
         ({"dosage_1_weight": 0.3}, None, "a weight for each genotype"),
         ({"effect_weight": "0,3"}, None, "no numbers"),
+        ({"effect_allele": ""}, None, "without an effect_allele"),
         ({}, 13, "truncated"),
     ],
 )
