@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Floats, Indices, Mask
-from . import exponents, packed
+from . import exponents, packed, subsets
 from .base import ColumnBlock
 from .buffers import aligned, append_rows
 from .estimating import Gaps, Rounded, estimate, without_gaps
@@ -93,6 +93,10 @@ class GenotypeBlock(ColumnBlock):
         out = np.zeros((len(vectors.values), self.n_cols))
         estimate(self._columns, without_gaps(self.n_cols), vectors, out)
         return out
+
+    def sums_over(self, sets: Array) -> Array:
+        """The copies of each column in each of the sets of `subsets.side_by_side`."""
+        return subsets.sums_over(self._columns[: self.n_cols], sets)
 
     def correlate(self, vectors: Floats, means: Floats) -> Floats:
         return self._correlate(vectors, means, np.uint64)

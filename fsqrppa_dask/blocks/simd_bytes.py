@@ -97,6 +97,28 @@ def add_bytes(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
 
 
 @intrinsic
+def add_looked_up(_: Any, sums: Any, table: Any, places: Any) -> Any:
+    """To each byte, the entry at its place."""
+    return sums(sums, table, places), lambda _, builder, __, args: builder.add(args[0], _look_up(builder, *args[1:]))
+
+
+@intrinsic
+def add_widened(_: Any, out: Any, offset: Any, registers: Any) -> Any:
+    """Add a tuple of registers of unsigned bytes to 32-bit integers that follow each other."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, wide = address(context, builder, signature, args, WIDTH)
+        for k, register in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            pointer = builder.gep(first, [_I32(k)])
+            builder.store(
+                builder.add(builder.load(pointer, align=1, typ=wide), builder.zext(register, wide)), pointer, 1
+            )
+        return context.get_dummy_value()
+
+    return types.void(out, offset, registers), emit
+
+
+@intrinsic
 def look_up_fields(_: Any, tables: Any, vector: Any) -> Any:
     """The entries for the four 2-bit fields of each byte, from `tables` for the lower and upper field of a nibble."""
 

@@ -21,6 +21,7 @@ from .journal import journal, log_of
 _FAILED, _INTERRUPTED = 1, 130
 _OF_ONE_PIECE = ("export", "predict", "report")
 """Commands that save nothing on their way, so that all their files can change together."""
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError, RuntimeError)
 
 
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _module(name: str, own_process: bool) -> ModuleType:
-    """The garbage collector would spend a second on the objects of libraries, during the imports and at the exit."""
+    """The garbage collector would spend a second on the objects of libraries and on the rows of tables."""
     if not own_process:
         return import_module(name, __package__)
     gc.disable()
@@ -61,6 +62,7 @@ def _module(name: str, own_process: bool) -> ModuleType:
         return import_module(name, __package__)
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
         atexit.register(gc.freeze)
 

@@ -255,7 +255,8 @@ class TextTable:
         """The same with only the cells at `places`."""
         if self._kind == "parquet":
             return islice(map(Row, count(1), parquet_rows(self.path, places)), first_line - 1, None)
-        return (Row(line, [cells[j] for j in places]) for line, cells in self.rows(first_line, width))
+        rows = self.rows(first_line, width)
+        return rows if len(places) == width else (Row(line, [cells[j] for j in places]) for line, cells in rows)
 
     def _lines(self) -> Iterator[str]:
         return ("\n" if _is_remark(line) else line for line in read_lines(self.path, self._encoding))

@@ -9,6 +9,7 @@ import pytest
 from support import acting_at, count_rounds, genotypes, many_traits, write_bed, write_bgen
 
 from fsqrppa_dask import quantile_scan, read_scan, scan_traits
+from fsqrppa_dask.blocks import GenotypeBlock, simd_bytes
 from fsqrppa_dask.engine.columns import OwnColumns
 from fsqrppa_dask.fitting import many
 from fsqrppa_dask.opening.inputs import as_cohort
@@ -78,11 +79,25 @@ def test_whole_numbers_give_the_products_of_floats(dosage, rng, tmp_path, monkey
         np.testing.assert_allclose(rounded["neg_log10_p"], exact["neg_log10_p"], rtol=1e-4, atol=1e-4)
 
 
+def test_many_traits_are_counted_together_as_each_is_multiplied_alone(rng, tmp_path):
+    calls, X, _ = genotypes(rng, 12_001, 23, missing=0.01)
+    calls[:, ::2] = np.maximum(calls[:, ::2], 0)
+    Y = pd.DataFrame(np.nan_to_num(X[:, :5]) / 9 + rng.normal(size=(12_001, 5))).add_prefix("t")
+    Y, covariates = Y.mask(rng.random(Y.shape) < 0.1).assign(tied=Y["t0"].round()), rng.normal(size=(12_001, 2))
+    with pytest.MonkeyPatch.context() as patch:
+        counts, sums_over = [], GenotypeBlock.sums_over
+        patch.setattr(GenotypeBlock, "sums_over", lambda *own: counts.append(1) or sums_over(*own))
+        files = scan_traits(calls, Y, out=tmp_path / "scans", covariates=covariates)
+    assert bool(counts) == simd_bytes.AVAILABLE
+    assert_as_alone(files, calls, Y, covariates=covariates)
+
+
 def test_the_shortcuts_of_common_variants_change_little(rng, monkeypatch):
     X, age = rng.binomial(2, 0.2, (8000, 1500)).astype(np.int8), rng.normal(size=8000)
     y = age + X[:, :200].sum(axis=1) * 0.05 + rng.lognormal(size=8000)
     quick = quantile_scan(X, y, covariates=age)
     monkeypatch.setattr(testing, "_PLENTY", np.inf)
+    monkeypatch.setattr(testing, "_SLIGHT", 0)
     slow = quantile_scan(X, y, covariates=age)
     np.testing.assert_allclose(quick["neg_log10_p"], slow["neg_log10_p"], atol=0.25)
     assert ((quick["beta"] - slow["beta"]).abs() < 0.6 * slow["se"]).all()

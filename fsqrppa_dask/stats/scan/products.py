@@ -1,12 +1,13 @@
 """Products of a trait's fixed vectors with every block. Calls and dosages meet them as small whole numbers."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Array, Floats, Indices
-from ...blocks import ColumnBlock, DosageBlock, GenotypeBlock, dense, dosage, simd_bytes
+from ...blocks import ColumnBlock, DosageBlock, GenotypeBlock, dense, dosage, simd_bytes, subsets
 from ...blocks.estimating import Rounded
 from ...blocks.jit import kernel
 from ...solver.standardizing import Rows
@@ -15,6 +16,8 @@ _FEWEST_ROWS = 4000
 """With fewer, floats cost little beside the tests themselves."""
 _FEW = 200
 """A vector has two values if at most one row in so many has another."""
+_FEWEST_SETS = 32
+"""Fewer vectors of two values are quicker to multiply than to count."""
 
 
 class Gaps(NamedTuple):
@@ -24,14 +27,34 @@ class Gaps(NamedTuple):
     rows: Indices
 
 
+class Visit(NamedTuple):
+    """A block, with what all the traits need of it."""
+
+    block: ColumnBlock
+    gaps: Gaps
+    counted: Mapping["Multiplier", Array]
+    """For some multipliers, the copies of each column in each of their `sets`."""
+
+    @staticmethod
+    def of(block: ColumnBlock, counter: "Counter | None" = None) -> "Visit":
+        return Visit(block, Gaps(*block.missing(np.arange(block.n_cols))), counter.count(block) if counter else {})
+
+
 class _Parts(NamedTuple):
-    """Each vector that `varies` is a constant, a `plain` part and a `rest` in a few `rows`."""
+    """Each vector that `varies` is its `typical` value, a plain part, and a `rest` in a few `rows`."""
 
     varies: Indices
-    plain: list[Floats]
-    n_digits: list[int]
+    typical: Floats
+    has_two_values: list[bool]
     rows: Indices
     rest: Floats
+
+
+class _Sets(NamedTuple):
+    """Plain parts that are a step within a set of rows, and zero elsewhere."""
+
+    nibbles: Array
+    steps: Floats
 
 
 class Multiplier:
@@ -50,20 +73,42 @@ class Multiplier:
         """A row for each centred column."""
         return np.ascontiguousarray(block.correlate(self._spread, np.tile(mean, (len(self._vectors), 1))).T)
 
-    def products(self, block: ColumnBlock, mean: Floats, gaps: Gaps) -> Floats:
-        """The same, perhaps of rounded vectors. `gaps` are among all the rows of the block."""
+    def products(self, visit: Visit, mean: Floats) -> Floats:
+        """The same, perhaps of rounded vectors."""
+        block, gaps, counted = visit
         if not self.rounds(block):
             return self.exact(block, mean)
         assert isinstance(block, GenotypeBlock | DosageBlock)
         (varies, _, _, rows, rest), out = self._parts, np.zeros((block.n_cols, len(self._vectors)))
         if len(varies):
-            vectors = self._digits(in_byte_order=isinstance(block, GenotypeBlock))
-            products = block.uncentred(vectors).T - np.outer(mean, vectors.values)
+            vectors = self._digits(in_byte_order=isinstance(block, GenotypeBlock) and self not in counted)
+            products = counted[self] * self.sets.steps if self in counted else block.uncentred(vectors).T
+            products -= np.outer(mean, vectors.values)
             if len(gaps.rows):
                 stand_in = dense.MISSING_BYTE / dosage.PER_COPY if isinstance(block, DosageBlock) else 0
                 products += (mean - stand_in)[:, None] * self._over_gaps(gaps)
             out[:, varies] = products
-        return out + block.values(np.arange(block.n_cols), mean, rows) @ rest if len(rows) else out
+        if len(rows):
+            out += block.values(np.arange(block.n_cols), mean, self._rows.among_loaded(rows)) @ rest
+        return out
+
+    def remainders(self) -> Floats:
+        """What rounding leaves of the vectors."""
+        plain, left = self._plain(), np.zeros(self._vectors.shape)
+        if len(plain):
+            lost = plain - self._round(plain, in_byte_order=False).values
+            left[self._parts.varies] = lost if self._rows.places is None else lost.take(self._rows.places, axis=1)
+        return left
+
+    @property
+    def n_sets(self) -> int:
+        """Zero unless all its vectors have two values."""
+        return len(self._parts.varies) * all(self._parts.has_two_values)
+
+    @cached_property
+    def sets(self) -> _Sets:
+        digits, _, _, totals = self._digits(in_byte_order=False)
+        return _Sets(subsets.as_nibbles(digits != 0), totals / np.count_nonzero(digits, axis=1))
 
     @cached_property
     def _spread(self) -> Floats:
@@ -71,28 +116,33 @@ class Multiplier:
 
     @cached_property
     def _parts(self) -> _Parts:
-        """Without the long arrays."""
-        return self._split()._replace(plain=[])
+        typical, n = np.array([_typical(vector) for vector in self._vectors]), self._vectors.shape[1]
+        varies, has_two, odd = [], [], [np.empty(0, np.intp) for _ in typical]
+        for k, vector in enumerate(self._vectors):
+            if len(others := np.flatnonzero(vector != typical[k])):
+                few = others[vector[others] != _typical(vector[others])]
+                varies.append(k)
+                has_two.append(_FEW * len(few) <= n)
+                odd[k] = few if has_two[-1] else odd[k]
+        rows = np.unique(np.concatenate(odd))
+        rest = np.array([np.isin(rows, own) for own in odd]) * (self._vectors[:, rows] - typical[:, None])
+        return _Parts(np.array(varies, np.intp), typical, has_two, rows, rest.T.copy())
 
-    def _split(self) -> _Parts:
-        plain = self._vectors - np.array([_typical(vector) for vector in self._vectors])[:, None]
-        varies, rest, n_digits = np.flatnonzero(plain.any(axis=1)), np.zeros_like(plain), []
-        for k in varies:
-            others = np.flatnonzero(plain[k])
-            odd = others[plain[k, others] != _typical(plain[k, others])]
-            n_digits.append(1 if _FEW * len(odd) <= plain.shape[1] else self._n_digits)
-            if n_digits[-1] == 1:
-                rest[k, odd], plain[k, odd] = plain[k, odd], 0
-        rows = np.flatnonzero(rest.any(axis=0))
-        return _Parts(
-            varies, list(self._rows.spread(plain[varies])), n_digits, self._rows.among_loaded(rows), rest.T[rows]
-        )
+    def _plain(self) -> Floats:
+        """Among the loaded rows."""
+        varies, typical, _, rows, rest = self._parts
+        plain = self._vectors[varies] - typical[varies, None]
+        plain[:, rows] -= rest.T[varies]
+        return self._rows.spread(plain)
+
+    def _round(self, plain: Floats, in_byte_order: bool) -> Rounded:
+        n_digits = [1 if has_two else self._n_digits for has_two in self._parts.has_two_values]
+        return Rounded.of(list(plain), n_digits, map, dosage.LARGEST_DIGIT, in_byte_order)
 
     def _digits(self, in_byte_order: bool) -> Rounded:
         """In place of their `values` they have the sums of those."""
         if in_byte_order not in self._rounded:
-            parts = self._split()
-            rounded = Rounded.of(parts.plain, parts.n_digits, map, dosage.LARGEST_DIGIT, in_byte_order)
+            rounded = self._round(self._plain(), in_byte_order)
             self._rounded[in_byte_order] = rounded._replace(values=rounded.values.sum(axis=1))
         return self._rounded[in_byte_order]
 
@@ -105,6 +155,24 @@ class Multiplier:
     def _over_gaps(self, gaps: Gaps) -> Floats:
         digits, worth = self._by_row
         return _sums_over(*gaps, digits) @ worth
+
+
+class Counter:
+    """Sums calls over the sets of many multipliers in one visit."""
+
+    def __init__(self, multipliers: Iterable[Multiplier]) -> None:
+        self._multipliers = list(multipliers)
+        self._sets: Array | None = None
+
+    def count(self, block: ColumnBlock) -> dict[Multiplier, Array]:
+        if not isinstance(block, GenotypeBlock):
+            return {}
+        counted = [own for own in self._multipliers if own.rounds(block) and own.n_sets]
+        if sum(sizes := [own.n_sets for own in counted]) < _FEWEST_SETS:
+            return {}
+        if self._sets is None:
+            self._sets = subsets.side_by_side([own.sets.nibbles for own in counted])
+        return dict(zip(counted, np.hsplit(block.sums_over(self._sets), np.cumsum(sizes)), strict=False))
 
 
 def _typical(values: Floats) -> float:

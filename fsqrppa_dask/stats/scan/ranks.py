@@ -5,6 +5,7 @@ the expected value of that.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...models.settling import Shape
 from ...solver import simplex
 from ..bandwidth import hall_sheather
 
-_AT_THE_FIT, _TABLE = 1e-10, 4096
+_AT_THE_FIT, _TABLE, _ROWS_AT_ONCE = 1e-10, 4096, 2048
 
 
 @dataclass
@@ -40,6 +41,10 @@ class Ranks(ABC):
     @abstractmethod
     def mixed(self, bounds: Bounds, mix: Floats) -> Floats:
         """Likewise, each row's product of ψ with `mix`."""
+
+    def along(self, bounds: Bounds, direction: Floats, vector: Floats) -> Callable[[float], Floats]:
+        """From a step, to the `products` after the rows have moved so far in `direction`."""
+        return lambda step: self.products(bounds.standardized(-step * direction), vector)
 
 
 def rank_scores(
@@ -81,6 +86,12 @@ class _Fitted(Ranks):
 
     def products(self, bounds: Bounds, vector: Floats) -> Floats:
         return self.taus * vector.sum() - _sums_below(self._values(bounds), self.quantiles, vector)
+
+    def along(self, bounds: Bounds, direction: Floats, vector: Floats) -> Callable[[float], Floats]:
+        """In float32, which is twice as quick."""
+        values, moves = self._values(bounds), _in_units(direction, 0.0, self.unit)
+        short, whole = vector.astype(np.float32), self.taus * vector.sum()
+        return lambda step: whole - _sums_below(values + np.float32(step) * moves, self.quantiles, short)
 
     def mixed(self, bounds: Bounds, mix: Floats) -> Floats:
         return _mixed(self._values(bounds), self.quantiles, self.taus, mix)
@@ -161,14 +172,17 @@ def _in_units(y: Floats, centre: float, unit: float) -> Array:
 
 
 @kernel
-def _sums_below(values: Array, quantiles: Array, vector: Floats) -> Floats:
-    sums = np.empty(len(quantiles))
-    for k in range(len(quantiles)):
-        own, total = quantiles[k], 0.0
-        for i in range(len(values)):
-            entry = vector[i]
-            total += 0.0 if values[i] > own[i] else entry
-        sums[k] = total
+def _sums_below(values: Array, quantiles: Array, vector: Array) -> Floats:
+    """In the precision of `vector`, for a stretch of rows at a time."""
+    sums, zero = np.zeros(len(quantiles)), np.zeros(1, vector.dtype)[0]
+    for first in range(0, len(values), _ROWS_AT_ONCE):
+        some, entries = values[first : first + _ROWS_AT_ONCE], vector[first:]
+        for k in range(len(quantiles)):
+            own, total = quantiles[k, first:], zero
+            for i in range(len(some)):
+                entry = entries[i]
+                total += zero if some[i] > own[i] else entry
+            sums[k] += total
     return sums
 
 

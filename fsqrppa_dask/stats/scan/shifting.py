@@ -57,12 +57,16 @@ class Shifter:
         """The β at which the levels' scores of y − β g sum to zero, and those scores. `slope` is that of their sum."""
         null, weighted = self._null, g * self._null.weights
         enough = _CLOSE_ENOUGH * np.sqrt(null.covariance.sum() * (g @ g))
-        move = move or partial(_shifted, self._bounds)
+        scores_after = (
+            null.ranks.along(self._bounds, g, weighted)
+            if move is None
+            else lambda step: null.ranks.products(move(step * g), weighted)
+        )
         near, at_near, far, at_far = 0.0, float(scores.sum()), 0.0, 0.0
         beta = following = at_near / slope
         for _ in range(_MOST_SEARCHES):
             beta = following
-            scores = null.ranks.products(move(-beta * g), weighted)
+            scores = scores_after(-beta)
             if abs(left := float(scores.sum())) <= enough:
                 break
             if left * at_near > 0:

@@ -19,14 +19,15 @@ from ...solver.scheduling import ask, run, together
 from ...solver.standardizing import Rows
 from .columns import Form, Reporting
 from .null import NullModel
-from .products import Gaps
+from .products import Counter, Visit
 from .scanner import SEXED, Subject, Tested
 from .sums import Ground
 from .testing import Tester
 
 _TESTS_A_BLOCK, _FEWEST_COLUMNS = 20_000, 16
 """With the blocks of a batch, this bounds the results that are under way."""
-_BLOCKS_A_THREAD, _MOST_BLOCKS = 4, 256
+_BLOCKS_A_THREAD, _MOST_BLOCKS = (4, 12), 256
+"""In a batch: the first where they have so many tests, and more where they are narrower."""
 _MOST_GAPS = 2**20
 """Missing values that are listed at once."""
 _MOST_STRETCHES = 200
@@ -90,6 +91,7 @@ class Test(ColumnRequest[list[Found] | None]):
         if not all(handle in worker.cache for handle in self.handles):
             return None
         traits: list[_Ready] = [worker.cache[handle] for handle in self.handles]
+        counter = Counter(trait.tester.multiplier for trait in traits)
 
         def of_block(whole: Block, slots: Indices, at: Indices) -> list[Found] | None:
             is_whole = np.array_equal(slots, np.arange(whole.n_cols))
@@ -97,7 +99,8 @@ class Test(ColumnRequest[list[Found] | None]):
             n_gaps = 16 * len(block.missing(np.arange(0, block.n_cols, 16))[1])
             parts = np.array_split(np.arange(block.n_cols), min(n_gaps // _MOST_GAPS + 1, block.n_cols))
             blocks = [block] if len(parts) == 1 else map(block.take, parts)
-            return self.merge([self._test(own, at[part], traits) for own, part in zip(blocks, parts, strict=True)], ())
+            visits = (Visit.of(own, counter) for own in blocks)
+            return self.merge([self._test(own, at[part], traits) for own, part in zip(visits, parts, strict=True)], ())
 
         return self.merge(*worker.columns.visit(self.columns, of_block))
 
@@ -105,12 +108,12 @@ class Test(ColumnRequest[list[Found] | None]):
         whole = [reply for reply in replies if reply is not None]
         return [_joined(parts) for parts in zip(*whole, strict=True)] if len(whole) == len(replies) else None
 
-    def _test(self, block: ColumnBlock, at: Indices, traits: list[_Ready]) -> list[Found]:
-        gaps, hand_over = Gaps(*block.missing(np.arange(block.n_cols))), self.form.part(at).for_block(self.places[at])
+    def _test(self, visit: Visit, at: Indices, traits: list[_Ready]) -> list[Found]:
+        hand_over = self.form.part(at).for_block(self.places[at])
         found: list[Found] = [[] for _ in traits]
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             for ground in dict.fromkeys(trait.ground for trait in traits):
-                seen = ground.see(block, gaps)
+                seen = ground.see(visit)
                 for k, (_, tester, reporting) in ((k, own) for k, own in enumerate(traits) if own.ground is ground):
                     try:
                         counts, kept = reporting.counts(seen, ground.rows, self.chromosome)
@@ -142,7 +145,7 @@ def stream(
         progress_bar(resources.progress, len(order) - min(starts), "scanning", "features") as bar,
     ):
         nulls = _Nulls(engine, tested, subjects, order, loaded)
-        for start, stop in pairwise(_edges(engine, order, nulls.changes, starts)):
+        for start, stop in pairwise(_edges(engine, order, nulls.changes, starts, widest)):
             if not (active := [k for k, own in enumerate(starts) if own <= start and k not in nulls.failed]):
                 continue
             found = nulls.test(active, start, stop, form_of)
@@ -150,11 +153,13 @@ def stream(
             bar.update(stop - start)
 
 
-def _edges(engine: Engine, order: Indices, changes: Indices, starts: Sequence[int]) -> list[int]:
+def _edges(engine: Engine, order: Indices, changes: Indices, starts: Sequence[int], widest: int) -> list[int]:
     """Where the order is that of X, batches hold whole blocks."""
-    n_blocks = max(min(_BLOCKS_A_THREAD * engine.n_threads, _MOST_BLOCKS), engine.n_threads)
-    firsts = np.array([piece.start for piece in engine.pieces])
-    edges, size = [], n_blocks * int(np.diff(firsts, append=engine.pieces[-1].stop).max())
+    firsts, (fewest, most) = np.array([piece.start for piece in engine.pieces]), _BLOCKS_A_THREAD
+    width = int(np.diff(firsts, append=engine.pieces[-1].stop).max())
+    a_thread = min(max(fewest * widest // width, fewest), most)
+    n_blocks = max(min(a_thread * engine.n_threads, _MOST_BLOCKS), engine.n_threads)
+    edges, size = [], n_blocks * width
     for first, last in pairwise(sorted({*starts, *(changes if len(changes) < _MOST_STRETCHES else ()), len(order)})):
         while first < last:
             edges.append(int(first))

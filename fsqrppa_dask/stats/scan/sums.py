@@ -12,10 +12,12 @@ from ...blocks import ColumnBlock
 from ...blocks.jit import kernel
 from ...solver.standardizing import Rows
 from .null import NullModel
-from .products import Gaps, Multiplier
+from .products import Gaps, Multiplier, Visit
 
-_BASIS_DIGITS, _SCORE_DIGITS = 2, 3
+_SCORE_DIGITS = 3
 """They leave errors of under a millionth in a z."""
+_ROUGH_ENOUGH = 5e-6
+"""The covariates get a second digit for a feature whose z would else have a greater error, as a share of it."""
 _MOSTLY_EXPLAINED = 0.5
 """Where the covariates explain more of a feature, rounding them would show in what is left."""
 _DENSE_ENTRIES = 2**18
@@ -44,8 +46,7 @@ class Sums(NamedTuple):
 class Seen(NamedTuple):
     """A block among the rows of some traits that have the same covariates."""
 
-    block: ColumnBlock
-    all_gaps: Gaps
+    visit: Visit
     gaps: Gaps
     """Among those rows alone, and by their places there."""
     n: Floats
@@ -54,22 +55,37 @@ class Seen(NamedTuple):
     loadings: Floats
     """The products with the basis of the covariates."""
 
+    @property
+    def block(self) -> ColumnBlock:
+        return self.visit.block
+
 
 class Ground:
     """What such traits share."""
 
     def __init__(self, rows: Rows, basis: Floats) -> None:
         self.rows, self.basis, self.n = rows, basis, basis.shape[1]
-        self._weights, self._multiplier = rows.spread(np.ones(self.n)), Multiplier(basis, rows, _BASIS_DIGITS)
+        self._weights, self._first_digit = rows.spread(np.ones(self.n)), Multiplier(basis, rows, 1)
 
-    def see(self, block: ColumnBlock, all_gaps: Gaps) -> Seen:
-        gaps, ((mean, variance),) = self._own(all_gaps), block.moments_of_each(self._weights[None])
-        loadings = self._multiplier.products(block, mean, all_gaps)
-        if self._multiplier.rounds(block):
-            explained = np.square(loadings).sum(axis=1) > _MOSTLY_EXPLAINED * variance * self.n
-            if len(cols := np.flatnonzero(explained & (variance > 0))):
-                loadings[cols] = self._multiplier.exact(block.take(cols), mean[cols])
-        return Seen(block, all_gaps, gaps, self.n - np.diff(gaps.starts).astype(float), mean, variance, loadings)
+    def see(self, visit: Visit) -> Seen:
+        gaps, ((mean, variance),) = self._own(visit.gaps), visit.block.moments_of_each(self._weights[None])
+        n_missing, loadings = np.diff(gaps.starts).astype(float), self._first_digit.products(visit, mean)
+        if self._first_digit.rounds(visit.block):
+            explained = np.square(loadings).sum(axis=1) / (variance * self.n)
+            second_digit, remainder = self._second_digit
+            error = remainder * np.sqrt((explained + len(self.basis) * n_missing / self.n) / self.n)
+            if len(cols := np.flatnonzero((error > _ROUGH_ENOUGH) & (variance > 0))):
+                part = visit if len(cols) == len(mean) else Visit.of(visit.block.take(cols))
+                loadings[cols] += second_digit.products(part, mean[cols])
+            if len(cols := np.flatnonzero((explained > _MOSTLY_EXPLAINED) & (variance > 0))):
+                loadings[cols] = self._first_digit.exact(visit.block.take(cols), mean[cols])
+        return Seen(visit, gaps, self.n - n_missing, mean, variance, loadings)
+
+    @cached_property
+    def _second_digit(self) -> tuple[Multiplier, float]:
+        """With the greatest length of what the first leaves."""
+        left = self._first_digit.remainders()
+        return Multiplier(left, self.rows, 1), float(np.linalg.norm(left, axis=1).max())
 
     @cached_property
     def _place_of(self) -> Indices:
@@ -84,14 +100,15 @@ class Ground:
 
 class Summer:
     def __init__(self, null: NullModel, rows: Rows) -> None:
-        self._null, self._rows, self._multiplier = null, rows, Multiplier(null.theta, rows, _SCORE_DIGITS)
+        self._null, self._rows, self.multiplier = null, rows, Multiplier(null.theta, rows, _SCORE_DIGITS)
         self._members = (null.strata == np.arange(len(null.slopes))[:, None]).astype(float)
         self._sizes, self._places = self._members.sum(axis=1), rows.among_loaded(np.arange(len(null.strata)))
 
     def sums(self, seen: Seen) -> Sums:
-        null, (block, all_gaps, gaps, n, mean, variance, loadings), n_rows = self._null, seen, len(self._places)
+        visit, gaps, n, mean, variance, loadings = seen
+        null, block, n_rows = self._null, visit.block, len(self._places)
         own = self._variances(block, self._members) if len(self._sizes) > 1 else variance[:, None]
-        scores, fit = self._multiplier.products(block, mean, all_gaps), loadings.copy()
+        scores, fit = self.multiplier.products(visit, mean), loadings.copy()
         if len(gaps.rows):
             _without_missing(*gaps, self._by_row, fit, scores)
         squares = variance * n_rows

@@ -20,10 +20,11 @@ _HARDLY_EXPLAINED = 0.98
 """Calls that keep this share of their variance beside the covariates are taken to have three values still."""
 _CLEAR_SHIFT, _CLEAR_CONTRAST = 2.5, 3.0
 """Beyond these z, a shift or a contrast gets a closer look."""
-_PLENTY, _CLEAR_IF_PLENTY = 2000, 4.5
-"""With so many carriers or more, a z below the second is of so small an effect that the scores move in proportion."""
-_NORMAL_IF_PLENTY = 3.0
-"""Up to this z, their p is within a few per cent of that of a normal curve."""
+_SLIGHT, _ALWAYS_CLEAR = 0.1, 4.5
+"""With less z than the first for the root of each carrier, an effect is so small that the scores move in proportion.
+Beyond the second z, even what they miss would show."""
+_PLENTY, _NORMAL_IF_PLENTY = 2000, 3.0
+"""With so many carriers, the p of a z up to the second is within a few per cent of that of a normal curve."""
 _SURE = np.log(1e-9)
 """A shift with a log p below this is not chance."""
 _FEWEST_CARRIERS = 10
@@ -72,6 +73,7 @@ class _Closer(NamedTuple):
 class Tester:
     def __init__(self, null: NullModel, rows: Rows) -> None:
         self._null, self._rows, self._summer, self._shifter = null, rows, Summer(null, rows), Shifter(null)
+        self.multiplier = self._summer.multiplier
 
     def test(self, seen: Seen, wanted: Mask) -> Tests:
         """The features that are not `wanted` get no numbers."""
@@ -108,14 +110,15 @@ class Tester:
         variances = np.broadcast_to(self._null.variances, (len(self._null.slopes), len(self._null.mixes)))
         return np.sqrt(sums.information @ variances * sums.excess[:, None])
 
-    def _is_plentiful(self, seen: Seen, sums: Sums) -> Mask:
-        counts_carriers = isinstance(seen.block, GenotypeBlock | DosageBlock) and self._null.weighted_basis is None
-        return np.asarray((sums.information.sum(axis=1) > _PLENTY) & counts_carriers)
+    def _carriers(self, seen: Seen, sums: Sums) -> Floats:
+        """About their number, where that is known, and else zero."""
+        are_counted = isinstance(seen.block, GenotypeBlock | DosageBlock) and self._null.weighted_basis is None
+        return np.asarray(sums.information.sum(axis=1) * are_counted)
 
     def _atoms(self, seen: Seen, sums: Sums) -> Atoms:
         """Of g*, for the features with a z too far out for a normal curve. Their information is made exact too."""
         null, block, n_groups = self._null, seen.block, len(self._null.variances)
-        is_plentiful = self._is_plentiful(seen, sums)
+        is_plentiful = self._carriers(seen, sums) > _PLENTY
         bound = np.where(is_plentiful, _NORMAL_IF_PLENTY, saddlepoint.NORMAL_UP_TO)[:, None]
         far = (np.abs(sums.scores @ null.mixes.T) > bound * self._deviations(sums)).any(axis=1)
         counted = (sums.information.sum(axis=1) > _HARDLY_EXPLAINED * sums.squares) | is_plentiful
@@ -135,7 +138,8 @@ class Tester:
         null, k, count = self._null, self._null.n_levels, len(z)
         closer = _Closer(np.zeros(count), sums.scores.copy(), np.ones(count), np.ones(count), np.zeros(count))
         is_clear = (np.abs(z[:, k]) > _CLEAR_SHIFT) | (np.abs(z[:, k + 1 :]) > _CLEAR_CONTRAST).any(axis=1)
-        is_slight = self._is_plentiful(seen, sums) & (np.abs(z[:, k:]) < _CLEAR_IF_PLENTY).all(axis=1)
+        slight = np.minimum(_SLIGHT * np.sqrt(self._carriers(seen, sums)), _ALWAYS_CLEAR)
+        is_slight = (np.abs(z[:, k:]) < slight[:, None]).all(axis=1)
         chosen = np.flatnonzero(is_clear & ~is_slight)
         for cols, _, adjusted in self._summer.dense(seen, sums, chosen):
             for j, g in zip(cols.tolist(), self._shifter.under_weights(adjusted), strict=True):
