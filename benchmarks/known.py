@@ -148,23 +148,21 @@ def _without_and_with(X, traits, covariates):
 
 
 def noise(args):
-    """Four traits of 1,000 people have the same noise, and the first has nothing else."""
-    found = []
-    for seed in range(args.splits):
-        rng = np.random.default_rng(seed)
-        X, shared = _calls(rng, 6000, frequency := rng.uniform(0.05, 0.5, 2000)), rng.normal(size=6000)
-        Y = np.column_stack(
-            [shared + rng.normal(size=6000) / 3 + (k > 0) * X @ _effects(rng, frequency) for k in range(4)]
-        )
-        Y, row = pd.DataFrame(Y).add_prefix("t"), []
-        for borrow in False, True:
-            models = fit_traits(CalibratedQuantiles(), X[:1000], Y[:1000], borrow=borrow)
-            results = pd.DataFrame([models[name].evaluate(X[1000:], Y[name].to_numpy()[1000:]) for name in Y])
-            row.append([models.summary()["gain"].mean(), results["r2"].mean(), results["coverage"].mean()])
-        found.append(row)
-    table = Table("Shared noise", "Left-out gain", "R² in new people", "Coverage of 80%")
-    for title, means in zip(("Alone", "Borrowing"), np.mean(found, axis=0), strict=True):
-        table.row(title, *(f"{mean:.3f}" for mean in means))
+    """Four traits of 1,000 people have nearly the same noise. Either none has more, or each has effects of its own."""
+    table = Table("Genetic effects", "Borrowing", "Left-out gain", "R² in new people", "Coverage of 80%")
+    for has_effects in False, True:
+        found = {False: [], True: []}
+        for seed in range(args.splits):
+            rng = np.random.default_rng(seed)
+            X, shared = _calls(rng, 6000, frequency := rng.uniform(0.05, 0.5, 2000)), rng.normal(size=6000)
+            Y = [shared + rng.normal(size=6000) / 3 + has_effects * X @ _effects(rng, frequency) for _ in range(4)]
+            Y = pd.DataFrame(np.transpose(Y)).add_prefix("t")
+            for borrow, rows in found.items():
+                models = fit_traits(CalibratedQuantiles(), X[:1000], Y[:1000], borrow=borrow)
+                results = pd.DataFrame([models[name].evaluate(X[1000:], Y[name].to_numpy()[1000:]) for name in Y])
+                rows.append([models.summary()["gain"].mean(), results["r2"].mean(), results["coverage"].mean()])
+        for borrow, rows in found.items():
+            table.row("Their own" if has_effects else "None", borrow, *(f"{mean:.3f}" for mean in np.mean(rows, 0)))
 
 
 def recalibrating(args):
@@ -200,11 +198,13 @@ def folds(args):
     table.row("Pure noise", *(f"{mean:.4f}" for mean in pd.DataFrame(found)[["r2", "coverage"]].mean()))
     table = Table("Data", "One fit (s)", "Five folds (s)", "Ratio")
     for n, p in (2000, 10_000), (10_000, 100_000):
-        cohort = biobank(n, p, n_causal=p // 100).cohort
-        X, y = cohort.matrix.read(0, p), cohort.phenotypes["trait"].to_numpy()
-        one, five = (
-            timed(partial(run, CalibratedQuantiles(), X, y), 1)[0] for run in (CalibratedQuantiles.fit, out_of_fold)
-        )
+        seconds = []
+        for seed in range(args.splits):
+            cohort = biobank(n, p, n_causal=p // 100, seed=seed).cohort
+            X, y = cohort.matrix.read(0, p), cohort.phenotypes["trait"].to_numpy()
+            runs = (partial(run, CalibratedQuantiles(), X, y) for run in (CalibratedQuantiles.fit, out_of_fold))
+            seconds.append([timed(run, 1)[0] for run in runs])
+        one, five = np.mean(seconds, axis=0).tolist()
         table.row(f"{n:,} × {p:,}", one, five, f"{five / one:.2f}")
 
 

@@ -20,6 +20,7 @@ from scipy.special import chdtri, ndtri, ndtri_exp
 
 import fsqrppa_dask
 from fsqrppa_dask import quantile_scan
+from fsqrppa_dask.blocks.dosage import from_codes, to_codes
 from fsqrppa_dask.opening.inputs import as_cohort
 from fsqrppa_dask.simulate import biobank
 from fsqrppa_dask.stats.scan import saddlepoint
@@ -45,7 +46,7 @@ def plink2(prefix):
     subprocess.run(["plink2", *options.split()], check=True, capture_output=True)
 
 
-def _population(rng, n, p, kind, carriers):
+def _population(rng, n, p, kind, carriers, decimals=3):
     """Calls without any effect, and whether each person is of the minority."""
     minority = (np.arange(n) < n / 5).astype(int)
     base = rng.uniform(0.05, 0.5, p) if carriers is None else np.full(p, carriers / (2 * n))
@@ -58,7 +59,7 @@ def _population(rng, n, p, kind, carriers):
         column[:] = (rng.random((2, n), np.float32) < own[minority]).sum(axis=0)
         if kind == "dosages":
             doubt = rng.random(n, np.float32) ** 4
-            column[:] = (column * (1 - doubt) + doubt * rng.exponential(2 * own[0], n).clip(max=2)).round(3)
+            column[:] = (column * (1 - doubt) + doubt * rng.exponential(2 * own[0], n).clip(max=2)).round(decimals)
     return X, minority
 
 
@@ -189,6 +190,17 @@ def spread(_):
         table.row(title, *(f"{p:.1e}" for p in (theirs[j], scan["p"][j], scan["heterogeneity_p"][j])))
 
 
+def rounding(_):
+    """What a byte for each dosage changes, in 20,000 people. A tenth of the variants have an effect."""
+    rng, n, table = np.random.default_rng(0), 20_000, Table("Carriers", "Least r²", "Median change of z", "Greatest")
+    for carriers in None, 200, 20:
+        X, _ = _population(rng, n, 500, "dosages", carriers, decimals=6)
+        y, rounded = X[:, :50] @ (0.04 / X[:, :50].std(axis=0)) + rng.normal(size=n), from_codes(to_codes(X))
+        changes = np.abs(np.subtract(*(quantile_scan(own, y).filter(like="z_").to_numpy() for own in (X, rounded))))
+        least = min(np.corrcoef(*pair)[0, 1] ** 2 for pair in zip(X.T, rounded.T, strict=True))
+        table.row(carriers or "common", f"{least:.5f}", float(np.median(changes)), float(changes.max()))
+
+
 def mice(args):
     """In the simulated trait only odd chromosomes have effects, so on the even ones the factor should be 1."""
     cohort, rng = as_cohort(args.mouse), np.random.default_rng(0)
@@ -308,7 +320,7 @@ def speed(args):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (null, large, relatives, power, spread, mice, speed)}
+    tables = {table.__name__: table for table in (null, large, relatives, power, spread, rounding, mice, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--mouse", metavar="BED", help="GEMMA's mouse_hs1940.bed")

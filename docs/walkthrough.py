@@ -1,8 +1,9 @@
 """Run the commands of walkthrough.md, write their output into that page, and draw its pictures again.
 
-    python docs/walkthrough.py [FOLDER]
+    python docs/walkthrough.py [--check]
 
-It needs plink2, and the mice of Debian's gemma-doc. The work is done in FOLDER, or in a temporary one.
+It needs plink2, and the mice of Debian's gemma-doc; the variable GEMMA may name another folder that has them. With
+--check it only sees that every command succeeds.
 """
 
 import os
@@ -39,11 +40,13 @@ def run(block, folder):
 
 
 def main(folder):
-    PAGE.write_text(BLOCK.sub(lambda block: run(block, folder), PAGE.read_text()))
-    for name in re.findall(r"\]\(figures/(.*?)\)", PAGE.read_text()):
-        shutil.copyfile(folder / name, PAGE.parent / "figures" / name)
+    page = BLOCK.sub(lambda block: run(block, folder), PAGE.read_text())
+    if "--check" not in sys.argv:
+        PAGE.write_text(page)
+        for name in re.findall(r"\]\(figures/(.*?)\)", page):
+            shutil.copyfile(folder / name, PAGE.parent / "figures" / name)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1] if len(sys.argv) > 1 else scratch).resolve())
+        main(Path(scratch).resolve())

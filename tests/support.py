@@ -1,6 +1,7 @@
 """All that tests share: independent references, small data, and ways to watch or disturb a fit."""
 
 import ctypes
+import inspect
 import logging
 import os
 import pickle
@@ -282,3 +283,18 @@ def deafen(link):
 
 def plink2(*arguments):
     subprocess.run(["plink2", "--memory", "1000", "--threads", "1", "--silent", *map(str, arguments)], check=True)
+
+
+def public_callables():
+    import fsqrppa_dask as package
+    from fsqrppa_dask.estimators.published import PublishedScore
+    from fsqrppa_dask.estimators.trait_models import TraitModels
+    from fsqrppa_dask.stats.scan.many import TraitScans
+
+    things = {name: getattr(package, name) for name in package.__all__ if name != "__version__"}
+    things |= {f"plots.{name}": getattr(package.plots, name) for name in package.plots.__all__}
+    estimators = package.DaskFSQR, package.ConformalInterval, package.CalibratedQuantiles
+    for kind in *estimators, PublishedScore, TraitModels, TraitScans:
+        own = {name: member for name, member in vars(kind).items() if inspect.isfunction(member)}
+        things |= {f"{kind.__name__}.{name}": member for name, member in own.items() if not name.startswith("_")}
+    return things

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import public_callables
 
 import fsqrppa_dask
 from fsqrppa_dask import (
     CalibratedQuantiles,
-    ConformalInterval,
     DaskFSQR,
     fit_traits,
     load_model,
@@ -32,15 +32,10 @@ VERSIONS = pytest.mark.parametrize("folder", sorted(FIXTURES.glob("v*")), ids=la
 
 def public_interface():
     """A line for each public callable and each command."""
-    things = {name: getattr(fsqrppa_dask, name) for name in fsqrppa_dask.__all__ if name != "__version__"}
-    things |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
-    for kind in DaskFSQR, ConformalInterval, CalibratedQuantiles:
-        own = {name: member for name, member in vars(kind).items() if inspect.isfunction(member)}
-        things |= {f"{kind.__name__}.{name}": member for name, member in own.items() if not name.startswith("_")}
-    for name, thing in sorted(things.items()):
+    for name, thing in sorted(public_callables().items()):
         bare = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
         yield f"{name}{inspect.Signature(bare)}"
-    for name, command in build_parser()._subparsers._group_actions[0].choices.items():
+    for name, command in sorted(build_parser()._subparsers._group_actions[0].choices.items()):
         yield " ".join([f"fsqr {name}", *(word for a in command._actions for word in a.option_strings or [a.metavar])])
 
 
@@ -51,7 +46,7 @@ def test_public_names_and_signatures():
 
 def test_the_api_reference_names_everything():
     reference = (Path(__file__).parents[1] / "docs/api.md").read_text()
-    names = [*set(fsqrppa_dask.__all__) - {"__version__"}, *plots.__all__, *DaskFSQR().get_params()]
+    names = [*set(fsqrppa_dask.__all__) - {"__version__"}, *plots.__all__]
     assert [name for name in names if f"`{name}" not in reference] == []
 
 

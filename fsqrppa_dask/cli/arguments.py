@@ -1,81 +1,81 @@
 """The command line's options. Nothing heavy is imported here, so help is quick."""
 
 import argparse
+from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._version import __version__
 from .parsing import Parser, count, fraction_or_file, list_of, size
 
-_EXIT_CODES = (
-    "exit codes: 0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge; "
-    "4 some traits could not be fitted or scanned; 130 interrupted"
-)
+_EXIT_CODES = """exit codes:
+  0 done; 1 an error; 2 wrong usage; 3 a model was saved but did not converge;
+  4 some traits could not be fitted or scanned; 130 interrupted"""
 _BY_COLUMNS = "a store, or .bed, .pgen, .bgen or VCF Zarr files"
 _MODELS = "a model, or a folder from fit --traits"
 
 
+class _Command(NamedTuple):
+    add: Callable[[Any], None]
+    summary: str
+    example: str
+
+    @property
+    def name(self) -> str:
+        return self.add.__name__.lstrip("_")
+
+
+def _commands_by_job() -> dict[str, list[_Command]]:
+    traits = "cohort.bed --pheno traits.tsv --traits '*'"
+    return {
+        "predict traits": [
+            _Command(_fit, "fit one trait or many, and save the models", f"{traits} --distribution --out models"),
+            _Command(_predict, "apply a model or a published score", "models new.bed --out predictions.tsv"),
+            _Command(_recalibrate, "calibrate a distribution on another cohort", "ldl.fsqr clinic.zarr --out new.fsqr"),
+        ],
+        "measure accuracy": [
+            _Command(_cv, "cross-validate a fit", "cohort.zarr --distribution --folds family_id --out accuracy.tsv"),
+            _Command(_evaluate, "score a model on other people", "ldl.fsqr test.zarr --by sex"),
+        ],
+        "find associations": [
+            _Command(_loco, "fit the scores with which a scan allows for relatives", f"{traits} --out step1.loco"),
+            _Command(_scan, "test each variant at several quantile levels", f"{traits} --loco step1.loco --out scans"),
+            _Command(_loci, "reduce hits to independent signals", "ldl.tsv --genotypes cohort.zarr --out loci.tsv"),
+        ],
+        "share results": [
+            _Command(_report, "write one HTML page about models or scans", "models --out models.html"),
+            _Command(_features, "list a model's features and their weights", "ldl.fsqr --out features.tsv"),
+            _Command(_export, "write weights for plink2 or the PGS Catalog", "ldl.fsqr --out ldl.weights"),
+        ],
+        "prepare data": [
+            _Command(_convert, "make a store from genotype files or tables", "cohort.vcf.gz cohort.zarr"),
+            _Command(_info, "describe genotypes or a model", "cohort.zarr"),
+        ],
+        "try it out": [
+            _Command(_demo, "fit a simulated cohort on a local cluster", ""),
+            _Command(_simulate, "write a store of simulated genotypes", "simulated.zarr --samples 5000"),
+        ],
+    }
+
+
 def build_parser() -> argparse.ArgumentParser:
-    description = (
-        "Exact penalized quantile regression for very wide data. The usual order: convert, fit, evaluate, predict."
-    )
-    parser = Parser(prog="fsqr", description=description, epilog=_EXIT_CODES)
+    jobs, as_written = _commands_by_job(), argparse.RawDescriptionHelpFormatter
+    listed = ["\n".join([f"{job}:", *(f"  {own.name:13}{own.summary}" for own in some)]) for job, some in jobs.items()]
+    description = "\n\n".join(["Exact penalized quantile regression for very wide data.", *listed])
+    parser = Parser(prog="fsqr", description=description, epilog=_EXIT_CODES, formatter_class=as_written)
     parser.add_argument("--version", action="version", version=f"fsqrppa-dask {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add, summary, example in (
-        (
-            _convert,
-            "make a store from genotype files or tables",
-            "cohort.bed cohort.zarr --pheno traits.tsv --response height --covar covar.tsv",
-        ),
-        (
-            _fit,
-            "fit a store or genotype files, and save the model",
-            "cohort.zarr --distribution --by sex --out height.fsqr",
-        ),
-        (
-            _predict,
-            "predict quantiles or intervals for a cohort",
-            "height.fsqr new_cohort.bed --covar covariates.tsv --out predictions.tsv",
-        ),
-        (_evaluate, "score a model on other people, beside the covariates alone", "height.fsqr test.zarr --by sex"),
-        (
-            _cv,
-            "cross-validate a fit, for its accuracy on new people",
-            "cohort.zarr --distribution --folds family_id --out accuracy.tsv",
-        ),
-        (_recalibrate, "calibrate a distribution on another cohort", "height.fsqr clinic.zarr --out local.fsqr"),
-        (_scan, "test each variant at several quantile levels", "cohort.zarr --loco --out height.scan.tsv.gz"),
-        (
-            _loco,
-            "fit the polygenic scores with which a scan allows for relatives",
-            "cohort.bed --pheno traits.tsv --traits '*' --out step1.loco",
-        ),
-        (_loci, "reduce the hits of a scan to independent signals", "ldl.tsv --genotypes cohort.zarr --out loci.tsv"),
-        (_features, "list a model's selected features", "height.fsqr --out features.tsv"),
-        (
-            _export,
-            "write weights for plink2 --score or the PGS Catalog",
-            "height.fsqr --format plink --out height.weights",
-        ),
-        (_report, "write one HTML page about a model or a scan", "height.fsqr --out height.html"),
-        (_info, "describe a store or a model", "cohort.zarr"),
-        (
-            _simulate,
-            "write a store of simulated genotypes with a trait",
-            "simulated.zarr --samples 5000 --variants 50000",
-        ),
-        (_demo, "simulate a cohort, fit it on a local cluster and compare with the truth", ""),
-    ):
-        name = add.__name__.lstrip("_")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", help="one of those above; add --help for its options"
+    )
+    for own in chain.from_iterable(jobs.values()):
         command = commands.add_parser(
-            name,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog=f"example:\n  fsqr {name} {example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
+            own.name,
+            description=f"{own.summary[0].upper()}{own.summary[1:]}.",
+            epilog=f"example:\n  fsqr {own.name} {own.example}",
+            formatter_class=as_written,
         )
-        add(command)
+        own.add(command)
         command.add_argument(
             "--quiet", "-q", action="store_true", help="no progress bars or notes; warnings still show"
         )

@@ -86,6 +86,9 @@ def with_ids(cohort: Cohort, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_table(frame: pd.DataFrame, path: str | None, digits: int | None = None) -> None:
+    """A variant's position is NA where its file has 0 or −9."""
+    if "chromosome" in frame and "position" in frame:
+        frame = frame.assign(position=frame["position"].astype("Int64").mask(frame["position"] <= 0))
     if path in (None, "-"):
         sys.stdout.writelines(table_parts(frame, "\t", digits))
     else:

@@ -18,6 +18,7 @@ from ..estimators.conformal import ConformalInterval
 from ..estimators.cross_validation import CrossValidation
 from ..estimators.dask_fsqr import DaskFSQR
 from ..estimators.loading import AnyEstimator
+from ..estimators.published import read_score
 from ..estimators.traits import Campaign
 from ..fitting.trait import Given
 from ..tables.cells import TableOptions
@@ -59,7 +60,7 @@ def cv(args: Namespace) -> int:
     estimator = _unfitted(Namespace(**vars(args) | {"by": calibrated_by}), cohort, options)
     given, seed = Given(**_given(args, cohort, options)), args.random_state or 0
     plan = CrossValidation(estimator, cohort, given, bool(args.traits), args.outer_folds, by, None, args.borrow, seed)
-    with chosen_cluster(args, cohort, len(plan.waiting)), _noting_warnings() as raised:
+    with chosen_cluster(args, cohort, plan.n_fits), _noting_warnings() as raised:
         accuracy, predictions = plan.run()
     each = {name: own.droplevel(0) for name, own in accuracy.groupby(level=0, sort=False)} if args.traits else {}
     table = stacked({name: evaluation_table(own) for name, own in each.items()}) if each else evaluation_table(accuracy)
@@ -149,7 +150,7 @@ def _unfitted_distribution(args: Namespace, estimator: DaskFSQR) -> CalibratedQu
         random_state=estimator.random_state,
         ridge=args.ridge,
         scale=args.scale or "auto",
-        scores=args.score,
+        scores=args.score and [read_score(path) for path in args.score],
     )
 
 

@@ -66,6 +66,7 @@ class OwnColumns:
         self.n_streamed = 0
         self.n_read = 0
         """Pieces so far, with repeats."""
+        self.n_scans = 0
         self.on_read: Callable[[int], None] = lambda _: None
         self._counting = threading.Lock()
 
@@ -135,6 +136,7 @@ class OwnColumns:
 
     def scan(self, function: Callable[[Block, Indices], T]) -> tuple[list[T], list[Indices]]:
         """A pass: `function` of each block and the places of its columns among our `features`."""
+        self.n_scans += 1
         positions = [np.searchsorted(self.features, shelf.features) for shelf in self._shelves]
         jobs = list(zip(self._shelves, positions, strict=True))
         cost = np.inf if self.n_streamed else self.cost(self.features)

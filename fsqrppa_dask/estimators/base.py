@@ -48,6 +48,10 @@ class Estimator(BaseEstimator, Generic[M]):
             raise ValueError("Only CalibratedQuantiles (--distribution) can borrow from other traits.")
         return given
 
+    def _subgroups(self) -> list[str]:
+        """The columns that it is calibrated by, which are no traits."""
+        return []
+
     def _fit(self, X: Any, given: Given) -> Self:
         lent = self._lent() or {}
         resources, cohort = check_resources(lent), as_cohort(X)
@@ -73,6 +77,12 @@ class Estimator(BaseEstimator, Generic[M]):
         self, model: Model, X: Any, y: Any, covariates: Any, by: Any, wanted: Wanted, censored: Any = None
     ) -> Any:
         return Trial.of(model, self._open(X), y, covariates, wanted, self._resources(), censored).judge(by)
+
+
+def check_estimator(estimator: Any) -> Estimator[Any]:
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"estimator must be a CalibratedQuantiles, DaskFSQR or ConformalInterval, not {estimator!r}.")
+    return estimator
 
 
 def open_for(scores: Scores, X: Any, flip_strand: bool = False) -> Cohort:

@@ -15,7 +15,7 @@ from ..data.cohort import Cohort
 from ..fitting.trait import Given
 from ..methods.borrowing import with_common_folds
 from ..methods.distribution import DistributionTask
-from ..methods.distribution_plan import plan_distribution
+from ..methods.distribution_plan import plan_distribution, subgroup_names
 from ..methods.recalibrating import recalibrated
 from ..models.base import Wanted
 from ..models.distribution import Distribution
@@ -43,7 +43,7 @@ class CalibratedQuantiles(Estimator[Distribution]):
     ----------
     estimator
         A `DaskFSQR` that lends its penalty, `n_folds`, `tol`, client, checkpoint and the like. Its `alpha`, if any,
-        applies to the location.
+        applies to the location. The automatic grid has 25 values unless it sets `n_alphas`.
     by
         Names of covariates or of columns of the store, within whose subgroups the quantiles must hold. They may be
         categories or numbers, and they become covariates.
@@ -243,6 +243,9 @@ class CalibratedQuantiles(Estimator[Distribution]):
         given = given._replace(published={file.path: locate(file, cohort) for file in score_files(self.scores)})
         n_folds = (self._lent() or {}).get("n_folds")
         return with_common_folds(cohort, given, n_folds, self.random_state) if borrow else given
+
+    def _subgroups(self) -> list[str]:
+        return subgroup_names(self.by)
 
     def _plan(self, cohort: Cohort, given: Given) -> DistributionTask:
         return plan_distribution(self._lent(), cohort, given, self.by, self.ridge, self.scale, self.random_state)

@@ -23,6 +23,7 @@ class ConformalInterval(Estimator[Interval]):
     """Prediction intervals that cover: each tail is missed with probability at most (1 − coverage) / 2.
 
     That holds on average over people who are exchangeable with the calibration rows, whatever the quality of the fit.
+    It takes at least 2 / (1 − coverage) − 1 of them.
 
     Parameters
     ----------

@@ -1,9 +1,8 @@
 """The accuracy of an estimator on people whom it has not seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,22 +15,21 @@ from .._types import Floats, Indices
 from .._values import is_count, is_number
 from ..data.aligning import as_censoring, as_covariates, as_labels, as_response, response_name
 from ..data.cohort import Cohort
-from ..engine.base import Demand
 from ..fitting.many import Outcome, Pending, run_tasks
 from ..fitting.settings import check_resources
 from ..fitting.splits import deal_folds, units_of
-from ..fitting.study import Study, open_study
+from ..fitting.study import Study
 from ..fitting.task import Task
 from ..fitting.trait import Given
 from ..fitting.trait_table import TraitTable
+from ..fitting.workload import Workload
 from ..methods.borrowing import borrowing
 from ..methods.held_out import Held, HeldOutTask, Predicted
 from ..models.base import Wanted
 from ..models.evaluation import Forecast, Observed, families_in, groups_in
 from ..models.interval import interval_levels
 from ..opening.inputs import as_cohort
-from ..tables.trait_folder import hashed_stem
-from .base import Estimator
+from .base import Estimator, check_estimator
 
 
 class OutOfFold(NamedTuple):
@@ -84,14 +82,11 @@ def out_of_fold(
     --------
     >>> accuracy, predictions = out_of_fold(CalibratedQuantiles(), "cohort.zarr", folds="family_id")  # doctest: +SKIP
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be a CalibratedQuantiles, DaskFSQR or ConformalInterval, not {estimator!r}.")
     are_names = isinstance(y, list | tuple) and bool(y) and all(isinstance(name, str) for name in y)
-    given, is_many = (
-        Given(y, covariates, sample_weight, validation, folds, censored=censored),
-        are_names or np.ndim(y) == 2,
-    )
-    return CrossValidation(estimator, as_cohort(X), given, is_many, n_folds, by, coverage, borrow, random_state).run()
+    is_many = are_names or isinstance(y, Mapping) or np.ndim(y) == 2
+    given = Given(y, covariates, sample_weight, validation, folds, censored=censored)
+    estimator, cohort = check_estimator(estimator), as_cohort(X)
+    return CrossValidation(estimator, cohort, given, is_many, n_folds, by, coverage, borrow, random_state).run()
 
 
 class CrossValidation:
@@ -106,11 +101,11 @@ class CrossValidation:
         self._groups, self._wanted = groups_in(cohort, given.covariates, by), Wanted(coverage=coverage)
         self._frame, self._labels = as_covariates(cohort, given.covariates), given.folds
         self._given = estimator._for_all_traits(cohort, given, borrow)
-        self._demand, self._traits = Demand(0.0, 0), dict[str, tuple[Given, Indices]]()
+        self._work, self._traits = Workload(cohort, self._lent.get("checkpoint")), dict[str, tuple[Given, Indices]]()
         self.failed: dict[str, str] = {}
         self._said: dict[str, list[Remark]] = {}
         if is_many:
-            others = [given.folds, *(self._groups or ()), *np.ravel([getattr(estimator, "by", None) or ()]).tolist()]
+            others = [given.folds, *(self._groups or ()), *estimator._subgroups()]
             table = TraitTable(cohort, given.y, self._given, others)
             self._traits, self.failed, self._said = dict(table.planned(self._admit)), table.failed, table.said
         else:
@@ -122,15 +117,14 @@ class CrossValidation:
         self._fold, units = np.full(cohort.matrix.shape[0], -1), units_of(cohort, self._rows, given.folds)
         count = n_folds if units is None else max(min(n_folds, units.max() + 1), 2)
         self._fold[self._rows] = deal_folds(len(self._rows), units, count, random_state)
-        self.waiting = [
-            (name, k) for name in self._traits for k in np.unique(self._fold[self._traits[name][1]]).tolist()
-        ]
-        for name, fold in self.waiting:
-            try:
-                self._plan(name, fold)
-            except ValueError as error:
-                self.failed.setdefault(name, f"Without fold {fold + 1}: {error}")
-        self.waiting = [(name, fold) for name, fold in self.waiting if name not in self.failed]
+        self._folds_of = {name: np.unique(self._fold[rows]).tolist() for name, (_, rows) in self._traits.items()}
+        for name, folds in self._folds_of.items():
+            for fold in folds:
+                try:
+                    self._plan(name, fold)
+                except ValueError as error:
+                    self.failed.setdefault(name, f"Without fold {fold + 1}: {error}")
+        self.n_fits = sum(len(folds) for name, folds in self._folds_of.items() if name not in self.failed)
         self._tell(self._said, self.failed)
 
     def run(self) -> OutOfFold:
@@ -146,12 +140,12 @@ class CrossValidation:
             bar.update()
 
         with (
-            open_study(self._cohort, [self._rows], self._weighting, self._needs, resources) as study,
-            progress_bar(resources.progress, len(self.waiting) * (1 + borrows), "fitting", "folds") as bar,
+            self._work.study(self._rows, resources) as study,
+            progress_bar(resources.progress, self.n_fits * (1 + borrows), "fitting", "folds") as bar,
         ):
             for folds in [[k] for k in range(self._fold.max() + 1)] if borrows else [range(self._fold.max() + 1)]:
                 tasks = [task for fold in folds for task in self._tasks(study, fold, bar.update)]
-                run_tasks(study, tasks, self._demand, done)
+                run_tasks(study, tasks, self._work.demand, done)
         self._tell(late, failed)
         if not (results := {name: self._result(name, found[name]) for name in self._traits if name not in self.failed}):
             raise ValueError("None of the traits could be fitted. The warnings say why.")
@@ -169,13 +163,10 @@ class CrossValidation:
 
     def _admit(self, given: Given) -> tuple[Given, Indices]:
         """With plain values, from which a fold can be taken out; and its rows."""
-        task, name = (
-            clone(self._estimator)._plan(self._cohort, self._within(given, True)),
-            response_name(self._cohort, given.y),
-        )
-        self._weighting, self._needs = task.settings.weighting(self._cohort), task.settings.needs
-        self._demand = Demand._make(map(max, self._demand, (task.footprint(self._cohort.matrix), task.n_paths)))
-        return given._replace(y=pd.Series(as_response(self._cohort, given.y), name=name)), task.rows
+        task = clone(self._estimator)._plan(self._cohort, self._within(given, True))
+        self._work.add(task)
+        y = pd.Series(as_response(self._cohort, given.y), name=response_name(self._cohort, given.y))
+        return given._replace(y=y), task.rows
 
     def _within(self, given: Given, has_labels: bool) -> Given:
         """A fit gets the labels if it draws rows of its own."""
@@ -210,16 +201,15 @@ class CrossValidation:
             )
             return HeldOutTask(task.trait, task.settings, task, held, self._wanted)
 
-        def checkpoint(name: str) -> Path | None:
-            folder = self._lent.get("checkpoint")
-            return folder and Path(folder, hashed_stem(f"{name} without {fold + 1}")).expanduser()
-
-        sound = [name for name in self._traits if name not in self.failed]
-        names = sound if self._given.has_common_folds else [name for name in sound if (name, fold) in self.waiting]
-        tasks = [Pending(name, partial(self._plan, name, fold), checkpoint(name)) for name in names]
-        if self._given.has_common_folds:
-            tasks = list(borrowing(study, tasks, self._given, self._demand, advance).values())
-        return [replace(own, plan=partial(held_out, own)) for own in tasks if (own.name, fold) in self.waiting]
+        borrows, checkpoint = self._given.has_common_folds, self._work.checkpoint
+        tasks = [
+            Pending(name, partial(self._plan, name, fold), checkpoint(f"{name} without {fold + 1}"))
+            for name, folds in self._folds_of.items()
+            if name not in self.failed and (borrows or fold in folds)
+        ]
+        if borrows:
+            tasks = list(borrowing(study, tasks, self._given, self._work.demand, advance).values())
+        return [replace(own, plan=partial(held_out, own)) for own in tasks if fold in self._folds_of[own.name]]
 
     def _tell(self, said: dict[str, list[Remark]], failed: dict[str, str]) -> None:
         if self._is_many:

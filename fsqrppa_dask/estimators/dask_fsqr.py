@@ -29,7 +29,7 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
 
     Minimises ``mean_w ρ_τ(y − b0 − Cγ − Xβ) + α Σ_j f_j (r |β_j| + (1 − r) β_j² / 2)`` with sample weights
     w, unpenalized covariates C, penalty factors f and ``l1_ratio`` r. Missing values of X get their column's
-    training mean.
+    training mean. An option that does not apply to the chosen penalty or solver gives a warning.
 
     Parameters
     ----------
@@ -42,7 +42,8 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
         Length of the automatic grid. The path ends early once the score has clearly turned.
     penalty
         "lasso", "elasticnet", "scad", "mcp", "group" (α Σ_g √|g| ‖β_g‖₂) or "sparse-group". SCAD and MCP compare
-        |β| with α, and the ridge term is quadratic in β, so these depend on the units of y.
+        |β| with α, and the ridge term is quadratic in β, so these depend on the units of y. With penalty factors, √|g|
+        becomes ‖f_g‖₂.
     l1_ratio
         The lasso's share of the elastic net (0 is ridge) or of the sparse-group lasso.
     a
@@ -51,7 +52,7 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
         Reweighted lasso fits after the first, for SCAD and MCP.
     penalty_factor
         A weight of at least 0 for each feature, or a Series or dict from feature ID to weight (1 for the others).
-        0 leaves a feature unpenalized.
+        0 leaves a feature unpenalized, and outside any group.
     groups
         A label for each feature, or a Series or dict from feature ID to label. Features without one stand alone.
     relax
@@ -66,11 +67,12 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
     mu
         The augmentation parameter of "ppa-plain"; by default 1 / (n × the median absolute deviation of y).
     tol
-        Bound on the relative duality gap, over all features.
+        Bound on the relative duality gap, over all features, at every point of the path.
     max_iter
-        Most iterations and simplex pivots for one α.
+        Most iterations and simplex pivots for one α. A point of any fold that misses `tol` gives a ConvergenceWarning.
     standardize
-        Penalize the coefficients of columns with unit variance. Results are on the original scale either way.
+        Penalize the coefficients of columns with unit variance: in the training rows, weighted, after imputation and
+        with ddof 0. Results are on the original scale either way.
     fit_intercept
         Whether to fit b0.
     n_blocks
@@ -78,7 +80,7 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
     n_threads
         Threads of this process, or of each Dask worker. By default all that it has.
     client
-        A `dask.distributed.Client`. None uses the active one, or local threads if there is none.
+        A `dask.distributed.Client`. None uses the active one, or local threads if there is none. It is not pickled.
     checkpoint
         A folder in which the fit keeps its state. The same call resumes from it, on any number of workers.
     progress
@@ -103,7 +105,8 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
     n_samples_, dropped_
         Training rows used, and how many rows were left out for each reason.
     n_iter_, n_passes_
-        Iterations and pivots along the model's path, and the passes over X of all levels and folds together.
+        Iterations and pivots along the model's path; and how often all of X was multiplied with θ, for all levels and
+        folds together. In `fit_traits`, other traits share those passes.
     set_aside_
         Columns of X that were almost constant in the training rows, and were therefore held at zero.
 
@@ -184,16 +187,19 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
         Parameters
         ----------
         X
-            A Zarr path or URL; .bed, .pgen or VCF Zarr files; or a NumPy, pandas, SciPy sparse, Dask or xarray matrix.
+            A Zarr path or URL; .bed, .pgen, .bgen, VCF Zarr or .npy files, also as a list or a pattern; or a matrix of
+            NumPy, pandas, SciPy, Dask, Arrow, polars or xarray. NaN is missing, and so is −1 among int8 genotypes.
         y
             Values, a Series indexed by sample ID, the name of a column of the store, or None for the store's
             response. Rows where it is NaN are dropped.
         covariates
             Values, a DataFrame, names of columns of the store, or None for the store's own; ``[]`` for none.
+            Text and categories become indicators.
         sample_weight
-            Relative weights of at least 0. HBIC and the grid count (Σw)² / Σw² rows. A name picks a column.
+            Relative weights of at least 0. HBIC and the grid count (Σw)² / Σw² rows, so a weight of 2 equals a repeated
+            row only at a given `alpha`. A name picks a column.
         validation
-            Rows to hold out: a fraction, or a boolean mask.
+            Rows to hold out: a fraction, or a boolean mask. They are not fitted after the selection either.
         folds
             A label for each sample, or the name of a column of the store ("family_id" too). Samples with one label
             stay together in folds and in validation rows. Up to 20 labels are the folds unless `n_folds` is set.
@@ -243,7 +249,10 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
         A Series of `n`, the mean `pinball` loss, the shares `below` the lowest level and `above` the highest, and
         `gain`, the share of the baseline's loss that the model removes. Several levels add the `coverage` and `width`
         of the outer two, and each level's own loss and share below. Each has a standard error (`coverage_se`) and the
-        baseline's value (`baseline_coverage`). With `by`, a DataFrame with a row for all and one for each subgroup.
+        baseline's value (`baseline_coverage`). `r2`, `r2_gain`, `correlation` and `slope` are of the middle level. A
+        model of version 0.1.0 holds no baseline, so one is fitted to these rows, which slightly favours it.
+
+        With `by`, a DataFrame with a row for all and one for each subgroup.
         """
         return self._evaluate(self._fitted(), X, y, covariates, by, Wanted())
 
@@ -262,7 +271,11 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
 
     @property
     def path_(self) -> Any:
-        """A Dataset of `objective`, `gap`, `certified`, `stop`, `support_size`, `score` and `n_iter` along `alpha`."""
+        """A Dataset of `objective`, `gap`, `certified`, `stop`, `support_size`, `score` and `n_iter` along `alpha`.
+
+        `stop` is "converged", "max_iter", "rounding" if float64 allows no smaller gap, or "approximate" for a point of
+        a shared path that was not selected. One of several levels is ``path_.sel(tau=0.9).dropna("alpha")``.
+        """
         return self._fitted().paths.dataset(self._model.several)
 
     def coef_path(self) -> Any:
@@ -280,7 +293,10 @@ class DaskFSQR(RegressorMixin, Estimator[Levels]):
         return self._fitted().selected_features()
 
     def match_features(self, X: Any, *, flip_strand: bool = False) -> pd.DataFrame:
-        """`selected_features`, with the `column` of X that `predict` would use (−1: none) and its `status`."""
+        """`selected_features`, with the `column` of X that `predict` would use (−1: none) and its `status`.
+
+        That is "matched", "flipped", "absent", "ambiguous", "other strand" or "other alleles".
+        """
         return self._fitted().match_features(self._open(X, flip_strand))
 
     def save(self, path: PathLike) -> None:

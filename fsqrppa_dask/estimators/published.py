@@ -54,6 +54,10 @@ class PublishedScore:
         """Its variants and weights, with the `column` of X that `predict` would use (−1: none) and its `status`."""
         return matches_of(self._file, _opened(X), flip_strand)
 
+    def __sklearn_clone__(self) -> "PublishedScore":
+        """It never changes, and may be large."""
+        return self
+
     def __repr__(self) -> str:
         return f"<PublishedScore {', '.join(self.names)}: {len(self._file.weights):,} variants>"
 

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,19 @@ from .._types import PathLike
 from ..data.cohort import Cohort
 from ..data.matrix import glimpse
 from ..disk.digests import differences, digest_of_all
-from ..engine.base import Demand
 from ..fitting.checkpoint import checkpoint_files, holds_checkpoint
 from ..fitting.ledger import identity
 from ..fitting.many import Outcome, Pending, run_tasks
 from ..fitting.settings import check_resources
-from ..fitting.study import open_study
 from ..fitting.task import Task
 from ..fitting.trait import Given
 from ..fitting.trait_table import TraitTable
+from ..fitting.workload import Workload
 from ..methods.borrowing import borrowing
 from ..models.base import Model
 from ..models.folder import Folder, Record
 from ..opening.inputs import as_cohort
-from ..tables.trait_folder import hashed_stem
-from .base import Estimator
+from .base import Estimator, check_estimator
 from .trait_models import TraitModels
 
 
@@ -77,10 +74,8 @@ def fit_traits(
     >>> models = fit_traits(CalibratedQuantiles(by="sex"), "cohort.zarr", ["ldl", "protein_*"])  # doctest: +SKIP
     >>> models["ldl"].predict_interval("new.zarr")  # doctest: +SKIP
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be a CalibratedQuantiles, DaskFSQR or ConformalInterval, not {estimator!r}.")
     given = Given(None, covariates, sample_weight, validation, folds, censored=censored)
-    return Campaign(estimator, as_cohort(X), Y, given, out, borrow).run()
+    return Campaign(check_estimator(estimator), as_cohort(X), Y, given, out, borrow).run()
 
 
 class Campaign:
@@ -93,17 +88,14 @@ class Campaign:
         self._check(out)
         self._given, self._donors = estimator._for_all_traits(cohort, given, borrow), list[Pending]()
         self._folder = None if out is None else Folder.for_writing(out)
-        by = getattr(estimator, "by", None)
-        table = self._table = TraitTable(
-            cohort, Y, self._given, [given.folds, *(by if isinstance(by, list | tuple) else [by])]
-        )
+        table = self._table = TraitTable(cohort, Y, self._given, [given.folds, *estimator._subgroups()])
         self._names, self._failed, self._said = table.names, table.failed, table.said
         self._glimpse = glimpse(cohort.matrix, cohort.features)
         self.waiting: list[Pending] = []
         self._records: dict[str, Record] = {}
         self._models: dict[str, Model] = {}
         self._identities: dict[str, dict[str, Any]] = {}
-        self._rows, self._demand = np.zeros(cohort.matrix.shape[0], bool), Demand(0.0, 0)
+        self._rows, self._work = np.zeros(cohort.matrix.shape[0], bool), Workload(cohort, self._lent.get("checkpoint"))
         for name, task in table.planned(self._plan):
             self._admit(name, task)
         for name in self._failed:
@@ -130,9 +122,8 @@ class Campaign:
         return clone(self._estimator)._plan(self._cohort, given)
 
     def _admit(self, name: str, task: Task[Model]) -> None:
-        if not self._identities:
-            self._weighting, self._needs = task.settings.weighting(self._cohort), task.settings.needs
-        whole = identity(task.kind, self._cohort, task.trait, task.settings, self._weighting)
+        weighting = self._work.weighting(task)
+        whole = identity(task.kind, self._cohort, task.trait, task.settings, weighting)
         borrows = self._given.has_common_folds
         whole |= task.particulars | self._glimpse | ({"borrow": True} if borrows else {})
         own = self._identities[name] = digest_of_all(whole)
@@ -144,23 +135,18 @@ class Campaign:
                 self._records[name] = saved
         if name in self._records and not borrows:
             return
-        checkpoint = None if name in self._records else self._checkpoint(name)
+        checkpoint = None if name in self._records else self._work.checkpoint(name)
         if checkpoint and holds_checkpoint(checkpoint):
-            task.ledger(self._cohort, self._weighting, checkpoint)
+            task.ledger(self._cohort, weighting, checkpoint)
         pending = Pending(name, partial(self._table.again, name, self._plan), checkpoint)
         self.waiting += [pending] * (name not in self._records)
         self._donors += [pending] * borrows
         self._rows[task.rows] = True
-        self._demand = Demand._make(map(max, self._demand, (task.footprint(self._cohort.matrix), task.n_paths)))
+        self._work.add(task)
 
     def _refuse_if_saved(self, name: str, difference: str) -> None:
         if self._folder is not None:
             self._folder.refuse_if_saved(name, difference)
-
-    def _checkpoint(self, name: str) -> Path | None:
-        if "://" in str(folder := self._lent.get("checkpoint")):
-            raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not {folder}.")
-        return None if folder is None else Path(folder, hashed_stem(name)).expanduser()
 
     def _fit(self) -> None:
         resources, late, failed = check_resources(self._lent), dict[str, list[Remark]](), dict[str, str]()
@@ -173,14 +159,14 @@ class Campaign:
                 self._keep(name, outcome.result, self._said[name] + outcome.remarks)
             bar.update()
 
-        rows = [np.flatnonzero(self._rows)]
+        demand = self._work.demand
         try:
             with (
-                open_study(self._cohort, rows, self._weighting, self._needs, resources) as study,
+                self._work.study(np.flatnonzero(self._rows), resources) as study,
                 progress_bar(resources.progress, len(self.waiting) + len(self._donors), "fitting", "traits") as bar,
             ):
-                rest = borrowing(study, self._donors, self._given, self._demand, bar.update) if self._donors else {}
-                run_tasks(study, [rest.get(own.name, own) for own in self.waiting], self._demand, done)
+                rest = borrowing(study, self._donors, self._given, demand, bar.update) if self._donors else {}
+                run_tasks(study, [rest.get(own.name, own) for own in self.waiting], demand, done)
         finally:
             if self._folder is not None:
                 self._folder.failed |= failed
@@ -195,7 +181,7 @@ class Campaign:
             self._models[name] = model
             return
         self._folder.add(name, model, record)
-        if converged and (checkpoint := self._checkpoint(name)):
+        if converged and (checkpoint := self._work.checkpoint(name)):
             with suppress(OSError):
                 for file in checkpoint_files(checkpoint):
                     file.unlink(missing_ok=True)

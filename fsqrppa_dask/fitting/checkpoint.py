@@ -24,6 +24,14 @@ _WORK_PER_SAVE = 30
 """Saving takes at most about one part in this many of a fit's time."""
 
 
+def local_folder(path: PathLike) -> Path:
+    if "://" in os.fspath(path):
+        raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not the URL {path}.")
+    if (folder := Path(path).expanduser().absolute()).exists() and not folder.is_dir():
+        raise FileExistsError(f"The checkpoint {folder} is a file. Give a folder, or a path that does not exist yet.")
+    return folder
+
+
 def holds_checkpoint(folder: PathLike) -> bool:
     return any(Path(folder, name).expanduser().is_file() for name in ("latest.zip", "previous.zip"))
 
@@ -47,13 +55,7 @@ class Checkpoint:
     """`identity` holds everything that decides the result, by the name that the user knows it by."""
 
     def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
-        if "://" in os.fspath(path):
-            raise ValueError(f"checkpoint must be a folder on a disk that this process can write, not the URL {path}.")
-        self._folder = Path(path).expanduser().absolute()
-        if self._folder.exists() and not self._folder.is_dir():
-            raise FileExistsError(
-                f"The checkpoint {self._folder} is a file. Give a folder, or a path that does not exist yet."
-            )
+        self._folder = local_folder(path)
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # θ tells which side of the fit each person is on
         self._latest, self._previous = self._folder / "latest.zip", self._folder / "previous.zip"
         check_writable(self._latest)

@@ -1,4 +1,13 @@
-"""Opening Zarr: our own store (docs/formats.md describes it), and any other 2-D array."""
+"""Opening Zarr: our own store, whose arrays docs/formats.md lists, and any other 2-D array.
+
+A store's attributes are `format`, `format_version`, `response`, `covariates`, `levels`, `ploidy` and `annotations` (the
+arrays besides X). xarray drops them when it adds a variable, so X repeats them as JSON in its attribute `store`.
+
+A chunk of X is a block: all rows and some columns, at most 32 MiB unless `n_blocks` says otherwise. A block over
+256 MiB is a shard of smaller chunks. Chunks are column-major, compressed with Blosc (LZ4), and end in a CRC32C. Every
+chunk is written, so an absent one is damage; in other people's arrays it reads as the fill value. A copy leaves out
+chunks that are all fill value, so ours never occur: −128 for genotypes, and infinity for floats.
+"""
 
 import json
 from dataclasses import replace

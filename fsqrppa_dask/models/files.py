@@ -1,4 +1,10 @@
-"""The file that `save` writes (docs/formats.md describes it)."""
+"""The file that `save` writes: a zip archive of `index.json`, numeric .npy arrays, and the features as gzipped JSON.
+
+It holds the parameters, the whole path, the summary of the training data, the effects of the covariates alone, any
+conformal corrections, and the sums of `seen`. A distribution has its two scores and its table of z in place of a path.
+In a folder of traits it also holds its row of the summary, and hashes of its data and settings. Nothing in it belongs
+to one person.
+"""
 
 import os
 from collections.abc import Callable

@@ -30,6 +30,11 @@ class SharedPass(ABC):
     def together(cls, passes: Sequence[Self]) -> Broadcast[list[Any]]:
         """The request whose reply has an item for each."""
 
+    @staticmethod
+    def n_passes(replies: Sequence[Any]) -> int:
+        """How often that request multiplied all of X with θ."""
+        return 0
+
 
 class _Burst(NamedTuple):
     handle: Handle
@@ -152,7 +157,7 @@ def _answer(engine: Engine, waiting: dict[_Strand, Any]) -> dict[_Strand, Any]:
     first = min(waiting.values(), key=lambda item: item.rank)
     passes = {i: item for i, item in waiting.items() if type(item) is type(first)}
     (replies,) = engine.run([first.together(list(passes.values()))])
-    engine.n_passes += first.rank > 0
+    engine.n_passes += first.n_passes(replies)
     return dict(zip(passes, replies, strict=True))
 
 

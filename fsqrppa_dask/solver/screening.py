@@ -99,15 +99,22 @@ class Screening(SharedPass):
     def together(cls, passes: Sequence["Screening"]) -> "Screen":
         return Screen(passes)
 
+    @staticmethod
+    def n_passes(replies: Sequence["Screened"]) -> int:
+        return max(reply.n_passes for reply in replies)
+
 
 class Screened(NamedTuple):
     """A finding for each query of a path, and the facts of the columns on their shortlists."""
 
     findings: list[Finding]
     facts: Facts
+    n_passes: int = 0
+    """Of the whole request, on the worker that made most. Short memory takes several, and a known θ none."""
 
     def join(self, other: "Screened") -> "Screened":
-        return Screened(list(map(Finding.join, self.findings, other.findings)), self.facts.join(other.facts))
+        findings = list(map(Finding.join, self.findings, other.findings))
+        return Screened(findings, self.facts.join(other.facts), max(self.n_passes, other.n_passes))
 
 
 def screen(
@@ -145,6 +152,7 @@ class Screen(Broadcast[list[Screened]]):
     def run(self, worker: Worker) -> list[Screened]:
         facts_of(worker, [path.terms.design.recipe for path in self.paths])  # in one pass, if they were lost
         replies: list[Screened] = []
+        before = worker.columns.n_scans
         affordable = worker.spare_bytes / (8 * worker.columns.n_columns)
         for batch in self._batches(affordable):
             if all(path.sifts for path in batch) and can_estimate(worker):
@@ -154,7 +162,7 @@ class Screen(Broadcast[list[Screened]]):
                 replies.append(_reduce(worker, path, path.terms.on(worker), gradients))
                 if path.handle in worker.cache or len(worker.cache) < affordable:
                     worker.cache[path.handle] = _Known(path.queries[-1].theta, gradients[-1].copy())
-        return replies
+        return [reply._replace(n_passes=worker.columns.n_scans - before) for reply in replies]
 
     def _batches(self, most_vectors: float) -> Iterator[list[Screening]]:
         batch: list[Screening] = []

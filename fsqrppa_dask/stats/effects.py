@@ -54,6 +54,9 @@ def quantile_effects(
 ) -> pd.DataFrame:
     """Refit features without penalty at each level, with standard errors as R quantreg's ``se="ker"``.
 
+    Duplicate, collinear and constant features are left out with a warning. Another names each level with fewer than 8
+    rows beyond it, and each feature with fewer than 3 carriers expected there, since their errors cannot be trusted.
+
     Parameters
     ----------
     X, y, covariates

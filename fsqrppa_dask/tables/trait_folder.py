@@ -1,4 +1,7 @@
-"""A folder with a file for each of many traits, an index and a summary (docs/formats.md describes it)."""
+"""A folder with a file for each of many traits, an index and a summary.
+
+The index has each trait's name, the stem of its file, and any reason for a failure.
+"""
 
 import hashlib
 import json

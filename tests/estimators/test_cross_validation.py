@@ -78,6 +78,13 @@ def test_new_families_are_told_of_and_still_predicted(rng, caplog):
     assert result.predictions.notna().all(axis=None)
 
 
+def test_a_dict_is_many_traits_and_a_checkpoint_is_no_url(rng):
+    calls, _, y = genotypes(rng, 100, 10)
+    assert list(out_of_fold(DaskFSQR(alpha=0.03), calls, {"a": y, "b": -y}, n_folds=2).accuracy.index) == ["a", "b"]
+    with pytest.raises(ValueError, match="not the URL"):
+        out_of_fold(DaskFSQR(checkpoint="s3://bucket/state"), calls, y)
+
+
 def test_workers_give_the_same(rng):
     calls, _, y = genotypes(rng, 200, 60)
     expected = out_of_fold(DaskFSQR(alpha=0.03), calls, y).predictions

@@ -175,7 +175,6 @@ def test_the_manuals_projection_covers_and_another_is_pointed_out(rng, tmp_path,
     calls = rng.binomial(2, np.clip(0.4 + 0.12 * rng.normal(size=(2, 300)), 0.05, 0.95)[group])
     y = 3 * group + rng.normal(size=900)
     write_bed(tmp_path / "cohort", calls[:500], y[:500]), write_bed(tmp_path / "new", calls[500:])
-    Path("pruned.prune.in").write_text("".join(f"rs{j}\n" for j in range(300)))
     recipe = re.search(r"```sh\n(.*?)fsqr", MANUAL.read_text(), re.DOTALL)[1]
     subprocess.run(["bash", "-ec", recipe.replace("--out", "--memory 700 --out")], check=True, capture_output=True)
 

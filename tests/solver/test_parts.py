@@ -130,7 +130,7 @@ def test_a_pass_reduces_to_what_dense_numpy_gives(spare_bytes, rng):
                 np.testing.assert_allclose(finding.shortlist.size, np.abs(gradient[nearest]))
                 assert finding.excess == pytest.approx(excess_of(problem, penalty, gradient))
     assert penalty.l1[4:6] == pytest.approx([12, 0.12])
-    assert engine.n_passes == 2
+    assert engine.n_passes == (2 if spare_bytes else 4)
 
 
 def test_an_error_after_a_fork_does_not_carry_the_results_of_its_parts():

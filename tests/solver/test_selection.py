@@ -6,7 +6,7 @@ import pytest
 from support import assert_optimal, genotypes, highs, impute, pinball, regression, residuals
 
 from fsqrppa_dask import DaskFSQR
-from fsqrppa_dask.engine.local import LocalEngine
+from fsqrppa_dask.engine.columns import OwnColumns
 from fsqrppa_dask.fitting.splits import deal_folds
 
 
@@ -60,17 +60,11 @@ def test_cv_stops_early_and_agrees_on_workers(rng, client):
 
 
 def test_levels_and_folds_share_their_passes(rng, monkeypatch):
-    run, passes = LocalEngine.run, []
-
-    def counting(engine, calls):
-        passes.extend(call for call in calls if type(call).__name__ == "Screen")
-        return run(engine, calls)
-
     X, y = regression(rng, 300, 400)
-    alone = DaskFSQR(0.3).fit(X, y, validation=0.2)
-    monkeypatch.setattr(LocalEngine, "run", counting)
+    alone, scan, scans = DaskFSQR(0.3).fit(X, y, validation=0.2), OwnColumns.scan, []
+    monkeypatch.setattr(OwnColumns, "scan", lambda own, work: scans.append(work.__name__) or scan(own, work))
     together = DaskFSQR([0.3, 0.7], selection="cv").fit(X, y)
-    assert together.n_passes_ == len(passes)
+    assert together.n_passes_ == scans.count("multiply")
     assert alone.n_passes_ < together.n_passes_ < 4 * alone.n_passes_  # twelve separate paths would make twelve times
 
 

@@ -26,7 +26,7 @@ def _first_words(path: str) -> list[str]:
 
 
 def is_regenie(path: str) -> bool:
-    return os.path.isfile(path) and (path.endswith(".list") or _first_words(path)[:1] == ["FID_IID"])
+    return os.path.isfile(path) and (path.lower().endswith(".list") or _first_words(path)[:1] == ["FID_IID"])
 
 
 class RegenieScores:
@@ -110,7 +110,7 @@ def _read(path: str) -> tuple[pd.Index, dict[str, Floats]]:
             f"{path} is not a .loco file of REGENIE, with FID_IID and the IDs, and a row for each chromosome."
         )
     if any(len(row) != len(ids) for row in rows) or not line.endswith("\n"):
-        raise ValueError(f"{path} is truncated or damaged: a row lacks values. Copy it again.")
+        raise ValueError(f"{path} is truncated or damaged: a row lacks values, or its line ending. Copy it again.")
     return ids, dict(zip(comparable_chromosomes(pd.DataFrame({"chromosome": names})), rows, strict=True))
 
 

@@ -26,8 +26,7 @@ from .testing import Tester
 
 _TESTS_A_BLOCK, _FEWEST_COLUMNS = 20_000, 16
 """With the blocks of a batch, this bounds the results that are under way."""
-_BLOCKS_A_THREAD, _MOST_BLOCKS = (4, 12), 256
-"""In a batch: the first where they have so many tests, and more where they are narrower."""
+_BLOCKS_A_THREAD, _MOST_BLOCKS = 4, 256
 _MOST_GAPS = 2**20
 """Missing values that are listed at once."""
 _MOST_STRETCHES = 200
@@ -145,7 +144,7 @@ def stream(
         progress_bar(resources.progress, len(order) - min(starts), "scanning", "features") as bar,
     ):
         nulls = _Nulls(engine, tested, subjects, order, loaded)
-        for start, stop in pairwise(_edges(engine, order, nulls.changes, starts, widest)):
+        for start, stop in pairwise(_edges(engine, order, nulls.changes, starts)):
             if not (active := [k for k, own in enumerate(starts) if own <= start and k not in nulls.failed]):
                 continue
             found = nulls.test(active, start, stop, form_of)
@@ -153,13 +152,11 @@ def stream(
             bar.update(stop - start)
 
 
-def _edges(engine: Engine, order: Indices, changes: Indices, starts: Sequence[int], widest: int) -> list[int]:
+def _edges(engine: Engine, order: Indices, changes: Indices, starts: Sequence[int]) -> list[int]:
     """Where the order is that of X, batches hold whole blocks."""
-    firsts, (fewest, most) = np.array([piece.start for piece in engine.pieces]), _BLOCKS_A_THREAD
-    width = int(np.diff(firsts, append=engine.pieces[-1].stop).max())
-    a_thread = min(max(fewest * widest // width, fewest), most)
-    n_blocks = max(min(a_thread * engine.n_threads, _MOST_BLOCKS), engine.n_threads)
-    edges, size = [], n_blocks * width
+    n_blocks = max(min(_BLOCKS_A_THREAD * engine.n_threads, _MOST_BLOCKS), engine.n_threads)
+    firsts = np.array([piece.start for piece in engine.pieces])
+    edges, size = [], n_blocks * int(np.diff(firsts, append=engine.pieces[-1].stop).max())
     for first, last in pairwise(sorted({*starts, *(changes if len(changes) < _MOST_STRETCHES else ()), len(order)})):
         while first < last:
             edges.append(int(first))
