@@ -148,7 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "At tau")
+    warnings.filterwarnings("ignore", ".*At tau")
     logging.getLogger("fsqrppa_dask").setLevel(logging.ERROR)
     print(outcome := dict(soak(range(args.seed, args.seed + args.runs))))
     sys.exit("DIFFERENT" in outcome)

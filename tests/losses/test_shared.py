@@ -243,3 +243,13 @@ def test_what_cannot_be_shared_is_explained(rng):
         DaskFSQR(shared=True, alpha=0.1).fit(X, y)
     with pytest.warns(ConvergenceWarning, match="tau=0.25 to 0.9.*max_iter"):
         assert not DaskFSQR(TAUS, shared=True, alpha=0.01, max_iter=40).fit(X, y).converged_.any()
+
+
+@pytest.mark.filterwarnings("ignore:At tau")
+def test_a_weak_ridge_on_few_haplotypes_does_not_run_away(rng):
+    founders = rng.integers(0, 2, (12, 2, 64))
+    X = np.hstack([own[rng.integers(0, 2, (2, 120))].sum(axis=0) for own in founders]).astype(np.int8)
+    X ^= (rng.random(X.shape) < 0.003) & (X < 2)
+    y, alphas = rng.normal(size=120) + X[:, ::50].sum(axis=1) / 3, np.geomspace(0.3, 0.0003, 5)
+    model = DaskFSQR(np.arange(1, 20) / 20, shared=True, penalty="elasticnet", l1_ratio=0, alpha=alphas)
+    assert (np.diff(model.fit(X, y, validation=0.1).path_.objective.values[0]) < 0).all()

@@ -25,8 +25,8 @@ from .beta_step import Move
 from .iterate import Iterate
 
 _SETTLED, _RUNAWAY = 5, 0.02
-"""After so many steps, none should be worth that share of the objective. If one is, the momentum is feeding on the
-errors of the workers' sweeps, as it can where a run has more columns than the rows tell apart. It is then lessened."""
+"""After so many steps, none should be worth that share of the objective. If one is, the momentum is running away, as
+it can under a weak ridge with more columns than the rows tell apart. It is then lessened."""
 
 
 def descend(
