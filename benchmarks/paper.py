@@ -1,16 +1,13 @@
-"""The paper's studies: its sparse tables, the coverage of its intervals, and the same on real data."""
+"""The paper's studies: its sparse tables, and the coverage of its intervals."""
 
 import argparse
-import tempfile
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import Table, losses
 
-from fsqrppa_dask import CalibratedQuantiles, ConformalInterval, DaskFSQR, convert, interval_metrics
-from fsqrppa_dask.formats.store import open_zarr
+from fsqrppa_dask import ConformalInterval, DaskFSQR
 from fsqrppa_dask.simulate import dense_design, sparse_design
 
 TAUS = [0.3, 0.5, 0.7]
@@ -137,77 +134,11 @@ def coverage(args):
             )
 
 
-def distribution(args):
-    """The same study for `CalibratedQuantiles`, which uses all n rows as it likes."""
-    table = Table("Setting", "Replicates", "Coverage (se)", "Below", "Above", "Width / that of the conformal lasso")
-    for name in args.sizes or SIZES:
-        (n, p), replicates = SIZES[name], args.replicates or {"small": 30, "wide": 5, "tall": 3, "dense": 3}[name]
-        rows = []
-        for seed in range(replicates):
-            X, y, *_ = (dense_design if name == "dense" else sparse_design)(n + n // 2, p, seed)
-            conformal = ConformalInterval(DaskFSQR()).fit(X[:n], y[:n], validation=0.2 if name == "dense" else None)
-            rows.append(CalibratedQuantiles().fit(X[:n], y[:n]).evaluate(X[n:], y[n:]))
-            rows[-1]["ratio"] = rows[-1]["width"] / conformal.evaluate(X[n:], y[n:])["width"]
-        title = f"{'Dense' if name == 'dense' else 'Sparse'} {n:,} × {p:,}"
-        table.row(title, replicates, *summarised(rows, ["coverage", "below", "above", "ratio"]))
-
-
-def real(args):
-    """In each random split a fifth test, and a fifth of the rest calibrate. α comes from 5-fold CV."""
-    replicates = args.replicates or 20
-    table = Table(
-        f"{replicates} splits",
-        "Model",
-        "Raw: pinball loss (se)",
-        "Loss / baseline's",
-        "Coverage",
-        "Conformal: coverage (se)",
-        "Width",
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        mice = convert(
-            args.data / "mouse_hs1940.bed",
-            f"{folder}/mice.zarr",
-            pheno=args.data / "mice_pheno.csv",
-            covariates=["GENDER"],
-        )
-        wheat = convert(args.data / "wheat_X.csv", f"{folder}/wheat.zarr", pheno=args.data / "wheat_pheno.csv")
-        for store, trait in [(mice, "Biochem.AST"), *((wheat, f"yield_env{k}") for k in (1, 2, 4, 5))]:
-            cohort, baseline = open_zarr(store), None
-            y = cohort.phenotype(trait).to_numpy()
-            covariates = (
-                cohort.phenotypes[list(cohort.covariates)].ffill().bfill()
-            )  # filled only where y is unknown too
-            for title, estimator in ("covariates only", DaskFSQR(alpha=1e6)), ("lasso", DaskFSQR(selection="cv")):
-                raw, conformal = [], []
-                for seed in range(replicates):
-                    test = np.random.default_rng(seed).random(len(y)) < 0.2
-                    interval = ConformalInterval(estimator).fit(cohort, np.where(test, np.nan, y))
-                    for calibrated, rows in enumerate((raw, conformal)):
-                        bounds = interval.predict_interval(cohort, covariates, calibrated=bool(calibrated))
-                        rows.append(interval_metrics(y[test], bounds[test], interval.coverage))
-                loss = pd.DataFrame(raw)[["pinball_lower", "pinball_upper"]].mean(axis=1)
-                baseline = loss if baseline is None else baseline
-                first = summarised({"loss": loss, "ratio": loss / baseline}, ["loss", "ratio"])
-                table.row(
-                    trait,
-                    title,
-                    *first,
-                    *summarised(raw, ["coverage"]),
-                    *summarised(conformal, ["coverage"]),
-                    pd.DataFrame(conformal)["width"].mean(),
-                )
-
-
 if __name__ == "__main__":
+    studies = {study.__name__: study for study in (sparse, concave, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["sparse", "concave", "coverage", "distribution", "real"])
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--sizes", nargs="+", choices=SIZES)
     parser.add_argument("--replicates", type=int)
-    parser.add_argument(
-        "--data",
-        type=Path,
-        help="for real: the folder of mouse_hs1940.*, mice_pheno.csv, wheat_X.csv and wheat_pheno.csv",
-    )
     arguments = parser.parse_args()
-    {study.__name__: study for study in (sparse, concave, coverage, distribution, real)}[arguments.study](arguments)
+    studies[arguments.study](arguments)
