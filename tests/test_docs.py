@@ -55,7 +55,7 @@ def test_the_recipes_of_the_readme(capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_command_and_option_of_the_manual_exists(page):
     parser, text = build_parser(), page.read_text()
-    for line in re.findall(r"^fsqr ([a-z]+ [^|\n]*)", text, re.MULTILINE):
+    for line in re.findall(r"^fsqr ([a-z]+ [^|>\n]*)", text, re.MULTILINE):
         parser.parse_args(shlex.split(line))
     commands = parser._subparsers._group_actions[0].choices.values()
     known = {option for command in commands for option in command._option_string_actions}

@@ -31,6 +31,7 @@ from .outputs import check_outputs
 from .summary import evaluation_table, if_short, show, traits_facts
 
 NOT_CONVERGED = 3
+_HEADLINES = ["coverage", "r2", "correlation", "within_correlation"]
 
 
 def fit(args: Namespace) -> int:
@@ -68,7 +69,7 @@ def cv(args: Namespace) -> int:
         write_table(table, args.out, 6)
         if args.predictions:
             write_table(with_ids(cohort, predictions.reset_index(drop=True)), args.predictions)
-    shown = table[(table["subgroup"] == "all") & table["measure"].isin(["r2", "correlation", "coverage"])]
+    shown = table[(table["subgroup"] == "all") & table["measure"].isin(_HEADLINES)]
     if args.out != "-":
         facts = {"Saved": f"{args.out}, after {time.perf_counter() - began:.1f} s"}
         show(facts, if_short(shown.drop(columns=["subgroup", "baseline_se"]).round(3)))

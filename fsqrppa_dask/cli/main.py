@@ -88,6 +88,7 @@ def _plain_messages(level: int) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="(?!fsqrppa_dask)")
             warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
             yield
     finally:

@@ -121,10 +121,10 @@ def _evaluate_many(args: Namespace, wanted: Wanted) -> pd.DataFrame:
 
 def recalibrate(args: Namespace) -> None:
     check_outputs([args.out], args)
-    if Folder.is_at(args.model) or not isinstance(model := read_model(args.model), Distribution):
-        raise ValueError(
-            f"{args.model} is not the file of one distribution. Give a model from fsqr fit --distribution."
-        )
+    if Folder.is_at(args.model):
+        raise ValueError(f"{args.model} holds many traits. Give the file of one, which its summary.tsv names.")
+    if not isinstance(model := read_model(args.model), Distribution):
+        raise ValueError(f"{args.model} is not a distribution. Give a model from fsqr fit --distribution.")
     cohort = view(model, cohort_for([model], args.source, args), args)
     with chosen_cluster(args):
         given = Given(args.response, censored=args.censored)

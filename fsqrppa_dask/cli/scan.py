@@ -104,13 +104,17 @@ def loco(args: Namespace) -> int:
 
 
 def loci(args: Namespace) -> None:
-    from ..stats.scan.loci import find_loci
+    from ..stats.scan.loci import as_scanned, find_loci
 
     table = read_scan(args.scan)
     loco = table.attrs.get("loco", False) if args.loco is None else args.loco or True
     with sparing(source_files(loco)):
         check_outputs([args.out], args)
-    cohort, genome = _cohorts(args, loco is True)
+    whole = unfiltered_cohort(args, TableOptions(**pick(args, TableOptions)))
+    for name in "response", "covariates":
+        if getattr(args, name) is not None:
+            table.attrs.pop(name, None)
+    cohort, genome = _narrowed(as_scanned(whole, table), args, loco is True)
     found = find_loci(
         table,
         cohort,
@@ -152,9 +156,12 @@ def _tested_rows(args: Namespace, cohort: Cohort) -> Indices:
 
 
 def _cohorts(args: Namespace, is_own_genome: bool) -> tuple[Cohort, Cohort | bool]:
+    return _narrowed(unfiltered_cohort(args, TableOptions(**pick(args, TableOptions))), args, is_own_genome)
+
+
+def _narrowed(whole: Cohort, args: Namespace, is_own_genome: bool) -> tuple[Cohort, Cohort | bool]:
     """What is tested; and what its polygenic scores are fitted on, or True for the same."""
     options, filters = TableOptions(**pick(args, TableOptions)), Filters(**pick(args, Filters))
-    whole = unfiltered_cohort(args, options)
     narrowed = partial(
         apply_filters, whole, options=options, progress=progress(args), counted=partial(_tested_rows, args)
     )

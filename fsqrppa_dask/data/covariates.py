@@ -145,7 +145,8 @@ def _encode(column: pd.Series, coding: Coding) -> Floats:
     if (codes < 0).any():
         raise ValueError(
             f"Covariate {coding.name!r} has levels that training did not see: {examples(labels[codes < 0])}. "
-            f"It knows {examples(filter(None, coding.categories), 20)}. Recode them, or mark them as missing."
+            f"It knows {examples(filter(None, coding.categories), 20)}. Recode them, or mark them as missing "
+            "(NA, or --missing LEVEL)."
         )
     indicators = np.zeros((len(column), len(coding.categories)))
     indicators[observed, codes[places]] = 1

@@ -139,7 +139,8 @@ def _review_nesting(frame: pd.DataFrame, units: Indices | None) -> None:
             log.warning(
                 "Each level of the covariate %r lies within one label of folds. A new label will have a level without "
                 "an effect, so it cannot be predicted unless that covariate is missing (NA) for it, and its intervals "
-                "are then too narrow. For new labels, leave that covariate out.", name,
+                "are then too narrow. For their intervals, leave that covariate out; it can still help to rank within "
+                "them.", name,
             )  # fmt: skip
 
 

@@ -142,6 +142,11 @@ def _open_one(
             return open_bgen(Path(path), options)
         case ".npy":
             return Cohort(NpyMatrix(Path(path), int8_as), origin=path)
+        case ".npz":
+            raise ValueError(
+                f"{path} is an archive of arrays. Save the one with the features alone, as in Python with "
+                "numpy.save('X.npy', numpy.load(ARCHIVE)[NAME])."
+            )
         case ".parquet" | ".pq":
             return open_parquet(Path(path), options, aside, shared)
         case _:

@@ -69,6 +69,8 @@ def scan_paths(paths: PathLike | Sequence[PathLike]) -> list[str]:
         matches = [given] if os.path.exists(given := os.fspath(given)) else list(filter(is_scan, glob.glob(given)))
         if not matches:
             raise FileNotFoundError(f"There is no scan at {given}.")
+        if os.path.isdir(given):
+            raise IsADirectoryError(f"{given} is a folder. Give the file of one trait, which its summary.tsv names.")
         found += sorted(matches, key=lambda name: [part.zfill(12) for part in re.split(r"(\d+)", name)])
     return list(dict.fromkeys(found))
 

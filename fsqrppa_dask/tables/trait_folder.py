@@ -8,6 +8,7 @@ import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -22,8 +23,9 @@ from .output import table_text, write_text
 
 FORMAT_VERSION, _SUMMARY = 1, "summary.tsv"
 _PLAIN_NAME = re.compile(
-    r"(?!(con|prn|aux|nul|com\d|lpt\d|summary)$)[a-z0-9][a-z0-9_-]{0,79}", re.IGNORECASE | re.ASCII
+    r"(?!(con|prn|aux|nul|com\d|lpt\d|summary)(\.|$)|.*\.tau_|.{81})[a-z0-9][\w-]*(\.[\w-]+)*", re.IGNORECASE | re.ASCII
 )
+"""Windows reserves the first few, and an export adds ".tau_" to a stem."""
 
 
 def hashed_stem(name: str) -> str:
@@ -91,9 +93,10 @@ class TraitFolder(ABC):
     def enrol(self, names: Iterable[str], failed: Mapping[str, str]) -> None:
         """File systems may ignore case, so twins that differ only in that get other stems."""
         self.path.mkdir(exist_ok=True)
-        taken = {
-            stem.lower() for stem in (*self.stems.values(), *(own.name.split(".")[0] for own in self.path.iterdir()))
-        }
+        taken = {stem.lower() for stem in self.stems.values()}
+        for own in self.path.iterdir():
+            if taken.isdisjoint(stems := list(accumulate(own.name.lower().split("."), "{}.{}".format))):
+                taken.update(stems)  # somebody else's file
         taken.discard(Path(self.index).stem)
         for name in names:
             self.failed.pop(name, None)

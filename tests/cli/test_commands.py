@@ -204,3 +204,10 @@ def test_help_is_quick_and_usage_errors_exit_with_2():
     subprocess.run([sys.executable, "-c", code], check=True)
     with pytest.raises(SystemExit, match="2"):
         main(["fit", "x", "--tau", "high"])
+
+
+def test_an_unknown_position_is_written_as_missing(fsqr, rng, tmp_path):
+    calls, sites = rng.binomial(2, 0.4, (80, 3)), [(1, f"rs{j}", at, "A", "G") for j, at in enumerate([-9, 0, 7])]
+    write_bed(tmp_path / "g", calls, calls.sum(axis=1) + rng.normal(size=80) / 9, variants=sites)
+    fsqr("fit g.bed --alpha 0.01 --out m.fsqr")
+    assert [line.split("\t")[2] for line in fsqr("features m.fsqr").out.splitlines()] == ["position", "NA", "NA", "7"]

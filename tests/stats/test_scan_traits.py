@@ -132,6 +132,19 @@ def test_bad_traits_stop_no_other_and_names_stay_text(data, tmp_path, monkeypatc
     assert not list((tmp_path / "scans").glob(".*"))
 
 
+def test_dotted_names_name_their_files_and_loci_find_their_trait(data, fsqr, tmp_path):
+    bed, Y = data
+    Y = Y.set_axis(["blood.ldl", "blood", "blood.tau_0.5"], axis=1).assign(age=Y["t0"].isna() + np.arange(400.0) % 7)
+    Y["blood.ldl"] += 3 * open_values(bed)[:, 200] + 5 * Y["age"]
+    Y.to_csv("t.tsv", sep="\t", na_rep="NA")
+    fsqr(f"scan {bed} --pheno t.tsv --traits blood* --covariates age --tau 0.5 --out scans")
+    names = sorted(path.name for path in (tmp_path / "scans").glob("blood*.tsv"))
+    assert (names[:2], names[2][:13]) == (["blood.ldl.tsv", "blood.tsv"], "blood_tau_0_5")
+    assert "do not give" not in fsqr(f"loci scans/blood.ldl.tsv --genotypes {bed} --pheno t.tsv --out loci.tsv").err
+    assert "rs200" in (tmp_path / "loci.tsv").read_text()
+    assert "summary.tsv" in fsqr(f"loci scans --genotypes {bed} --out loci.tsv", 1).err
+
+
 def test_a_stopped_scan_looks_unfinished_and_resumes_with_more_traits(data, tmp_path, monkeypatch):
     (bed, Y), out = data, tmp_path / "scans"
     with monkeypatch.context() as patch:

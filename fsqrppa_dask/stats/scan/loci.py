@@ -68,7 +68,8 @@ def find_loci(
     scan
         The table of `quantile_scan` or `read_scan`.
     X, y, covariates, sample_weight, censored
-        Those of the scan. A warning says if they do not give its p-values.
+        Those of the scan. A warning says if they do not give its p-values. Where X has the columns that the scan
+        names, they are the default response and covariates.
     threshold
         For `p`, in the scan and given the other leads.
     window
@@ -93,7 +94,7 @@ def find_loci(
         raise ValueError(f"threshold must be a p-value between 0 and 1, not {threshold!r}.")
     if not is_number(window) or not window >= 0:
         raise ValueError(f"window must be a number of base pairs, not {window!r}.")
-    cohort, scale = as_cohort(X), scale or scan.attrs.get("scale", "identity")
+    cohort, scale = as_scanned(as_cohort(X), scan), scale or scan.attrs.get("scale", "identity")
     scanner = Scanner(cohort, Given(y, covariates, sample_weight, censored=censored), taus, scale)
     tested = scan[scan["p"].notna()]
     columns = columns_in(cohort, tested, tested["p"] < threshold)
@@ -116,6 +117,16 @@ def find_loci(
     table = pd.DataFrame(rows, columns=names)
     table.attrs = {"response": scanner.trait.name, "threshold": threshold}
     return table
+
+
+def as_scanned(cohort: Cohort, scan: pd.DataFrame) -> Cohort:
+    """With the scan's response and covariates as its own, if it has those columns."""
+    response, covariates = scan.attrs.get("response"), scan.attrs.get("covariates")
+    if response in cohort.phenotypes:
+        cohort = replace(cohort, response=response)
+    if covariates is not None and all(name in cohort.phenotypes for name in covariates):
+        cohort = replace(cohort, covariates=tuple(covariates))
+    return cohort
 
 
 class _Search:
