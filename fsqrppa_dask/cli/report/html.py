@@ -16,7 +16,8 @@ from ..._runtime import optional
 from ..._version import __version__
 from ...plots.style import COLUMN, PAGE
 
-_MOST_COLUMNS = 9
+_MOST_COLUMNS, _SHORT = 9, 16
+"""A cell of so few characters is never broken within a word, whatever room the others take."""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; overflow-wrap: anywhere }
 body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
@@ -28,7 +29,9 @@ dd { margin: 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; margin: 1rem 0 }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #e5e5e5 }
 th { vertical-align: bottom }
-th:first-child, td:first-child { text-align: left }
+th, td { overflow-wrap: normal }
+.long { overflow-wrap: anywhere }
+th:first-child, td:first-child, td.long { text-align: left }
 .verdict { border-left: 5px solid #0072B2; background: #eef5fa; padding: .1rem 1rem }
 .verdict.alert { border-color: #D55E00; background: #fdf0e8 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem 2rem }
@@ -91,12 +94,16 @@ def table(frame: pd.DataFrame) -> str:
 def _table(frame: pd.DataFrame) -> str:
     def cell(name: str, value: Any) -> str:
         text = "–" if pd.isna(value) else f"{value + 0.0:.3g}" if isinstance(value, float) else str(value)
-        return f'<td data-name="{name}">{escape(text)}</td>'
+        return f'<td data-name="{name}"{_if_long(text)}>{escape(text)}</td>'
 
     names = [escape(str(name)) for name in frame]
     rows = ("".join(map(cell, names, row)) for row in frame.itertuples(index=False))
-    head = "".join(f"<th>{name}</th>" for name in names)
+    head = "".join(f"<th{_if_long(name)}>{name}</th>" for name in names)
     return f"<table><thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in rows)}</tbody></table>"
+
+
+def _if_long(text: str) -> str:
+    return ' class="long"' * (len(text) > _SHORT)
 
 
 def figure(draw: Callable[..., Any], caption: str, wide: bool = False, size: tuple[float, float] | None = None) -> str:

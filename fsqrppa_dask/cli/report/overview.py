@@ -62,6 +62,7 @@ def _on_the_test(trials: dict[str, Trial], subgroups: dict[str, list[str]]) -> t
         said = " ".join(gist.replace(":", ".").rstrip(",") for gist, _ in findings)
         rows.append({"Trait": trait, "n": int(everyone["n"]), **cells, "Verdict": said})
         alerts += [trait] * alert
+    rows.sort(key=lambda row: row["Trait"] not in alerts)
     unfair = [("This is no fair test.", SEEN)] * any(trial.was_seen for trial in trials.values())
     if alerts:
         gist = f"{len(alerts):,} of the {len(trials):,} models that were checked need attention:", html.some(alerts)
