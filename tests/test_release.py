@@ -90,11 +90,12 @@ def test_shared_models_and_distributions_predict_as_they_did(folder):
     np.testing.assert_allclose(distribution.predict_interval(folder / "store.zarr"), then["distribution"])
 
 
-def test_a_distribution_on_the_rank_scale_predicts_as_it_did():
+@pytest.mark.parametrize(("name", "scale"), [("ranked", "rank"), ("recalibrated", "identity")])
+def test_distributions_of_the_third_format_predict_as_they_did(name, scale):
     folder = FIXTURES / "v3"
-    model = load_model(folder / "ranked.fsqr")
-    assert model.scale_ == "rank"
-    np.testing.assert_allclose(model.predict_interval(folder / "store.zarr"), expected(folder)["ranked"])
+    model = load_model(folder / f"{name}.fsqr")
+    assert model.scale_ == scale
+    np.testing.assert_allclose(model.predict_interval(folder / "store.zarr"), expected(folder)[name])
 
 
 def test_a_folder_of_the_first_format_opens_whole_and_resumes(tmp_path):
