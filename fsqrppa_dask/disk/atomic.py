@@ -18,7 +18,9 @@ from . import objects
 from .guard import check_spares_inputs
 from .locations import filesystem_of, holds_zarr, is_url
 
-_WAITING: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("waiting", default=None)
+_Moves = list[tuple[Path | None, Path]]
+"""Each new file and its place, which without one is emptied."""
+_WAITING: ContextVar[_Moves | None] = ContextVar("waiting", default=None)
 
 
 @contextmanager
@@ -42,7 +44,7 @@ def new_file(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def all_or_none() -> Iterator[list[tuple[Path, Path]]]:
+def all_or_none() -> Iterator[_Moves]:
     """The new files of this block take their places at its end, once all are whole."""
     if (waiting := _WAITING.get()) is not None:
         yield waiting
@@ -51,11 +53,22 @@ def all_or_none() -> Iterator[list[tuple[Path, Path]]]:
     try:
         yield waiting
         for partial, target in waiting:
-            partial.replace(target)
+            if partial is None:
+                target.unlink(missing_ok=True)
+            else:
+                partial.replace(target)
     finally:
         _WAITING.reset(token)
-        for partial, _ in waiting:
+        for partial in filter(None, (partial for partial, _ in waiting)):
             partial.unlink(missing_ok=True)
+
+
+def withdraw(path: Path) -> None:
+    """Delete an earlier output that would not go with the new files, as those take their places."""
+    if (target := path.expanduser().absolute()).is_file():
+        check_writable(target)
+        with all_or_none() as waiting:
+            waiting.append((None, target))
 
 
 def _create_as(partial: Path, target: Path) -> None:

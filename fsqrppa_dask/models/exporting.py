@@ -8,7 +8,7 @@ import numpy as np
 from .._runtime import log, warn
 from .._types import PathLike
 from ..data.chromosomes import PSEUDOAUTOSOMAL, plink_chromosomes, plink_options
-from ..disk.atomic import all_or_none
+from ..disk.atomic import all_or_none, withdraw
 from ..tables.output import table_text, write_text
 from . import scoring_files
 from .base import Model
@@ -57,6 +57,8 @@ def export_model(model: Model, path: PathLike, format: str, ids: str, genome_bui
     with all_or_none():
         for target, text in zip(written, texts, strict=True):
             write_text(target, text)
+        for ending in {".quantiles.tsv", ".scale.tsv"} - set(tables):
+            withdraw(scoring_files.beside(path, ending))
     return written
 
 

@@ -134,3 +134,10 @@ def test_a_source_is_recorded_when_it_is_opened():
         as_cohort("g")
         with pytest.raises(ValueError, match="also an input"), new_file("g.bed"):
             pass
+
+
+def test_an_export_leaves_no_table_of_an_earlier_one(fsqr):
+    models = Path(__file__).parents[1] / "fixtures/v3"
+    for name, tables in ("ranked", ["quantiles", "scale"]), ("distribution", ["quantiles"]), ("model", []):
+        fsqr(f"export {models / name}.fsqr --out w")
+        assert sorted(path.name for path in Path().glob("w.*.tsv")) == [f"w.{own}.tsv" for own in ["effects", *tables]]
