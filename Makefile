@@ -32,4 +32,5 @@ lint: .venv/tools.stamp
 .venv/tools.stamp: pyproject.toml | .venv/pyvenv.cfg
 	$(PIP) uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode $(TOOLS) || $(PIP) $(TOOLS)
+	$(BIN)/python -m compileall -q fsqrppa_dask tests/support.py
 	touch $@ .venv/package.stamp

@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 import logging
 
 import numpy as np
@@ -21,6 +22,12 @@ for name in "distributed", "bokeh":  # or pytest adds caplog's handler to them, 
     logging.getLogger(name).propagate = True
 if hasattr(providers, "_get_local_constants"):  # or the examples depend on which of our modules have been imported
     providers._get_local_constants = providers.Constants
+
+
+def pytest_collection_finish():
+    """The collector would go through the libraries' objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
